@@ -1,0 +1,1 @@
+"""The cone solver: programs, cones, linear systems, two methods, one driver."""

@@ -1,0 +1,107 @@
+"""ADMM with a metric for each cone, which adapts to the iterates.
+
+In the metric `D`, with `w = ŷ - ŝ`, one step is
+
+    ŷ = Π*(w);   ŝ = ŷ - w
+    x -= (P + shift + ÂᵀÂ)⁻¹ (Px + c + Âᵀ(ŷ + ŝ - b̂ + Âx))
+    w -= 1.6 (b̂ - Âx - ŝ)
+
+Solving for the correction, not for `x`, refines the linear solve at no cost.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic.method import Method, Progress, Start
+from jaxrs.conic.problem import Point, Problem, Scales, View
+from jaxrs.conic.scalings import Scalings
+from jaxrs_kernels import trees
+
+import os
+K = lambda n, d: float(os.environ.get(n, d))
+_RELAXATION = K("RELAX", 1.6)
+_SHIFT = K("SHIFT", 1e-10)
+_THRESHOLD = K("THR", 10.0)  # slacks and multipliers below this many mean residuals leave the metric alone
+_MOST_GAIN = K("GAIN", 3.0)
+_MOST_CONDITION = K("COND", 1e5)
+_WARM_POWER = K("WARM", 0.7)  # a whole metric is too confident about a problem that has changed
+_FREE_UPDATES = K("FREE", 200)  # later ones fade as 1/k², so the changes are summable and ADMM converges
+
+
+class State(NamedTuple):
+    point: Point
+    hints: Any
+    metric: Scalings
+    threshold: Array
+    power: Array
+    updates: Array
+
+
+class ADMM(Method):
+    name = "ADMM"
+    steps_per_check = int(K("STEPS", 15))
+    default_max_iter = 10_000
+
+    def init(self, problem: Problem, scales: Scales, start: Start | None) -> State:
+        point, metric = start or Start(problem.origin(), problem.metric(scales.rows))
+        far, power = jnp.full_like(scales.unit, jnp.inf), jnp.full_like(scales.unit, _WARM_POWER)
+        return State(point, problem.first_hints(), metric, far, power, jnp.zeros_like(power))
+
+    def advance(
+        self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
+    ) -> tuple[State, Progress]:
+        view = View(problem, _adapted(problem, scales, state))
+        shift = jax.tree.map(lambda column: _SHIFT / column**2, scales.columns)
+        solve = problem.system.factor(view.metric, shift)
+
+        def move(x: Any, w: Any, y: Any, room: Any) -> tuple[Any, Any, Any]:
+            s = trees.subtract(y, w)
+            x = trees.subtract(x, solve(view.gradient(x, trees.subtract(trees.add(y, s), room))))
+            room = view.room(x)
+            return x, trees.add(w, trees.subtract(room, s), -_RELAXATION), room
+
+        def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, w, y, room, hints = carry
+            x, w, room = move(x, w, y, room)
+            y, hints = view.project(w, hints, exact=bool(K("EXACT", 0)))
+            return x, w, y, room, hints
+
+        s, y = view.scale(state.point)
+        carry = (state.point.x, trees.subtract(y, s), y, view.room(state.point.x), state.hints)
+        x, w, _, room, hints = jax.lax.fori_loop(0, steps, step, carry)
+        y, hints = view.project(w, hints, exact=True)
+
+        point = view.unscale(x, w, y)
+        count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
+        residual = trees.norm(trees.subtract(room, trees.subtract(y, w))) / max(count, 1) ** 0.5
+        residual = jnp.maximum(residual, 1e-14 * scales.unit)
+        power = jnp.where(stalled % K("STALL", 20) == K("STALL", 20) - 1, K("SPOW", 0.5), 1.0)
+        power = jnp.where(state.updates < _FREE_UPDATES, power, 1.0)
+        state = State(point, hints, view.metric, _THRESHOLD * residual, power, state.updates + 1)
+        # Without a solution the metric runs to its bounds, and the iterates grow so fast that
+        # they are their own certificate.
+        return state, Progress(point, point, view.metric)
+
+
+def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
+    strength = jnp.minimum(1.0, (_FREE_UPDATES / (state.updates + 1)) ** 2)
+    reach = K("RANGE", problem.system.metric_range)
+
+    def gain(size: Array) -> Array:
+        factor = jnp.sqrt(jnp.sqrt(1 + (size / state.threshold) ** 2))
+        return 1 + strength * (jnp.minimum(factor, _MOST_GAIN) - 1)
+
+    def reshape(values: Array) -> Array:
+        values = jax.lax.cond(state.power == 1, lambda t: t, lambda t: t**state.power, values)
+        values = jnp.clip(values, 1 / reach, reach)
+        if len(values) == 1:
+            return values
+        centre = jnp.sqrt(values.max(axis=0, keepdims=True) * values.min(axis=0, keepdims=True))
+        return jnp.clip(values, centre / _MOST_CONDITION**0.5, centre * _MOST_CONDITION**0.5)
+
+    s, y = View(problem, state.metric).scale(state.point)
+    parts = zip(problem.cones, state.metric, scales.rows, s, y, strict=True)
+    return tuple(cone.adapt(*rest, gain, reshape) for cone, *rest in parts)

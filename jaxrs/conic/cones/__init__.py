@@ -1,0 +1,1 @@
+"""Cones. `specs` names them for users; each other module treats a group of like cones."""

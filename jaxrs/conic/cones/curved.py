@@ -1,0 +1,108 @@
+"""Three-row cones from a scalar loss: exponential, power, perspective and cast perspective."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxrs.conic.cones.skewed import Skewed
+from jaxrs.conic.scalings import Matrices
+from jaxrs.losses import Loss, horizon
+from jaxrs_kernels import blocks, curve
+
+Prepared = tuple[curve.Curve, curve.Frame]
+
+# Newton steps in a projection between two checks; the projection at a check is exact.
+TRACKING_STEPS = 2
+
+
+class Curved(Skewed):
+    """Cones whose duals are `basis @ cone{(1, ρ, σ) : ℓ*(ρ) <= σ <= depth}`.
+
+    `lo` and `hi` are the loss's arguments at the ends of the curve `σ = ℓ*(ρ)`. With `stacked`,
+    the loss's parameters have a leading axis over the cones.
+    """
+
+    loss: Loss
+    basis: Array
+    cobasis: Array  # the inverse of the basis
+    lo: Array
+    hi: Array
+    unit: Array
+    depth: Array | None = None
+    stacked: bool = eqx.field(static=True, default=False)
+
+    def prepare(self, metric: Matrices) -> Prepared:
+        ndim = metric.forward.ndim
+        frame = curve.make_frame(
+            blocks.inner(metric.backward, blocks.expand(self.basis, ndim)),
+            blocks.matmul(blocks.expand(self.cobasis, ndim), blocks.transpose(metric.forward)),
+        )
+        return curve.Curve(self._jet, self.lo, self.hi, self.unit, self.depth), frame
+
+    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+        if self.stacked:
+            return jax.vmap(lambda loss, t: loss._jet(t))(self.loss, u)
+        return self.loss._jet(u)
+
+    def first_hint(self, rows: Array) -> Array:
+        return jnp.zeros_like(rows[0])
+
+    def locate(self, prepared: Prepared, w: Array, hint: Array, exact: bool) -> Array:
+        if exact:
+            return curve.search(*prepared, tuple(w), hint)
+        return curve.track(*prepared, tuple(w), hint, TRACKING_STEPS)
+
+    def attach(self, prepared: Prepared, w: Array, hint: Array) -> Array:
+        return curve.attach_derivative(*prepared, tuple(w), hint)
+
+    def multiplier(self, prepared: Prepared, w: Array, hint: Any) -> Array:
+        return jnp.stack(curve.nearest(*prepared, tuple(w), hint))
+
+
+def uncut(losses: Loss, basis: ArrayLike, count: int, dtype: DTypeLike, batch_axes: int) -> Curved:
+    """Plain perspective cones of stacked losses, in rows given by a signed permutation."""
+
+    def span(loss: Loss) -> list[Array]:
+        return [blocks.expand(jnp.asarray(end, dtype), batch_axes) for end in loss._span(dtype)]
+
+    basis = jnp.asarray(basis, dtype)
+    lo, hi, unit = jax.vmap(span, axis_size=count)(losses)
+    return Curved(losses, basis, blocks.transpose(basis), lo, hi, unit, stacked=True)
+
+
+class PlainExp(Loss):
+    """`exp(w)`, whose perspective is the exponential cone."""
+
+    def __call__(self, w: ArrayLike) -> Array:
+        return jnp.exp(w)
+
+    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+        value = jnp.exp(u)
+        return value, value, value
+
+    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+        reach = float(np.log(horizon(dtype)))
+        return -reach, reach, 1.0
+
+
+class AbsolutePower(Loss):
+    """`abs(w)^p` for `p >= 2`, whose perspective is a power cone."""
+
+    p: Array
+
+    def __call__(self, w: ArrayLike) -> Array:
+        return self._jet(jnp.asarray(w))[0]
+
+    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+        size = jnp.maximum(jnp.abs(u), jnp.finfo(u.dtype).eps ** 2)
+        power = jnp.exp((self.p - 2) * jnp.log(size))
+        return power * u * u, self.p * power * u, self.p * (self.p - 1) * power
+
+    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+        reach = horizon(dtype) ** (1 / self.p)
+        return -reach, reach, 1 / self.p

@@ -1,0 +1,70 @@
+"""What the solver asks of a group of like cones."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic.scalings import Scaling
+
+Function = Callable[[Array], Array]
+# Maps a block's singular values, along the first axis and relative to the start, to new ones.
+Reshape = Function
+
+
+class Group(eqx.Module):
+    """Like cones `K`, on an array whose first axis runs along a cone and the rest over cones.
+
+    In a metric `D` the slack is `s = D s₀` and the multiplier `y = D⁻ᵀ y₀`. They are the two
+    orthogonal parts of one vector `w = y - s`, with `y` its projection onto `D⁻ᵀ K*`.
+    """
+
+    def count(self, rows: Array) -> int:
+        """How many cones the group counts for, when a residual is shared out among them."""
+        return rows[0].size
+
+    def uniform(self, magnitudes: Array) -> Array:
+        """The largest of each cone's magnitudes, on all of its rows."""
+        return jnp.broadcast_to(jnp.max(magnitudes, axis=0, keepdims=True), magnitudes.shape)
+
+    @abc.abstractmethod
+    def metric(self, scale: Array) -> Scaling:
+        """The metric that multiplies by `scale`, which is uniform in each cone."""
+
+    def prepare(self, metric: Any) -> Any:
+        """Whatever projections in this metric have in common."""
+        return None
+
+    def first_hint(self, rows: Array) -> Array | None:
+        return None
+
+    def locate(self, prepared: Any, w: Array, hint: Any, exact: bool) -> Any:
+        """The search in a projection, if there is one. An inexact one improves on its hint."""
+        return hint
+
+    def attach(self, prepared: Any, w: Array, hint: Any) -> Any:
+        """An exact hint, made differentiable."""
+        return hint
+
+    @abc.abstractmethod
+    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+        """The projection of `w` onto the dual cone, given its hint."""
+
+    def smooth_multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+        return self.multiplier(prepared, w, self.attach(prepared, w, hint))
+
+    @abc.abstractmethod
+    def adapt(
+        self, metric: Any, start: Array, s: Array, y: Array, gain: Function, reshape: Reshape
+    ) -> Scaling:
+        """Stiffen the metric by `gain(y)` along `y`, soften it by `gain(s)` along `s`, reshape."""
+
+    @abc.abstractmethod
+    def spectral(self, prepared: Any, w: Array, hint: Any, f: Function) -> Scaling:
+        """`f(J)` for the Jacobian `J` of `multiplier`."""
+
+
+Groups = tuple[Group, ...]

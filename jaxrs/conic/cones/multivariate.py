@@ -1,0 +1,26 @@
+"""Perspective cones of losses with several arguments."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic.cones.skewed import Skewed
+from jaxrs.conic.scalings import Matrices
+from jaxrs.losses import Loss
+from jaxrs_kernels import epigraph
+
+
+class Multivariate(Skewed):
+    loss: Loss  # parameters stacked along the first axis of cones
+
+    def prepare(self, metric: Matrices) -> Array:
+        return metric.forward
+
+    def multiplier(self, prepared: Array, w: Array, hint: Any) -> Array:
+        def project(loss: Loss, metric: Array, v: Array) -> Array:
+            one = jax.vmap(lambda m, t: epigraph.project(loss, m, t), (2, 1), 1)
+            return one(metric.reshape(len(v), len(v), -1), v.reshape(len(v), -1)).reshape(v.shape)
+
+        return w + jax.vmap(project, (0, 2, 1), 1)(self.loss, prepared, jnp.negative(w))

@@ -1,0 +1,35 @@
+"""Zero and non-negative rows, each a cone of its own."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic.cones.group import Function, Group, Reshape
+from jaxrs.conic.scalings import Diagonal, Scaling
+
+
+class Orthant(Group):
+    equality: Array  # broadcasts against the rows
+
+    def count(self, rows: Array) -> int:
+        return rows.size
+
+    def uniform(self, magnitudes: Array) -> Array:
+        return magnitudes
+
+    def metric(self, scale: Array) -> Scaling:
+        return Diagonal(scale)
+
+    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+        return jnp.where(self.equality | (w > 0), w, 0.0)
+
+    def adapt(
+        self, metric: Diagonal, start: Array, s: Array, y: Array, gain: Function, reshape: Reshape
+    ) -> Scaling:
+        factor = gain(y - s)
+        relative = metric.entries / start * jnp.where(s > 0, 1 / factor, factor)
+        return Diagonal(start * reshape(relative[None])[0])
+
+    def spectral(self, prepared: Any, w: Array, hint: Any, f: Function) -> Scaling:
+        return Diagonal(f((self.equality | (w > 0)).astype(w.dtype)))

@@ -1,0 +1,34 @@
+"""Euclidean projection onto one cone."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrs import checks
+from jaxrs.conic.cones.layout import Layout
+from jaxrs.conic.cones.specs import Cone
+
+
+def project(cone: Cone, v: ArrayLike) -> Array:
+    """The point of `cone` nearest to `v`, differentiable in `v` and in the cone's parameters.
+
+    >>> project(SOC(2), [0.0, 2.0]).tolist()
+    [1.0, 1.0]
+    """
+    layout, v = Layout([cone]), checks.as_float(v, "v", 1)
+    if v.size != cone.rows:
+        raise ValueError(f"v has {v.size} entries, but the cone has {cone.rows} rows.")
+    checks.require_finite(v, "v")
+    return _project(layout, v) if v.size else v
+
+
+@jax.jit
+def _project(layout: Layout, v: Array) -> Array:
+    # A power of two, so that rescaling is exact; it keeps squares from overflowing.
+    size = jnp.ldexp(1.0, jnp.frexp(jnp.max(jnp.abs(jax.lax.stop_gradient(v))))[1]).astype(v.dtype)
+    (group,), (w,) = layout.groups(v.dtype), layout.split(-v / size)
+    metric = group.metric(jnp.ones_like(w))
+    fixed, at = jax.lax.stop_gradient((group, w))
+    hint = fixed.locate(fixed.prepare(metric), at, fixed.first_hint(at), exact=True)
+    return size * layout.join((group.smooth_multiplier(group.prepare(metric), w, hint) - w,))

@@ -1,0 +1,35 @@
+"""Second-order cones. Their metrics are scaled Lorentz boosts, which keep the cone."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic.cones.group import Function, Group, Reshape
+from jaxrs.conic.scalings import Scaling, Stretch
+from jaxrs_kernels import lorentz
+
+
+class SecondOrder(Group):
+    def metric(self, scale: Array) -> Scaling:
+        return Stretch(jnp.zeros_like(scale[1:]), scale[0], scale[0], scale[0])
+
+    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+        return lorentz.project(w)
+
+    def adapt(
+        self, metric: Stretch, start: Array, s: Array, y: Array, gain: Function, reshape: Reshape
+    ) -> Scaling:
+        *values, direction = lorentz.decompose(y - s)
+        a, b = (jnp.where(t > 0, gain(t), 1 / gain(t)) for t in values)
+        # Two boosts make a boost and a rotation; only the boost matters, and this finds it.
+        upper, _, direction = lorentz.decompose(metric(lorentz.compose(a, b, direction)))
+        lower = a * b * metric.upper * metric.lower / upper
+        upper, lower = start[:1] * reshape(jnp.stack([upper, lower]) / start[:1])
+        return Stretch(direction, upper, lower, jnp.sqrt(upper * lower))
+
+    def spectral(self, prepared: Any, w: Array, hint: Any, f: Function) -> Scaling:
+        upper, lower, direction = lorentz.decompose(w)
+        top, bottom = (upper > 0).astype(w.dtype), (lower > 0).astype(w.dtype)
+        across = jnp.where(top > bottom, upper / (upper - lower), top)
+        return Stretch(direction, f(top), f(bottom), f(across))

@@ -1,0 +1,38 @@
+"""Positive semidefinite cones. Their metrics are congruences, which keep the cone."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic.cones.group import Function, Group, Reshape
+from jaxrs.conic.scalings import Congruence, Hadamard, Scaling
+from jaxrs_kernels import blocks, symmetric
+
+
+class Semidefinite(Group):
+    def count(self, rows: Array) -> int:
+        return rows[0].size * symmetric.order_of(rows.shape[0])
+
+    def metric(self, scale: Array) -> Scaling:
+        root = jnp.sqrt(scale[:1])[None]
+        eye = blocks.identity(symmetric.order_of(scale.shape[0]), root)
+        return Congruence(blocks.batch_first(eye * root), blocks.batch_first(eye / root))
+
+    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+        return symmetric.project(w)
+
+    def adapt(
+        self, metric: Congruence, start: Array, s: Array, y: Array, gain: Function, reshape: Reshape
+    ) -> Scaling:
+        values, vectors = symmetric.eigh(symmetric.unpack(y - s))
+        factors = jnp.where(values > 0, gain(values), 1 / gain(values))
+        square = symmetric.congruence(metric.forward, symmetric.compose(factors, vectors))
+        values, vectors = symmetric.eigh(square)
+        values = start[:1] * reshape(jnp.moveaxis(values, -1, 0) / start[:1])
+        root = jnp.sqrt(jnp.moveaxis(values, 0, -1))
+        return Congruence(symmetric.compose(root, vectors), symmetric.compose(1 / root, vectors))
+
+    def spectral(self, prepared: Any, w: Array, hint: Any, f: Function) -> Scaling:
+        values, vectors = symmetric.eigh(symmetric.unpack(w))
+        return Hadamard(vectors, f(symmetric.slopes(values)))

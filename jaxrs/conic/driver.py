@@ -1,0 +1,125 @@
+"""The loop that both methods share: it owns the count, the tests and the status."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic import report, termination
+from jaxrs.conic.method import Start
+from jaxrs.conic.options import Options
+from jaxrs.conic.problem import Point, Problem, Scales
+from jaxrs.conic.scalings import Scalings
+from jaxrs.conic.status import RUNNING, Status, has_answer
+from jaxrs_kernels import trees
+
+_INACCURATE_FACTOR = 100.0
+
+
+class Outcome(NamedTuple):
+    point: Point  # the best one seen, or the certificate
+    metric: Scalings
+    status: Array
+    iterations: Array
+
+    @property
+    def start(self) -> Start:
+        """For a later solve; NaN, which starts it cold, if this one has no answer."""
+        return Start(trees.keep(has_answer(self.status), self.point, jnp.nan), self.metric)
+
+
+class _Loop(NamedTuple):
+    state: Any
+    outcome: Outcome
+    best_error: Array
+    milestone: Array
+    stalled: Array
+
+
+def _code(status: int) -> Array:
+    return jnp.asarray(int(status), jnp.int32)
+
+
+def _iterate(
+    problem: Problem, scales: Scales, start: Start | None, before: Outcome, options: Options
+) -> Outcome:
+    """Run until a test passes. `before` is UNBOUNDED when only a feasible point is sought."""
+    method = options.method
+    seeking_point = before.status == _code(Status.UNBOUNDED)
+
+    def advance(loop: _Loop) -> _Loop:
+        done = loop.outcome.iterations
+        steps = jnp.minimum(method.steps_per_check, options.max_iter - done)
+        state, (point, drift, metric) = method.advance(
+            problem, scales, loop.state, steps, loop.stalled
+        )
+        errors = termination.errors(problem, scales, point)
+        error = jnp.where(seeking_point, errors.primal, errors.worst)
+        if options.verbose:
+            report.row(method, done, done + steps, errors)
+        solved = error <= options.tol
+        infeasible = termination.proves_infeasible(problem, scales, drift.y) & ~solved
+        unbounded = termination.proves_ray(problem, scales, drift.x, drift.s) & ~solved
+        best_error = jnp.fmin(error, loop.best_error)
+        exhausted = (done + steps >= options.max_iter) | ~trees.all_finite(point.x)
+        close = best_error <= _INACCURATE_FACTOR * options.tol
+        status = jnp.select(
+            [solved, infeasible, unbounded, exhausted & close, exhausted],
+            [
+                _code(Status[name])
+                for name in ("SOLVED", "INFEASIBLE", "UNBOUNDED", "INACCURATE", "MAX_ITER")
+            ],
+            _code(RUNNING),
+        )
+        best = trees.where(error < loop.best_error, point, loop.outcome.point)
+        best = trees.where(infeasible | unbounded, drift, best)
+        advanced = error < 0.5 * loop.milestone
+        return _Loop(
+            state,
+            Outcome(best, metric, status, done + steps),
+            best_error,
+            jnp.where(advanced, error, loop.milestone),
+            jnp.where(advanced, 0, loop.stalled + 1),
+        )
+
+    far = jnp.full_like(scales.unit, jnp.inf)
+    invalid = before.status == _code(Status.INVALID_INPUT)
+    outcome = before._replace(status=jnp.where(invalid, before.status, _code(RUNNING)))
+    loop = _Loop(method.init(problem, scales, start), outcome, far, far, _code(0))
+    return jax.lax.while_loop(lambda s: s.outcome.status == RUNNING, advance, loop).outcome
+
+
+def run(
+    problem: Problem, scales: Scales, start: Start | None, valid: Array, options: Options
+) -> Outcome:
+    """Solve one problem. Nothing here is differentiated.
+
+    A ray of descent shows only that there is no optimum. So when one turns up, a second pass with
+    no linear objective decides between UNBOUNDED and INFEASIBLE.
+    """
+    cold = Start(problem.origin(), problem.metric(scales.rows))
+
+    def one_pass(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+        before, passes = carry
+        again = passes > 0
+        posed = eqx.tree_at(lambda p: p.c, problem, trees.keep(~again, problem.c))
+        warm = start and trees.where(trees.all_finite(start) & ~again, start, cold)
+        after = _iterate(posed, scales, warm, before, options)
+        feasible = again & (after.status == _code(Status.SOLVED))
+        after = trees.where(feasible, before._replace(iterations=after.iterations), after)
+        undecided = again & has_answer(after.status)
+        status = jnp.where(undecided, _code(Status.MAX_ITER), after.status)
+        return after._replace(status=status), passes + 1
+
+    def unfinished(carry: tuple[Outcome, Array]) -> Array:
+        outcome, passes = carry
+        return (passes == 0) | ((passes == 1) & (outcome.status == _code(Status.UNBOUNDED)))
+
+    status = jnp.where(valid, _code(RUNNING), _code(Status.INVALID_INPUT))
+    first = Outcome(*cold, status, _code(0))
+    outcome, _ = jax.lax.while_loop(unfinished, one_pass, (first, _code(0)))
+    if options.verbose:
+        report.ending(outcome.status, outcome.iterations)
+    return outcome

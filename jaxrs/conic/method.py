@@ -1,0 +1,38 @@
+"""What the driver asks of a method."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from jaxrs.conic.problem import Point, Problem, Scales
+from jaxrs.conic.scalings import Scalings
+
+
+class Start(NamedTuple):
+    point: Point
+    metric: Scalings
+
+
+class Progress(NamedTuple):
+    """What a block of steps has reached."""
+
+    point: Point  # with `s` and `y` in their cones, and complementary
+    drift: Point  # where the iterates are heading, again in the cones: a candidate certificate
+    metric: Scalings
+
+
+class Method(eqx.Module):
+    name: ClassVar[str]
+    steps_per_check: ClassVar[int]
+    default_max_iter: ClassVar[int]
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, scales: Scales, start: Start | None) -> Any: ...
+
+    @abc.abstractmethod
+    def advance(
+        self, problem: Problem, scales: Scales, state: Any, steps: Array, stalled: Array
+    ) -> tuple[Any, Progress]:
+        """Take a block of steps. `stalled` counts the blocks since the error last fell well."""

@@ -1,0 +1,57 @@
+"""The settings that every solving function takes."""
+
+from typing import Any, TypedDict
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrs import checks
+from jaxrs.conic.admm import ADMM
+from jaxrs.conic.method import Method
+from jaxrs.conic.pdhg import PDHG
+
+
+class Settings(TypedDict, total=False):
+    """The keywords of `solve`, for the functions that pass them on."""
+
+    method: str
+    tol: float | None
+    max_iter: int | None
+    warm_start: Any
+    verbose: bool
+    check_derivative: bool | ArrayLike
+
+
+class Options(eqx.Module):
+    method: Method
+    tol: Array
+    max_iter: Array
+    verbose: bool = eqx.field(static=True)
+
+
+def choose(
+    automatic: str,
+    method: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    verbose: bool = False,
+) -> Options:
+    """Check the user's settings and fill in defaults; `automatic` is what "auto" stands for."""
+    if method not in ("auto", "admm", "pdhg"):
+        raise ValueError(f'method must be "auto", "admm" or "pdhg", but is {method!r}.')
+    chosen = ADMM() if (automatic if method == "auto" else method) == "admm" else PDHG()
+    if isinstance(chosen, ADMM):
+        checks.require_float64("ADMM")
+    if tol is None:
+        tol = 1e-6 if checks.has_float64() else 1e-4
+    with jax.ensure_compile_time_eval():
+        tolerance = checks.as_float(tol, "tol", 0)
+        checks.require((tolerance > 0) & (tolerance < 1), "tol must lie between 0 and 1.")
+        if max_iter is None:
+            max_iter = chosen.default_max_iter
+        elif not isinstance(max_iter, jax.Array):
+            max_iter = min(checks.as_count(max_iter, "max_iter"), 2**30)
+        return Options(chosen, tolerance, jnp.asarray(max_iter, jnp.int32), bool(verbose))

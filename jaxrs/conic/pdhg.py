@@ -1,0 +1,174 @@
+"""Restarted, reflected Halpern PDHG. It needs only products with `A`, `Aᵀ` and `P`.
+
+In a fixed diagonal scaling, with primal weight `ω`, the map `T` is
+
+    x⁺ = x - τ (Px + c + Âᵀy),      y⁺ = Π*(y - σ (b̂ - Â(2x⁺ - x))),
+
+with `σ = ω / ‖Â‖` and `1/τ = ω ‖Â‖ + ‖P‖`. That step makes `T` a resolvent even with `P`, so its
+reflection `2T - I` is non-expansive, and Halpern's iteration averages it with the last restart.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic.method import Method, Progress, Start
+from jaxrs.conic.problem import Point, Problem, Scales, View
+from jaxrs.conic.scalings import Rows
+from jaxrs_kernels import krylov, trees
+from jaxrs_kernels.trees import Tree
+
+from jaxrs.conic.admm import K
+_SAFETY = 0.998
+_SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.5, 0.36
+_WEIGHT_RANGE = K("WR", 1e6)
+_PROBES = 32
+
+Pair = tuple[Tree, Rows]
+
+
+class Geometry(NamedTuple):
+    rows: Rows
+    columns: Tree
+    norm: Array  # of the scaled A
+    curvature: Array  # the norm of the scaled P
+
+
+class State(NamedTuple):
+    geometry: Geometry
+    pair: Pair  # x in the scaled columns, and ŷ
+    anchor: Pair
+    hints: Any
+    weight: Array
+    age: Array  # steps since the restart
+    total: Array
+    first_error: Array
+    last_error: Array
+
+
+def _geometry(problem: Problem, scales: Scales) -> Geometry:
+    """Rescale by the square roots of row and column norms, after Pock and Chambolle.
+
+    Random probes estimate the norms, so that the step works on any operator.
+    """
+    system = problem.system
+
+    def probe(key: Array) -> Pair:
+        x, y = jax.tree.map(jnp.sign, trees.random_like((problem.c, problem.b), key))
+        x = trees.multiply(scales.columns, x)
+        pulled = system.rmatvec(trees.multiply(scales.rows, y), x)
+        pulled = trees.multiply(scales.columns, trees.add(pulled, system.quadratic(x)))
+        return jax.tree.map(jnp.square, (pulled, trees.multiply(scales.rows, system.matvec(x))))
+
+    def rescale(scale: Array, square: Array) -> Array:
+        return scale * jnp.where(square > 0, square / _PROBES, 1.0) ** -K("PC", 0.25)
+
+    (across, along), _ = jax.lax.scan(
+        lambda total, key: (trees.add(total, probe(key)), None),
+        trees.zeros_like((problem.c, problem.b)),
+        jax.random.split(jax.random.key(0), _PROBES),
+    )
+    along = tuple(cone.uniform(v) for cone, v in zip(problem.cones, along, strict=True))
+    rows = jax.tree.map(rescale, scales.rows, along)
+    columns = jax.tree.map(rescale, scales.columns, across)
+
+    def normal(x: Tree) -> Tree:
+        image = trees.multiply(rows, system.matvec(trees.multiply(columns, x)))
+        return trees.multiply(columns, system.rmatvec(trees.multiply(rows, image), x))
+
+    def quadratic(x: Tree) -> Tree:
+        return trees.multiply(columns, system.quadratic(trees.multiply(columns, x)))
+
+    norm = jnp.sqrt(jnp.maximum(krylov.largest_eigenvalue(normal, problem.c)[1], 1e-12))
+    return Geometry(rows, columns, norm, krylov.largest_eigenvalue(quadratic, problem.c)[1])
+
+
+class PDHG(Method):
+    name = "PDHG"
+    steps_per_check = 50
+    default_max_iter = 100_000
+
+    def init(self, problem: Problem, scales: Scales, start: Start | None) -> State:
+        geometry = _geometry(problem, scales)
+        point = start.point if start else problem.origin()
+        pair = jax.tree.map(jnp.divide, (point.x, point.y), (geometry.columns, geometry.rows))
+        one = jnp.ones_like(scales.unit)
+        far = jnp.inf * one
+        return State(geometry, pair, pair, problem.first_hints(), one, 0 * one, 0 * one, far, far)
+
+    def advance(
+        self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
+    ) -> tuple[State, Progress]:
+        rows, columns, norm, curvature = state.geometry
+        system = problem.system
+        # The scaling is uniform in each cone, so projections are Euclidean.
+        plain = View(problem, problem.metric(jax.tree.map(jnp.ones_like, rows)))
+        sigma = _SAFETY * state.weight / norm
+        tau = _SAFETY / (state.weight * norm + curvature)
+
+        def resolvent(pair: Pair, hints: Any, exact: bool) -> tuple[Pair, Rows, Any]:
+            x, y = pair
+            at = trees.multiply(columns, x)
+            gradient = trees.add(system.rmatvec(trees.multiply(rows, y), x), problem.c)
+            gradient = trees.multiply(columns, trees.add(gradient, system.quadratic(at)))
+            ahead = trees.multiply(columns, trees.add(x, gradient, -2 * tau))
+            room = trees.multiply(rows, trees.subtract(problem.b, system.matvec(ahead)))
+            w = trees.add(y, room, -sigma)
+            y, hints = plain.project(w, hints, exact)
+            return (trees.add(x, gradient, -tau), y), w, hints
+
+        def halpern(pair: Pair, image: Pair, age: Array) -> Pair:
+            share = (age + 1) / (age + 2)
+            return jax.tree.map(
+                lambda z, t, a: share * (2 * t - z) + (1 - share) * a, pair, image, state.anchor
+            )
+
+        def step(i: Array, carry: tuple[Pair, Any]) -> tuple[Pair, Any]:
+            image, _, hints = resolvent(*carry, exact=bool(K("PEXACT", 1)))
+            return halpern(carry[0], image, state.age + i), hints
+
+        pair, hints = jax.lax.fori_loop(0, steps - 1, step, (state.pair, state.hints))
+        image, w, hints = resolvent(pair, hints, exact=True)
+        age, total = state.age + steps, state.total + steps
+
+        dx, dy = trees.subtract(image, pair)
+        push = trees.multiply(rows, system.matvec(trees.multiply(columns, dx)))
+        error = trees.dot(dx, dx) / tau + trees.dot(dy, dy) / sigma - 2 * trees.dot(dy, push)
+        error = jnp.sqrt(jnp.abs(error))
+        first = jnp.where(state.age == 0, error, state.first_error)
+        first = jnp.where(K("FIRST", 0) * jnp.isfinite(state.first_error), state.first_error, first)
+        restart = (error <= _SUFFICIENT * first) | (age >= _ARTIFICIAL * total)
+        restart |= (error <= _NECESSARY * first) & (error > state.last_error)
+
+        moved = trees.subtract(image, state.anchor)
+        primal, dual = trees.norm(moved[0]), trees.norm(moved[1])
+        change = jnp.where((primal > 0) & (dual > 0), dual / primal / state.weight, 1.0)
+        weight = state.weight * jnp.clip(change, 1 / K("WC", 100), K("WC", 100)) ** K("WP", 0.5)
+        weight = jnp.clip(weight, 1 / _WEIGHT_RANGE, _WEIGHT_RANGE)
+
+        def unscale(x: Tree, s: Rows, y: Rows) -> Point:
+            s = jax.tree.map(jnp.divide, s, rows)
+            return Point(trees.multiply(columns, x), s, trees.multiply(rows, y))
+
+        point = unscale(image[0], trees.scale(1 / sigma, trees.subtract(image[1], w)), image[1])
+        # Without a solution the iterates drift along a certificate; project it onto the cones.
+        push = trees.multiply(rows, system.matvec(trees.multiply(columns, moved[0])))
+        both = jax.tree.map(lambda a, b: jnp.stack([a, b]), push, moved[1])
+        duals = jax.lax.map(lambda v: plain.project(v, hints, exact=True)[0], both)
+        outside, ray = (tuple(v[i] for v in duals) for i in range(2))
+        drift = unscale(moved[0], trees.subtract(outside, push), ray)
+
+        state = State(
+            state.geometry,
+            trees.where(restart, image, halpern(pair, image, age - 1)),
+            trees.where(restart, image, state.anchor),
+            hints,
+            jnp.where(restart, weight, state.weight),
+            jnp.where(restart, 0, age),
+            total,
+            jnp.where(restart, error, first),
+            error,
+        )
+        return state, Progress(point, drift, problem.metric(scales.rows))

@@ -1,0 +1,138 @@
+"""The cone program that users write, and its translation for the solver."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.experimental.sparse import BCOO, BCSR, JAXSparse
+from jax.typing import ArrayLike
+
+from jaxrs import checks
+from jaxrs.conic import convexity
+from jaxrs.conic.cones.layout import Layout
+from jaxrs.conic.cones.specs import Cone
+from jaxrs.conic.problem import Problem
+from jaxrs.conic.systems import matrices
+from jaxrs.conic.systems.general import General
+from jaxrs_kernels import trees
+
+# A bound at least this large is no bound.
+INFINITE_BOUND = 1e20
+
+
+def _as_matrix(value: Any, name: str) -> Array | BCOO:
+    if scipy.sparse.issparse(value):
+        if value.ndim != 2:
+            raise ValueError(f"{name} must be a matrix, but has shape {value.shape}.")
+        coo = value.tocoo()
+        data, indices = coo.data, np.stack([coo.row, coo.col], axis=1).astype(np.int32)
+    elif isinstance(value, JAXSparse):
+        if isinstance(value, BCSR):
+            value = value.to_bcoo()
+        if not isinstance(value, BCOO) or value.ndim != 2 or value.n_sparse != 2:
+            raise ValueError(f"A sparse {name} must be a BCOO or BCSR with two sparse axes.")
+        data, indices = value.data, value.indices
+    else:
+        dense = checks.as_float(value, name, 2)
+        checks.require_finite(dense, name)
+        return dense
+    data = checks.as_float(data, name)
+    checks.require_finite(data, f"{name}'s list of stored entries")
+    with jax.ensure_compile_time_eval():
+        return BCOO((data, jnp.asarray(indices)), shape=value.shape)
+
+
+class ConeProgram(eqx.Module):
+    """Minimise `½ xᵀPx + cᵀx` subject to `Ax + s = b`, with `s` in the product of `cones`.
+
+    `A` and `P` are dense arrays, SciPy sparse matrices or JAX sparse arrays, and `P` is the whole
+    symmetric matrix. On a `Nonneg` row, `b` may be infinite. Leave out `A`, `b` and `cones` for a
+    program with no rows.
+    """
+
+    A: Array | BCOO
+    b: Array
+    c: Array
+    P: Array | BCOO | None
+    layout: Layout
+
+    def __init__(
+        self,
+        A: Any = None,
+        b: ArrayLike | None = None,
+        c: ArrayLike | None = None,
+        P: Any = None,
+        cones: Sequence[Cone] = (),
+    ):
+        if c is None:
+            raise ValueError("c is required; give zeros if the objective has no linear part.")
+        self.c = checks.as_float(c, "c", 1)
+        self.b = checks.as_float(np.zeros(0) if b is None else b, "b", 1)
+        m, n = self.b.size, self.c.size
+        self.A = _as_matrix(np.zeros((0, n)) if A is None else A, "A")
+        self.P = None if P is None else _as_matrix(P, "P")
+        self.layout = Layout([cones] if isinstance(cones, Cone) else cones)
+        if n == 0:
+            raise ValueError("c is empty; a program needs at least one variable.")
+        if self.A.shape != (m, n):
+            raise ValueError(f"A has shape {self.A.shape}, but b and c call for {(m, n)}.")
+        if self.P is not None and self.P.shape != (n, n):
+            raise ValueError(f"P has shape {self.P.shape}, but c calls for {(n, n)}.")
+        if self.layout.rows != m:
+            raise ValueError(f"cones cover {self.layout.rows} rows, but A and b have {m}.")
+        checks.require_finite(self.c, "c")
+        if (known := checks.concrete(self.b)) is not None:
+            checks.require_finite(np.where(self.layout.plan.inequality & np.isinf(known), 0, known), "b")
+        if self.P is not None:
+            convexity.require(self.P)
+
+    @property
+    def cones(self) -> list[Cone]:
+        return self.layout.cones()
+
+
+def _values(matrix: Array | BCOO | None) -> Array | None:
+    return matrix.data if isinstance(matrix, BCOO) else matrix
+
+
+def _symmetric(P: Array | BCOO, valid: Array) -> matrices.Matrix:
+    if not isinstance(P, BCOO):
+        return matrices.Dense(trees.keep(valid, (P + P.T) / 2))
+    rows, columns, values = matrices.entries_of(P)
+    half = jnp.tile(trees.keep(valid, values / 2), 2)
+    return matrices.from_entries(
+        jnp.concatenate([rows, columns]), jnp.concatenate([columns, rows]), half, P.shape
+    )
+
+
+def lower(program: ConeProgram) -> tuple[Problem, Array, Array]:
+    """The solver's problem, whether the data are valid, and which rows have infinite bounds.
+
+    Invalid data become zeros, so that no NaN reaches a derivative. A row with an infinite bound
+    becomes `0 <= 1`, or `0 <= -1`.
+    """
+    A, b, c, P, layout = program.A, program.b, program.c, program.P, program.layout
+    infinite = layout.plan.inequality & ((b >= INFINITE_BOUND) | (b == -jnp.inf))
+    b = jnp.where(infinite, jnp.sign(b), b)
+    valid = trees.all_finite((_values(A), b, c, _values(P))) & layout.valid()
+    if P is not None:
+        valid &= convexity.holds(jax.lax.stop_gradient(P))
+
+    matrix: matrices.Matrix
+    if isinstance(A, BCOO) and b.size:
+        rows, columns, values = matrices.entries_of(A)
+        values = jnp.where(valid & ~infinite[rows], values, 0.0)
+        shape = (layout.plan.source.size, c.size)
+        matrix = matrices.from_entries(jnp.asarray(layout.plan.place)[rows], columns, values, shape)
+    else:
+        dense = A.todense() if isinstance(A, BCOO) else A
+        matrix = matrices.Dense(layout.gather(jnp.where(valid & ~infinite[:, None], dense, 0.0)))
+    layout = trees.keep(valid, layout, 0.5)
+    system = General(matrix, None if P is None else _symmetric(P, valid), layout)
+    b, c = trees.keep(valid, (b, c))
+    return Problem(system, layout.split(layout.gather(b)), c, layout.groups(c.dtype)), valid, infinite

@@ -1,0 +1,54 @@
+"""How a solve ended."""
+
+import enum
+
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The outcome of one solve. Results hold integer arrays: `Status(int(result.status))`."""
+
+    SOLVED = 0
+    INACCURATE = 1
+    MAX_ITER = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    INVALID_INPUT = 5
+    OUTSIDE_DOMAIN = 6
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to do about it."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.SOLVED: "The answer meets the tolerance on the data as you gave them.",
+    Status.INACCURATE: (
+        "The iterations ran out within 100 times the tolerance; raise max_iter, or accept less."
+    ),
+    Status.MAX_ITER: (
+        "The iterations ran out far from the tolerance, so do not trust the answer; raise "
+        "max_iter, rescale the data, or try the other method."
+    ),
+    Status.INFEASIBLE: (
+        "No point meets the constraints; when satisficing, raise the target above the empirical "
+        "optimum Z0."
+    ),
+    Status.UNBOUNDED: "The objective falls without limit; look for a missing bound or a wrong sign.",
+    Status.INVALID_INPUT: (
+        "The data hold NaN or break a requirement; run this member outside jit and vmap for an "
+        "error that names the cause."
+    ),
+    Status.OUTSIDE_DOMAIN: (
+        "The loss's argument can leave the featured domain at this decision, so the guarantee is "
+        "void; widen the domain, or bound the decisions and the support."
+    ),
+}
+
+RUNNING = -1
+
+
+def has_answer(status: Array) -> Array:
+    """Whether the solver's status comes with an approximate optimum."""
+    return status <= int(Status.MAX_ITER)

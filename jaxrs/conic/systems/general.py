@@ -1,0 +1,99 @@
+"""Programs with no special structure: dense Cholesky while it fits, conjugate gradients beyond."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic import scalings
+from jaxrs.conic.cones.layout import Layout
+from jaxrs.conic.scalings import Rows, Scalings
+from jaxrs.conic.systems.matrices import Dense, Matrix
+from jaxrs.conic.systems.system import Solve, System, diagonal_share
+from jaxrs_kernels import blocks
+
+# The most variables for which the n × n normal matrix is formed: 200 MB in float64.
+CHOLESKY_LIMIT = 5000
+# The most entries in a dense slice of a sparse A while that matrix is formed: 32 MB.
+_SLICE_ENTRIES = 4_000_000
+# Up to here, products with the inverted factor beat triangular solves and repay the inversion.
+_INVERSE_LIMIT = 400
+
+
+class General(System):
+    A: Matrix  # in the layout's grouped rows
+    P: Matrix | None
+    layout: Layout
+
+    @property
+    def fits(self) -> bool:
+        return self.A.shape[1] <= CHOLESKY_LIMIT
+
+    @property
+    def metric_range(self) -> float:
+        # Conjugate gradients pay for every digit of the metric's spread.
+        return super().metric_range if self.fits else 30.0
+
+    def matvec(self, x: Array) -> Rows:
+        return self.layout.split(self.A @ x)
+
+    def rmatvec(self, rows: Rows, like: Array) -> Array:
+        return self.A.T @ self.layout.join(rows)
+
+    def quadratic(self, x: Array) -> Array:
+        return jnp.zeros_like(x) if self.P is None else self.P @ x
+
+    def factor(self, roots: Scalings, shift: Array) -> Solve:
+        return self._cholesky(roots, shift) if self.fits else self._iterative(roots, shift)
+
+    def _weighted(self, roots: Scalings, x: Array) -> Array:
+        rows = tuple(root.gram(v) for root, v in zip(roots, self.matvec(x), strict=True))
+        return self.rmatvec(rows, x)
+
+    def _normal_matrix(self, roots: Scalings, dtype: jnp.dtype) -> Array:
+        m, n = self.A.shape
+        if isinstance(self.A, Dense):
+
+            def scale(column: Array) -> Array:
+                return self.layout.join(scalings.apply(roots, self.layout.split(column)))
+
+            scaled = jax.vmap(scale)(self.A.values.T)
+            return scaled @ scaled.T
+
+        def column(j: Array) -> Array:
+            return self._weighted(roots, jax.nn.one_hot(j, n, dtype=dtype))
+
+        width = max(1, min(n, _SLICE_ENTRIES // max(1, m, self.A.by_row.values.size)))
+        slices = jnp.arange(-(-n // width) * width).reshape(-1, width)
+        return jax.lax.map(jax.vmap(column), slices).reshape(-1, n)[:n]
+
+    def _cholesky(self, roots: Scalings, shift: Array) -> Solve:
+        matrix = self._normal_matrix(roots, shift.dtype)
+        if self.P is not None:
+            matrix += self.P.dense()
+        matrix += jnp.diag(shift + diagonal_share(shift) * jnp.diag(matrix))
+        if shift.size <= _INVERSE_LIMIT:
+            root = blocks.inverse_root(matrix)
+            return lambda rhs: (root @ rhs) @ root
+        lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return lambda rhs: jax.scipy.linalg.cho_solve((lower, True), rhs)
+
+    def _iterative(self, roots: Scalings, shift: Array) -> Solve:
+        # Random signs give the diagonal of RᵀR: exactly where R is diagonal, roughly elsewhere.
+        def probe(signs: Array) -> Array:
+            rows = scalings.apply(scalings.transposed(roots), self.layout.split(signs))
+            return self.layout.join(rows) ** 2
+
+        signs = jax.random.rademacher(jax.random.key(0), (8, self.A.shape[0]), shift.dtype)
+        diagonal = shift + self.A.squared().T @ jnp.mean(jax.vmap(probe)(signs), axis=0)
+        if self.P is not None:
+            diagonal += self.P.diagonal()
+
+        def operator(x: Array) -> Array:
+            return self.quadratic(x) + shift * x + self._weighted(roots, x)
+
+        def solve(rhs: Array) -> Array:
+            return jax.scipy.sparse.linalg.cg(
+                operator, rhs, tol=1e-3, maxiter=500, M=lambda r: r / diagonal
+            )[0]
+
+        return solve

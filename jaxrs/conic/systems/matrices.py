@@ -1,0 +1,90 @@
+"""Dense and sparse matrices behind one small interface."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.experimental.sparse import BCOO
+
+from jaxrs_kernels import sparse
+
+
+class Dense(eqx.Module):
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def T(self) -> "Dense":
+        return _Transposed(self.values)
+
+    def __matmul__(self, x: Array) -> Array:
+        return self.values @ x
+
+    def row_maxima(self, x: Array) -> Array:
+        return jnp.max(jnp.abs(self.dense()) * x[None], axis=1, initial=0.0)
+
+    def squared(self) -> "Dense":
+        return Dense(self.values**2)
+
+    def dense(self) -> Array:
+        return self.values
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.values)
+
+
+class _Transposed(Dense):
+    def __matmul__(self, x: Array) -> Array:
+        return x @ self.values
+
+    def dense(self) -> Array:
+        return self.values.T
+
+
+class Sparse(eqx.Module):
+    """Entries kept in both orders, so that neither product scatters."""
+
+    by_row: sparse.Entries
+    by_column: sparse.Entries
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def T(self) -> "Sparse":
+        return Sparse(self.by_column, self.by_row, (self.shape[1], self.shape[0]))
+
+    def __matmul__(self, x: Array) -> Array:
+        return sparse.matvec(self.by_row, x, self.shape[0])
+
+    def row_maxima(self, x: Array) -> Array:
+        return sparse.row_maxima(self.by_row, x, self.shape[0])
+
+    def squared(self) -> "Sparse":
+        a, b = (e._replace(values=e.values**2) for e in (self.by_row, self.by_column))
+        return Sparse(a, b, self.shape)
+
+    def dense(self) -> Array:
+        rows, columns, values = self.by_row
+        return jnp.zeros(self.shape, values.dtype).at[rows, columns].add(values)
+
+    def diagonal(self) -> Array:
+        rows, columns, values = self.by_row
+        entries = jnp.where(rows == columns, values, 0.0)
+        return jax.ops.segment_sum(entries, rows, self.shape[0], indices_are_sorted=True)
+
+
+Matrix = Dense | Sparse
+
+
+def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Sparse:
+    return Sparse(sparse.by_row(rows, columns, values), sparse.by_row(columns, rows, values), shape)
+
+
+def entries_of(matrix: BCOO) -> tuple[Array, Array, Array]:
+    """Rows, columns and values, with the format's out-of-range padding turned into zeros."""
+    rows, columns = matrix.indices.T
+    stored = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+    rows, columns, values = (jnp.where(stored, part, 0) for part in (rows, columns, matrix.data))
+    return rows, columns, values

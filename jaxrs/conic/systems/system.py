@@ -1,0 +1,45 @@
+"""What the solver asks of a program's matrices."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from jaxrs.conic.scalings import Rows, Scalings
+from jaxrs_kernels import trees
+from jaxrs_kernels.trees import Tree
+
+Solve = Callable[[Tree], Tree]
+
+# Every factorisation adds this share of its own diagonal, which keeps it positive definite under
+# rounding. Both callers solve for corrections, so it slows them a little and moves no answer.
+DIAGONAL_SHARE = {"float64": 1e-13, "float32": 1e-5}
+
+
+def diagonal_share(like: Array) -> float:
+    return DIAGONAL_SHARE[like.dtype.name]
+
+
+class System(eqx.Module):
+    """The matrices `A` and `P`. Variables are a pytree, and rows an array for each cone group."""
+
+    @abc.abstractmethod
+    def matvec(self, x: Tree) -> Rows: ...
+
+    def rmatvec(self, rows: Rows, like: Tree) -> Tree:
+        """`Aᵀ rows`, shaped as the variables `like`."""
+        return jax.linear_transpose(self.matvec, like)(rows)[0]
+
+    def quadratic(self, x: Tree) -> Tree:
+        return trees.zeros_like(x)
+
+    @abc.abstractmethod
+    def factor(self, roots: Scalings, shift: Tree) -> Solve:
+        """A solver for `P + diag(shift) + Aᵀ Rᵀ R A`, where `R` has the blocks `roots`."""
+
+    @property
+    def metric_range(self) -> float:
+        """How far a metric may move from its start, either way, before the solver suffers."""
+        return 1e5

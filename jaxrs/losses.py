@@ -1,0 +1,290 @@
+"""Smooth convex losses, for perspective cones and composite evaluations."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxrs import checks
+from jaxrs.tracing import Traced
+
+__all__ = [
+    "Custom",
+    "Exponential",
+    "Huber",
+    "LogExp",
+    "LogSumExp",
+    "Loss",
+    "Quadratic",
+    "SquaredHinge",
+]
+
+
+def horizon(dtype: DTypeLike) -> float:
+    """A slope so steep that no steeper one changes a projection, and whose powers still fit."""
+    return 1e24 if jnp.dtype(dtype) == jnp.float64 else 1e6
+
+
+class Loss(eqx.Module):
+    """A smooth convex function `ℓ`. Scalar losses apply to each entry of an array."""
+
+    # Whether `u ℓ'(u) - ℓ(u)` stays bounded as u falls, and as it rises.
+    _levels_off: ClassVar[tuple[bool, bool]] = (False, False)
+
+    @abc.abstractmethod
+    def __call__(self, w: ArrayLike) -> Array: ...
+
+    def perspective_depth(self, lo: ArrayLike, hi: ArrayLike) -> Array:
+        """`sup u ℓ'(u) - ℓ(u)` over `lo <= u <= hi`; the ends may be infinite.
+
+        >>> float(Huber(2.0).perspective_depth(-jnp.inf, jnp.inf))
+        2.0
+        """
+        ends = checks.as_float(lo, "lo"), checks.as_float(hi, "hi")
+        first, last, _ = self._span(ends[0].dtype)
+        heights = []
+        for end, limit, level in zip(ends, (first, last), self._level_ends(), strict=True):
+            height = self._height(jnp.where(jnp.isinf(end), limit, end))
+            heights.append(jnp.where(jnp.isinf(end) & ~jnp.asarray(level), jnp.inf, height))
+        return jnp.maximum(*heights)
+
+    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+        """`ℓ`, `ℓ'` and `ℓ''` at each entry."""
+
+        def first(t: Array) -> tuple[Array, Array]:
+            return jax.jvp(self, (t,), (jnp.ones_like(t),))
+
+        (value, slope), (_, bend) = jax.jvp(first, (u,), (jnp.ones_like(u),))
+        return value, slope, bend
+
+    def _height(self, u: Array) -> Array:
+        value, slope, _ = self._jet(u)
+        return u * slope - value
+
+    @abc.abstractmethod
+    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+        """The interval outside which the slope is level or past the horizon, and a unit of u."""
+
+    def _level_ends(self) -> tuple[Any, Any]:
+        return self._levels_off
+
+    def _valid(self) -> Array:
+        return jnp.asarray(True)
+
+    def _curved(self, width: Array) -> tuple["Loss", Array | float]:
+        """A loss that bends over this width, and the share of its bending that this one has."""
+        return self, 1.0
+
+
+class Exponential(Loss):
+    """`(exp(a w) - 1) / a`, the disutility with risk aversion `a >= 0`; `w` itself at `a = 0`."""
+
+    a: Array
+
+    def __init__(self, a: ArrayLike = 1.0):
+        self.a = checks.as_float(a, "the risk aversion a", 0)
+        with jax.ensure_compile_time_eval():
+            self._valid()
+
+    def __call__(self, w: ArrayLike) -> Array:
+        t = self.a * jnp.asarray(w)
+        small = jnp.abs(t) < 1e-4
+        series = w * (1 + t / 2 + t * t / 6 + t * t * t / 24)
+        return jnp.where(small, series, jnp.expm1(t) / jnp.where(self.a == 0, 1.0, self.a))
+
+    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+        t = self.a * u
+        slope = jnp.exp(t)
+        series = u * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24))))
+        direct = (slope - 1) * (1 / jnp.where(self.a == 0, 1.0, self.a))
+        return jnp.where(jnp.abs(t) < 1e-3, series, direct), slope, self.a * slope
+
+    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+        unit = 1 / jnp.where(self.a > 0, self.a, 1.0)
+        reach = float(np.log(horizon(dtype))) * unit
+        return -reach, reach, unit
+
+    def _level_ends(self) -> tuple[Any, Any]:
+        return True, self.a == 0
+
+    def _valid(self) -> Array:
+        valid = jnp.isfinite(self.a) & (self.a >= 0)
+        return checks.require(valid, "The risk aversion a must be finite and at least 0.")
+
+    def _curved(self, width: Array) -> tuple[Loss, Array]:
+        # Below this the loss is its second-order expansion to eight digits, so it is a blend of
+        # the linear loss and one that is still visibly curved.
+        least = jax.lax.stop_gradient(jnp.where(jnp.isfinite(width), 1e-3 / width, 1e-6))
+        a = jnp.where(self.a > least, self.a, least)
+        return eqx.tree_at(lambda loss: loss.a, self, a), self.a / a
+
+
+class Quadratic(Loss):
+    """`w²`."""
+
+    def __call__(self, w: ArrayLike) -> Array:
+        return jnp.square(jnp.asarray(w))
+
+    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+        reach = horizon(dtype) ** 0.5
+        return -reach, reach, 1.0
+
+
+class SquaredHinge(Loss):
+    """`max(0, w)²`."""
+
+    _levels_off = (True, False)
+
+    def __call__(self, w: ArrayLike) -> Array:
+        return jnp.where(jnp.asarray(w) < 0, 0.0, w) ** 2
+
+    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+        return -1.0, horizon(dtype) ** 0.5, 1.0
+
+
+class Huber(Loss):
+    """`w²/2` for `abs(w) <= delta`, and `delta (abs(w) - delta/2)` beyond."""
+
+    delta: Array
+    _levels_off = (True, True)
+
+    def __init__(self, delta: ArrayLike = 1.0):
+        self.delta = checks.as_float(delta, "delta", 0)
+        with jax.ensure_compile_time_eval():
+            self._valid()
+
+    def __call__(self, w: ArrayLike) -> Array:
+        size = jnp.abs(jnp.asarray(w))
+        return jnp.where(
+            size <= self.delta, 0.5 * jnp.square(w), self.delta * (size - 0.5 * self.delta)
+        )
+
+    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+        # Past the knees, so that a corner of the dual set is met inside the span and moves with δ.
+        return -2 * self.delta, 2 * self.delta, self.delta
+
+    def _valid(self) -> Array:
+        valid = jnp.isfinite(self.delta) & (self.delta > 0)
+        return checks.require(valid, "Huber's delta must be finite and positive.")
+
+
+class LogExp(Loss):
+    """`log(1 + exp(w))`, the logistic loss of the negated margin."""
+
+    _levels_off = (True, True)
+
+    def __call__(self, w: ArrayLike) -> Array:
+        return jnp.logaddexp(0.0, w)
+
+    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+        size = jnp.where(u > 0, u, -u)
+        tail = jnp.exp(-size)
+        share = 1 / (1 + tail)
+        value = jnp.where(u > 0, u, 0.0) + jnp.log1p(tail)
+        return value, jnp.where(u > 0, share, tail * share), tail * share * share
+
+    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+        reach = -float(np.log(jnp.finfo(dtype).eps))
+        return -reach, reach, 1.0
+
+
+class LogSumExp(Loss):
+    """`log Σ exp(w_i)` over the last axis."""
+
+    def __call__(self, w: ArrayLike) -> Array:
+        return jax.nn.logsumexp(jnp.atleast_1d(w), axis=-1)
+
+    def perspective_depth(self, lo: ArrayLike, hi: ArrayLike) -> Array:
+        """Zero: the depth on all of space, and so a valid one on any box."""
+        return jnp.zeros(())
+
+    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+        raise ValueError("LogSumExp takes two or more arguments: give Perspective(loss, n).")
+
+
+class Custom(Loss):
+    """Any smooth convex JAX function `f` of a scalar or of a vector, finite everywhere.
+
+    Arrays that `f` closes over are found when the loss is used, and can be differentiated.
+    """
+
+    f: Callable[[Array], Array]
+
+    def __check_init__(self) -> None:
+        if not callable(self.f):
+            raise ValueError(f"Custom needs a function, but was given {type(self.f).__name__}.")
+
+    def __call__(self, w: ArrayLike) -> Array:
+        return self.f(checks.as_float(w, "w") if np.isscalar(w) else jnp.asarray(w))
+
+    def perspective_depth(self, lo: ArrayLike, hi: ArrayLike) -> Array:
+        """As for any loss. On a box in several arguments, the largest value on a grid."""
+        lo, hi = jnp.broadcast_arrays(checks.as_float(lo, "lo"), checks.as_float(hi, "hi"))
+        if lo.size == 1:
+            return super().perspective_depth(lo.reshape(()), hi.reshape(()))
+        ticks = np.linspace(0, 1, max(2, int(4096 ** (1 / lo.size))))
+        grid = np.stack(np.meshgrid(*[ticks] * lo.size), axis=-1).reshape(-1, lo.size)
+        bounded = jnp.all(jnp.isfinite(hi - lo))
+        points = jnp.where(bounded, lo[None] + grid * (hi - lo)[None], 0.0)
+        heights = jax.vmap(lambda u: u @ jax.grad(self.f)(u) - self.f(u))(points)
+        return jnp.where(bounded, jnp.max(heights), jnp.inf)
+
+    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+        value, slope, bend = jnp.vectorize(super()._jet)(u)
+        return value, slope, bend
+
+    def _probe(self, dtype: DTypeLike) -> tuple[Array, Array, Array]:
+        """Scan outwards on both sides, for the span's ends, whether each is level, and a unit."""
+        limit, eps = horizon(dtype), jnp.finfo(dtype).eps
+        radii = jnp.asarray(np.geomspace(1e-9, float(eps) ** -0.5, 256), dtype)
+        u = jnp.stack([-radii, radii])
+        value, slope, bend = jax.lax.stop_gradient(self._jet(u))
+        height = u * slope - value
+        usable = jnp.cumprod((jnp.abs(slope) + jnp.abs(height) < limit) & jnp.isfinite(bend), 1)
+        last = jnp.maximum(jnp.sum(usable, axis=1, keepdims=True) - 1, 0)
+        steepest = jnp.take_along_axis(slope, last, 1)
+        turn = jnp.max(jnp.abs(steepest)) * 4 * eps
+        settled = jnp.abs(slope - steepest) <= jnp.minimum(turn, 4 * eps * (1 + jnp.abs(steepest)))
+        end = jnp.minimum(jnp.argmax(settled, axis=1, keepdims=True) + 2, last)
+        far, before = (jnp.take_along_axis(height, i, 1)[:, 0] for i in (end, end - 1))
+        level = jnp.abs(far - before) <= 1e-5 * (1 + jnp.abs(far))
+        bends = jnp.where(usable > 0, jnp.abs(bend - bend[:, :1]) > 0.5 * bend[:, :1], True)
+        unit = jnp.clip(jnp.min(jnp.where(bends, radii[None], 1.0)), 1e-3, 1.0)
+        return jnp.take_along_axis(u, end, 1)[:, 0], level, unit
+
+    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+        ends, _, unit = self._probe(dtype)
+        return ends[0], ends[1], unit
+
+    def _level_ends(self) -> tuple[Any, Any]:
+        level = self._probe(jnp.result_type(float))[1]
+        return level[0], level[1]
+
+
+def bind(loss: Loss, arguments: int) -> Loss:
+    """The loss as a pytree of arrays alone, checked against its number of arguments."""
+    if not isinstance(loss, Loss):
+        raise ValueError("loss must come from jaxrs.losses; wrap a function in losses.Custom.")
+    if not isinstance(loss, Custom):
+        if (arguments > 1) != isinstance(loss, LogSumExp):
+            takes = "one argument" if arguments > 1 else "two or more arguments"
+            raise ValueError(f"{type(loss).__name__} takes {takes}, but was given {arguments}.")
+        return loss
+    if isinstance(loss.f, Traced):
+        return loss
+    bound = Custom(Traced(loss.f, arguments))
+    with jax.ensure_compile_time_eval():
+        probes = np.random.default_rng(0).normal(size=(2, 32, arguments)).squeeze()
+        probes *= np.geomspace(0.05, 3, 32).reshape(1, 32, *[1] * (arguments > 1))
+        a, b, middle = jax.vmap(jax.vmap(bound))(jnp.asarray([*probes, probes.mean(axis=0)]))
+        slack = 100 * jnp.finfo(a.dtype).eps * (1 + jnp.abs(a) + jnp.abs(b))
+        checks.require(
+            middle <= (a + b) / 2 + slack, "The Custom loss must be convex and finite everywhere."
+        )
+    return bound

@@ -1,0 +1,133 @@
+"""Algebra on many small matrices of shape `(rows, columns, *batch)`."""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+# Up to this order, sums are written out and fuse into one loop over the batch. Beyond it the
+# matrices are large enough for library calls to pay.
+UNROLLED = 12
+
+
+def total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def expand(a: Array, ndim: int) -> Array:
+    """Append unit axes, so that `a` broadcasts over batch axes."""
+    return a.reshape(a.shape + (1,) * (ndim - a.ndim))
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The sum of products over the leading axis."""
+    if 0 < a.shape[0] <= UNROLLED:
+        return total(a[i] * b[i] for i in range(a.shape[0]))
+    return jnp.sum(a * b, axis=0)
+
+
+def transpose(matrix: Array) -> Array:
+    return jnp.swapaxes(matrix, 0, 1)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    if 0 < vector.shape[0] <= UNROLLED:
+        return total(matrix[:, j] * vector[j][None] for j in range(vector.shape[0]))
+    return jnp.sum(matrix * vector[None], axis=1)
+
+
+def rmatvec(matrix: Array, vector: Array) -> Array:
+    return dot(matrix, vector[:, None])
+
+
+def inner(a: Array, b: Array) -> Array:
+    """`aᵀ b`."""
+    if a.shape[0] <= UNROLLED:
+        return dot(a[:, :, None], b[:, None])
+    return jnp.einsum("ki...,kj...->ij...", a, b)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    return inner(transpose(a), b)
+
+
+def identity(order: int, like: Array) -> Array:
+    """An identity that broadcasts against the matrices `like`."""
+    return expand(jnp.eye(order, dtype=like.dtype), like.ndim)
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.moveaxis(jnp.diagonal(matrix, axis1=0, axis2=1), -1, 0)
+
+
+def add_diagonal(matrix: Array, entries: Array) -> Array:
+    return matrix + identity(matrix.shape[0], matrix) * entries[None]
+
+
+def batch_first(matrix: Array) -> Array:
+    return jnp.moveaxis(matrix, (0, 1), (-2, -1))
+
+
+def batch_last(matrix: Array) -> Array:
+    return jnp.moveaxis(matrix, (-2, -1), (0, 1))
+
+
+def inverse_root(matrix: Array) -> Array:
+    """`L⁻¹` for the Cholesky factor of each positive definite `matrix = L Lᵀ`."""
+    order = matrix.shape[0]
+    if order == 0:
+        return matrix
+    eye = jnp.broadcast_to(identity(order, matrix), matrix.shape)
+    if order > UNROLLED or matrix.ndim == 2:
+        root = jnp.linalg.cholesky(batch_first(matrix), symmetrize_input=False)
+        return batch_last(jax.scipy.linalg.solve_triangular(root, batch_first(eye), lower=True))
+
+    index = expand(jnp.arange(order), matrix.ndim - 1)
+    floor = jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+
+    # One square array holds both results: the inverse grows in the columns already eliminated.
+    def eliminate(j: Array, work: Array) -> Array:
+        pivot = jax.lax.rsqrt(jnp.maximum(work[j, j], floor[j]))
+        row = jnp.where(index == j, 1.0, work[j]) * pivot[None]
+        below = jnp.where(index > j, work[j] * pivot[None], 0.0)
+        cleared = jnp.where((index == j)[None] & (index > j)[:, None], 0.0, work)
+        return jnp.where((index == j)[:, None], row[None], cleared - below[:, None] * row[None])
+
+    work = jax.lax.fori_loop(0, order, eliminate, matrix)
+    return jnp.where(index[:, None] >= index[None], work, 0.0)
+
+
+def cross(a: Array, b: Array) -> Array:
+    return jnp.stack([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse; of order three it is accurate when the rows are nearly orthogonal."""
+    if matrix.shape[0] != 3:
+        return batch_last(jnp.linalg.inv(batch_first(matrix)))
+    cofactors = jnp.stack([cross(matrix[i - 2], matrix[i - 1]) for i in range(3)], axis=1)
+    return cofactors / dot(matrix[0], cofactors[:, 0])[None, None]
+
+
+def orthogonalise_rows(matrix: Array, sweeps: int = 2) -> Array:
+    """`Q matrix` for an orthogonal `Q` that leaves rows nearly orthogonal.
+
+    The row norms are then the singular values. Order three uses one-sided Jacobi rotations, which
+    cost a small part of a library SVD.
+    """
+    if matrix.shape[0] != 3:
+        _, values, right = jnp.linalg.svd(batch_first(matrix))
+        return batch_last(values[..., None] * right)
+
+    def rotate(_: Array, rows: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        a, b, c = rows
+        overlap, gap = 2 * dot(a, b), dot(b, b) - dot(a, a)
+        reach = jnp.abs(gap) + jnp.sqrt(gap**2 + overlap**2) + jnp.finfo(a.dtype).tiny
+        tangent = jnp.where(gap < 0, -overlap, overlap) / reach
+        cosine = jax.lax.rsqrt(1 + tangent**2)[None]
+        return cosine * (tangent[None] * a + b), c, cosine * (a - tangent[None] * b)
+
+    return jnp.stack(jax.lax.fori_loop(0, 3 * sweeps, rotate, (matrix[0], matrix[1], matrix[2])))

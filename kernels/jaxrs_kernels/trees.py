@@ -1,0 +1,69 @@
+"""Vector arithmetic on pytrees of arrays."""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = Any
+
+
+def add(a: Tree, b: Tree, scale: Array | float = 1.0) -> Tree:
+    """`a + scale * b`."""
+    return jax.tree.map(lambda p, q: p + scale * q, a, b)
+
+
+def subtract(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.sub, a, b)
+
+
+def multiply(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.mul, a, b)
+
+
+def scale(factor: Array | float, a: Tree) -> Tree:
+    return jax.tree.map(lambda p: factor * p, a)
+
+
+def zeros_like(a: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, a)
+
+
+def where(condition: Array, a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
+
+
+def keep(condition: Array, a: Tree, otherwise: float = 0.0) -> Tree:
+    """`a` if the condition holds, else a constant. Unlike a product, it stops NaN both ways."""
+    return jax.tree.map(lambda p: jnp.where(condition, p, otherwise), a)
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    return jnp.asarray(sum(jnp.sum(p) for p in jax.tree.leaves(multiply(a, b))))
+
+
+def norm(a: Tree) -> Array:
+    return jnp.sqrt(dot(a, a))
+
+
+def largest(a: Tree) -> Array:
+    """The infinity norm; zero for an empty tree."""
+    peaks = [jnp.max(jnp.abs(p), initial=0.0) for p in jax.tree.leaves(a)]
+    return functools.reduce(jnp.maximum, peaks, jnp.asarray(0.0))
+
+
+def all_finite(a: Tree) -> Array:
+    flags = [jnp.all(jnp.isfinite(p)) for p in jax.tree.leaves(a)]
+    return functools.reduce(operator.and_, flags, jnp.asarray(True))
+
+
+def random_like(a: Tree, key: Array) -> Tree:
+    """Standard normal entries."""
+    leaves, structure = jax.tree.flatten(a)
+    keys = jax.random.split(key, len(leaves))
+    return structure.unflatten(
+        [jax.random.normal(k, p.shape, p.dtype) for k, p in zip(keys, leaves, strict=True)]
+    )
