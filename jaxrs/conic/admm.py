@@ -21,7 +21,8 @@ from jaxrs.conic.scalings import Scalings
 from jaxrs_kernels import trees
 
 import os
-K = lambda n, d: float(os.environ.get(n, d))
+KN = {}
+K = lambda n, d: KN[n] if n in KN else float(os.environ.get(n, d))
 _RELAXATION = K("RELAX", 1.6)
 _SHIFT = K("SHIFT", 1e-10)
 _THRESHOLD = K("THR", 10.0)  # slacks and multipliers below this many mean residuals leave the metric alone
@@ -47,21 +48,22 @@ class ADMM(Method):
 
     def init(self, problem: Problem, scales: Scales, start: Start | None) -> State:
         point, metric = start or Start(problem.origin(), problem.metric(scales.rows))
-        far, power = jnp.full_like(scales.unit, jnp.inf), jnp.full_like(scales.unit, _WARM_POWER)
+        far, power = jnp.full_like(scales.unit, jnp.inf), jnp.full_like(scales.unit, K("WARM", 0.7))
         return State(point, problem.first_hints(), metric, far, power, jnp.zeros_like(power))
 
     def advance(
         self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
     ) -> tuple[State, Progress]:
         view = View(problem, _adapted(problem, scales, state))
-        shift = jax.tree.map(lambda column: _SHIFT / column**2, scales.columns)
+        shift = jax.tree.map(lambda column: K("SHIFT", 1e-10) / column**2, scales.columns)
         solve = problem.system.factor(view.metric, shift)
 
         def move(x: Any, w: Any, y: Any, room: Any) -> tuple[Any, Any, Any]:
             s = trees.subtract(y, w)
-            x = trees.subtract(x, solve(view.gradient(x, trees.subtract(trees.add(y, s), room))))
-            room = view.room(x)
-            return x, trees.add(w, trees.subtract(room, s), -_RELAXATION), room
+            back = solve(view.gradient(x, trees.subtract(trees.add(y, s), room)))
+            # Updated, not recomputed: a stiff metric would magnify fresh rounding into `y`.
+            x, room = trees.subtract(x, back), trees.add(room, view.matvec(back))
+            return x, trees.add(w, trees.subtract(room, s), -K("RELAX", 1.6)), room
 
         def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             x, w, y, room, hints = carry
@@ -77,10 +79,10 @@ class ADMM(Method):
         point = view.unscale(x, w, y)
         count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
         residual = trees.norm(trees.subtract(room, trees.subtract(y, w))) / max(count, 1) ** 0.5
-        residual = jnp.maximum(residual, 1e-14 * scales.unit)
+        residual = jnp.maximum(residual, K("FLOOR", 1e-14) * scales.unit)
         power = jnp.where(stalled % K("STALL", 20) == K("STALL", 20) - 1, K("SPOW", 0.5), 1.0)
         power = jnp.where(state.updates < _FREE_UPDATES, power, 1.0)
-        state = State(point, hints, view.metric, _THRESHOLD * residual, power, state.updates + 1)
+        state = State(point, hints, view.metric, K("THR", 10.0) * residual, power, state.updates + 1)
         # Without a solution the metric runs to its bounds, and the iterates grow so fast that
         # they are their own certificate.
         return state, Progress(point, point, view.metric)
@@ -92,15 +94,15 @@ def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
 
     def gain(size: Array) -> Array:
         factor = jnp.sqrt(jnp.sqrt(1 + (size / state.threshold) ** 2))
-        return 1 + strength * (jnp.minimum(factor, _MOST_GAIN) - 1)
+        return 1 + strength * (jnp.minimum(factor, K("GAIN", 3.0)) - 1)
 
     def reshape(values: Array) -> Array:
         values = jax.lax.cond(state.power == 1, lambda t: t, lambda t: t**state.power, values)
-        values = jnp.clip(values, 1 / reach, reach)
+        values = jnp.clip(values, 1 / K("SOFT", 1e5), reach)
         if len(values) == 1:
             return values
         centre = jnp.sqrt(values.max(axis=0, keepdims=True) * values.min(axis=0, keepdims=True))
-        return jnp.clip(values, centre / _MOST_CONDITION**0.5, centre * _MOST_CONDITION**0.5)
+        return jnp.clip(values, centre / K("COND", 100000.0)**0.5, centre * K("COND", 100000.0)**0.5)
 
     s, y = View(problem, state.metric).scale(state.point)
     parts = zip(problem.cones, state.metric, scales.rows, s, y, strict=True)

@@ -92,7 +92,7 @@ def _newton_step(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
     return push / jnp.maximum(resist, jnp.finfo(u.dtype).tiny)
 
 
-def _midpoint(a: Array, b: Array, unit: Array) -> Array:
+def midpoint(a: Array, b: Array, unit: Array) -> Array:
     """Arithmetic for near neighbours, geometric across orders of magnitude."""
     left, right = jnp.sqrt(unit + jnp.abs(b)), jnp.sqrt(unit + jnp.abs(a))
     return (a * left + b * right) / (left + right)
@@ -114,7 +114,7 @@ def search(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
         # Until the answer is bracketed, a slow Newton step is stretched, ever further.
         stretched = jnp.clip(u + jnp.sign(step) * 4 * jnp.maximum(last, move), curve.lo, curve.hi)
         fallback = jnp.where(
-            jnp.isfinite(above - below), _midpoint(below, above, curve.unit), stretched
+            jnp.isfinite(above - below), midpoint(below, above, curve.unit), stretched
         )
         new = jnp.where(last == 0, u, jnp.where(done | trusted, newton, fallback))
         done |= above - below < close * tolerance**0.5

@@ -49,7 +49,7 @@ class General(System):
         rows = tuple(root.gram(v) for root, v in zip(roots, self.matvec(x), strict=True))
         return self.rmatvec(rows, x)
 
-    def _normal_matrix(self, roots: Scalings, dtype: jnp.dtype) -> Array:
+    def normal_matrix(self, roots: Scalings, dtype: jnp.dtype) -> Array:
         m, n = self.A.shape
         if isinstance(self.A, Dense):
 
@@ -67,7 +67,7 @@ class General(System):
         return jax.lax.map(jax.vmap(column), slices).reshape(-1, n)[:n]
 
     def _cholesky(self, roots: Scalings, shift: Array) -> Solve:
-        matrix = self._normal_matrix(roots, shift.dtype)
+        matrix = self.normal_matrix(roots, shift.dtype)
         if self.P is not None:
             matrix += self.P.dense()
         matrix += jnp.diag(shift + diagonal_share(shift) * jnp.diag(matrix))

@@ -19,7 +19,8 @@ DIAGONAL_SHARE = {"float64": 1e-13, "float32": 1e-5}
 
 
 def diagonal_share(like: Array) -> float:
-    return DIAGONAL_SHARE[like.dtype.name]
+    from jaxrs.conic.admm import K
+    return K('SHARE', DIAGONAL_SHARE[like.dtype.name])
 
 
 class System(eqx.Module):

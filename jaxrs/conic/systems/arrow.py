@@ -1,0 +1,115 @@
+"""Block-arrow systems: samples with variables of their own, tied by a few shared ones.
+
+The last row groups involve only the shared variables, except that the very first of those rows
+also holds the mean of every sample's first own variable. Cost is linear in the samples, which are
+the last axis of every array, so they shard across devices with one small sum an iteration.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic import scalings
+from jaxrs.conic.scalings import Rows, Scalings
+from jaxrs.conic.systems.general import General
+from jaxrs.conic.systems.system import Solve, System, diagonal_share
+from jaxrs_kernels import blocks
+
+
+class Variables(NamedTuple):
+    shared: Array
+    own: Array  # (own variables, samples)
+    rules: Array | None = None
+    lifted: Rows = ()
+
+
+def regularised(matrix: Array, shift: Array) -> Array:
+    return blocks.add_diagonal(matrix, shift + diagonal_share(matrix) * blocks.diagonal(matrix))
+
+
+def along_shared(matrix: Array, shared: Array) -> Array:
+    """The product of `matrix`, of shape `(..., shared, samples)`, with the shared variables."""
+    return jnp.sum(matrix * blocks.expand(shared, 2)[(None,) * (matrix.ndim - 2)], axis=-2)
+
+
+def onto_shared(matrix: Array, rows: Array) -> Array:
+    """The transpose of `along_shared`."""
+    return jnp.sum(matrix * rows[..., None, :], axis=(*range(matrix.ndim - 2), -1))
+
+
+class Arrow(System):
+    top: General
+    pull: Array  # the coefficient of that mean
+
+    def top_rows(self, x: Variables) -> Rows:
+        first, *rest = self.top.matvec(x.shared)
+        return first + jnp.where(jnp.arange(first.size) == 0, self.pull * jnp.mean(x.own[0]), 0), *rest
+
+    def top_pull(self, rows: Rows, like: Variables) -> tuple[Array, Array]:
+        """The transpose of `top_rows`, as shared and own variables."""
+        first = jnp.arange(like.own.shape[0])[:, None] == 0
+        own = jnp.where(first, self.pull * rows[0][0] / like.own.shape[1], 0)
+        return self.top.rmatvec(rows, like.shared), own
+
+    def divide(self, parts: tuple) -> tuple[tuple, tuple]:
+        """One item for each row group, as those of the samples and those of the top."""
+        count = len(self.top.layout.stacks)
+        return parts[:-count], parts[-count:]
+
+    def eliminate(
+        self, own: Array, shared: Array, extra: Array | float, top_roots: Scalings, shift: Variables
+    ) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """Factorise, given each sample's weighted rows and an `extra` term on the shared block.
+
+        `own` is `(rows, own variables, samples)` and `shared` is `(rows, shared, samples)`.
+        """
+        root = blocks.inverse_root(regularised(blocks.inner(own, own), shift.own))
+        coupling = blocks.matmul(root, blocks.inner(own, shared))
+        schur = jnp.einsum("rgs,rhs->gh", shared, shared) + extra
+        schur = regularised(schur + self.top.normal_matrix(top_roots, own.dtype), shift.shared)
+        schur -= jnp.einsum("lgs,lhs->gh", coupling, coupling)
+
+        # The row with the mean enters through its multiplier, whose pivot is a sum of positives.
+        ones = tuple(jnp.ones(shape, own.dtype) for shape in self.top.layout.plan.shapes)
+        weight = scalings.apply(top_roots, ones)[0][0] ** 2
+        mean = root[:, 0] * (self.pull / own.shape[-1])
+        pivot = 1 / weight + jnp.sum(mean**2)
+        link = onto_shared(coupling, mean)
+        final = blocks.inverse_root(regularised(schur + jnp.outer(link, link) / pivot, 0 * link))
+
+        def solve(shared_rhs: Array, own_rhs: Array) -> tuple[Array, Array]:
+            forward = blocks.matvec(root, own_rhs)
+            level = jnp.sum(mean * forward) / pivot
+            x = (final @ (shared_rhs - onto_shared(coupling, forward) + level * link)) @ final
+            multiplier = level - link @ x / pivot
+            return x, blocks.rmatvec(root, forward - along_shared(coupling, x) - multiplier * mean)
+
+        return solve
+
+
+class DenseArrow(Arrow):
+    """Each sample's rows as dense matrices, one pair for each cone group."""
+
+    own: tuple[Array, ...]  # (*rows of the group, own variables, samples)
+    shared: tuple[Array, ...]  # (*rows of the group, shared, samples)
+
+    def matvec(self, x: Variables) -> Rows:
+        rows = (
+            jnp.sum(own * x.own[(None,) * (own.ndim - 2)], axis=-2) + along_shared(shared, x.shared)
+            for own, shared in zip(self.own, self.shared, strict=True)
+        )
+        return *rows, *self.top_rows(x)
+
+    def factor(self, roots: Scalings, shift: Variables) -> Solve:
+        sample_roots, top_roots = self.divide(roots)
+
+        def weighted(matrices: tuple[Array, ...]) -> Array:
+            parts = zip(sample_roots, matrices, strict=True)
+            scaled = (jax.vmap(lambda v, r=root: r(v), -2, -2)(matrix) for root, matrix in parts)
+            return jnp.concatenate([m.reshape(-1, *m.shape[-2:]) for m in scaled])
+
+        solve = self.eliminate(weighted(self.own), weighted(self.shared), 0.0, top_roots, shift)
+        return lambda rhs: Variables(*solve(rhs.shared, rhs.own))

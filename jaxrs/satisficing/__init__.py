@@ -1,0 +1,1 @@
+"""Robust satisficing: models, their reformulations as cone programs, and the exact audit."""
