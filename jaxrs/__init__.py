@@ -1,10 +1,12 @@
-from jaxrs import losses
+"""A differentiable conic solver for robust satisficing, in JAX."""
+
+from jaxrs import losses, models, plot
+from jaxrs.batching import batch, shard_samples
 from jaxrs.conic.cones.projection import project
 from jaxrs.conic.cones.specs import PSD, SOC, Exp, Nonneg, Perspective, Power, Zero
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import Solution, solve
 from jaxrs.conic.status import Status
-from jaxrs import models
 from jaxrs.satisficing.audit import Audit, audit
 from jaxrs.satisficing.evaluations import Composite, MaxAffine, QuadraticForm
 from jaxrs.satisficing.model import Model
@@ -12,3 +14,49 @@ from jaxrs.satisficing.penalties import L1, Budgeted, LInf, Polyhedral, SquaredL
 from jaxrs.satisficing.recourse import Recourse
 from jaxrs.satisficing.sets import Ball, Box, Polyhedron, Reals, Simplex
 from jaxrs.satisficing.solving import Decision, empirical, frontier, robust, satisfice, worst_case
+from jaxrs.tuning import Tuned, tune
+
+__all__ = [
+    "L1",
+    "PSD",
+    "SOC",
+    "Audit",
+    "Ball",
+    "Box",
+    "Budgeted",
+    "Composite",
+    "ConeProgram",
+    "Decision",
+    "Exp",
+    "LInf",
+    "MaxAffine",
+    "Model",
+    "Nonneg",
+    "Perspective",
+    "Polyhedral",
+    "Polyhedron",
+    "Power",
+    "QuadraticForm",
+    "Reals",
+    "Recourse",
+    "Simplex",
+    "Solution",
+    "SquaredL2",
+    "Status",
+    "Tuned",
+    "Zero",
+    "audit",
+    "batch",
+    "empirical",
+    "frontier",
+    "losses",
+    "models",
+    "plot",
+    "project",
+    "robust",
+    "satisfice",
+    "shard_samples",
+    "solve",
+    "tune",
+    "worst_case",
+]

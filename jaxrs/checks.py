@@ -10,8 +10,12 @@ from jax.typing import DTypeLike
 
 
 def concrete(value: Any) -> np.ndarray | None:
-    """The value as a NumPy array, or `None` while it is traced."""
-    return None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    """The value as a NumPy array, or `None` while it is traced or partly in another process."""
+    if isinstance(value, jax.core.Tracer):
+        return None
+    if isinstance(value, jax.Array) and not (value.is_fully_addressable or value.is_fully_replicated):
+        return None
+    return np.asarray(value)
 
 
 def require(condition: Any, message: str) -> Array:

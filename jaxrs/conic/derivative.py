@@ -10,12 +10,15 @@ can factorise, with weights `W = (J + ε)(I - J + ε)⁻¹`. With `G = K_ε⁻¹
 part of `r` that no step can answer, and `d` has no part along the directions of non-uniqueness.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxrs.conic import scalings
@@ -23,7 +26,7 @@ from jaxrs.conic.driver import Outcome
 from jaxrs.conic.problem import Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.status import has_answer
-from jaxrs_kernels import krylov, trees
+from jaxrs_kernels import blocks, krylov, trees
 from jaxrs_kernels.trees import Tree
 
 from jaxrs.conic.admm import K
@@ -31,7 +34,7 @@ Pair = tuple[Tree, Rows]
 Linear = Callable[[Pair], Pair]
 
 _METRIC_POWER = K("DPOW", 0.5)  # the weights W stiffen the metric again, so it starts out milder
-_EPSILON = {"float64": K("DEPS", 1e-4), "float32": 1e-2}
+_EPSILON = {"float64": K("DEPS", 1e-3), "float32": 1e-2}
 _TOLERANCE = {"float64": K("DTOL", 1e-8), "float32": 1e-5}
 _MEMORY, _CYCLES = int(K("DMEM", 20)), int(K("DCYC", 5))
 
@@ -61,50 +64,71 @@ class _Conditions:
         feasibility = trees.subtract(trees.subtract(y, w), view.room(x))
         return (stationarity, feasibility), view.unscale(x, w, y)
 
-    def _regularised_inverse(self, transposed: bool) -> Linear:
-        view, columns = self.view, self.scales.columns
+    def operators(self, transposed: bool) -> tuple[Linear, Linear]:
+        """`K` and `K_ε⁻¹`, or their transposes."""
+        view, columns, system = self.view, self.scales.columns, self.fixed.system
         epsilon = _EPSILON[self.scales.unit.dtype.name]
-        roots: Scalings = view.each(
-            "spectral", self.w, self.hints, lambda j: jnp.sqrt((j + epsilon) / (1 - j + epsilon))
+        spectra = view.each("spectral", self.w, self.hints)
+
+        def of_jacobian(f: Callable[[Array], Array]) -> Scalings:
+            return tuple(spectral(f) for spectral in spectra)
+
+        def weight(j: Array) -> Array:
+            return (j + epsilon) / (1 - j + epsilon)
+
+        roots = zip(of_jacobian(lambda j: jnp.sqrt(weight(j))), self.metric, strict=True)
+        solve = system.factor(
+            tuple(root.after(block) for root, block in roots),
+            jax.tree.map(lambda column: (epsilon / column) ** 2, columns),
         )
-        solve = self.fixed.system.factor(
-            tuple(root.after(block) for root, block in zip(roots, self.metric, strict=True)),
-            jax.tree.map(lambda column: K("DSHIFT", 1) * epsilon**2 / column**2, columns),
-        )
+        jacobian, weights = of_jacobian(lambda j: j), of_jacobian(weight)
+        resolvent = of_jacobian(lambda j: 1 / (1 - j + epsilon))
+        before, after = (resolvent, weights) if transposed else (weights, resolvent)
 
-        def weigh(rows: Rows) -> Rows:
-            return scalings.apply(roots, scalings.apply(roots, rows))
-
-        def resolve(rows: Rows) -> Rows:  # (I - J + ε)⁻¹
-            return trees.scale(1 / (1 + 2 * epsilon), trees.add(weigh(rows), rows))
-
-        before, after = (resolve, weigh) if transposed else (weigh, resolve)
+        def exact(d: Pair) -> Pair:
+            x, w = trees.multiply(columns, d[0]), d[1]
+            rows = trees.add(view.matvec(x), w) if transposed else w
+            turned = _stored(scalings.apply(jacobian, _stored(rows)))
+            top = trees.add(system.quadratic(x), view.rmatvec(w if transposed else turned))
+            bottom = turned if transposed else trees.add(view.matvec(x), turned)
+            return trees.multiply(columns, top), trees.subtract(bottom, w)
 
         def inverse(rhs: Pair) -> Pair:
             top = jax.tree.map(jnp.divide, rhs[0], columns)
-            x = solve(trees.add(top, view.rmatvec(before(rhs[1]))))
-            w = trees.subtract(after(view.matvec(x)), resolve(rhs[1]))
+            x = solve(trees.add(top, view.rmatvec(_stored(scalings.apply(before, rhs[1])))))
+            w = scalings.apply(after, _stored(view.matvec(x)))
+            w = trees.subtract(w, scalings.apply(resolvent, rhs[1]))
             return jax.tree.map(jnp.divide, x, columns), w
 
-        return inverse
+        return exact, inverse
 
-    def solve(self, operator: Linear, rhs: Pair, transposed: bool) -> Pair:
+    def solve(self, rhs: Pair, transposed: bool) -> Pair:
         # Factorising here, not earlier, means that a gradient which needs no solve pays for none.
-        inverse = self._regularised_inverse(transposed)
+        exact, inverse = self.operators(transposed)
         flat, unravel = ravel_pytree(trees.keep(self.answered, rhs))
 
-        def repeat(v: Array, begin: int) -> Array:
-            def apply(i: Array, v: Array) -> Array:
-                image = trees.where(i == 0, unravel(v), operator(unravel(v)))
-                return ravel_pytree(inverse(image))[0]
+        def twice(v: Array, is_rhs: Array) -> Array:
+            """`G² v`, or `G K_ε⁻¹ v`."""
 
-            return jax.lax.fori_loop(begin, begin + 2, apply, v)
+            def apply(i: Array, d: Pair) -> Pair:
+                return inverse(_stored(trees.where(is_rhs & (i == 0), d, exact(d))))
+
+            return ravel_pytree(jax.lax.fori_loop(0, 2, apply, unravel(v)))[0]
 
         tolerance = _TOLERANCE[flat.dtype.name]
-        found = krylov.conjugate_residuals(
-            lambda v: repeat(v, 1), repeat(flat, 0), tolerance, _MEMORY, _CYCLES
-        )
+        found = krylov.conjugate_residuals(twice, flat, tolerance, _MEMORY, _CYCLES)
         return unravel(jnp.where(self.answered, found, 0.0))
+
+
+def _stored(tree: Tree) -> Tree:
+    return jax.tree.map(blocks.once, tree)
+
+
+def _along(function: Callable[[Problem], Tree], problem: Problem, tangent: Problem) -> Tree:
+    """The derivative in the data that move. The rest cost nothing, in time or in compilation."""
+    moving = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangent)
+    (varied, fixed), (direction, _) = (eqx.partition(tree, moving) for tree in (problem, tangent))
+    return jax.jvp(lambda part: function(eqx.combine(part, fixed)), (varied,), (direction,))[1]
 
 
 @jax.custom_jvp
@@ -112,22 +136,20 @@ def _solution(problem: Problem, scales: Scales, outcome: Outcome) -> Point:
     return outcome.point
 
 
-@_solution.defjvp
+@functools.partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
     problem, scales, outcome = primals
     # Through `_solution` again, so that higher derivatives see the point move.
     point = _solution(problem, scales, outcome)
     conditions = _Conditions(problem, scales, outcome)
     pair = conditions.pair(point)
-    _, (forced, direct) = jax.jvp(
-        lambda data: conditions.evaluate(data, pair), (problem,), (tangents[0],)
-    )
+    forced, direct = _along(lambda data: conditions.evaluate(data, pair), problem, tangents[0])
     _, linear = jax.linearize(lambda at: conditions.evaluate(problem, at), pair)
     step = jax.lax.custom_linear_solve(
         lambda d: linear(d)[0],
         forced,
-        lambda operator, rhs: conditions.solve(operator, rhs, transposed=False),
-        lambda operator, rhs: conditions.solve(operator, rhs, transposed=True),
+        lambda _, rhs: conditions.solve(rhs, transposed=False),
+        lambda _, rhs: conditions.solve(rhs, transposed=True),
     )
     return point, trees.subtract(direct, linear(step)[1])
 
@@ -137,7 +159,7 @@ def _value(problem: Problem, point: Point, scales: Scales, outcome: Outcome) -> 
     return problem.objective(point.x)
 
 
-@_value.defjvp
+@functools.partial(_value.defjvp, symbolic_zeros=True)
 def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """The envelope theorem: only the data move in the Lagrangian."""
     problem, point, scales, outcome = primals
@@ -153,7 +175,7 @@ def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arr
     def whole(data: Problem) -> Array:
         return lagrangian(data) + trees.dot(point.y, conditions.evaluate(data, pair)[1].s)
 
-    return _value(*primals), jax.jvp(whole, (problem,), (tangents[0],))[1]
+    return _value(*primals), _along(whole, problem, tangents[0])
 
 
 def attach(problem: Problem, scales: Scales, outcome: Outcome) -> tuple[Point, Array]:
@@ -169,8 +191,8 @@ def residual(problem: Problem, scales: Scales, outcome: Outcome, cotangent: Tree
     """The relative residual of the linear solve behind the gradient of `cotangent · x`."""
     problem, outcome = jax.lax.stop_gradient((problem, outcome))
     conditions = _Conditions(problem, scales, outcome)
-    _, pull = jax.vjp(lambda at: conditions.evaluate(problem, at)[0], conditions.pair(outcome.point))
+    exact, _ = conditions.operators(transposed=True)
     rhs = trees.multiply(scales.columns, cotangent), trees.zeros_like(problem.b)
-    step = conditions.solve(lambda d: pull(d)[0], rhs, transposed=True)
-    left = trees.norm(trees.subtract(pull(step)[0], rhs))
+    step = conditions.solve(rhs, transposed=True)
+    left = trees.norm(trees.subtract(exact(step), rhs))
     return jnp.where(conditions.answered, left / trees.norm(rhs), jnp.nan)

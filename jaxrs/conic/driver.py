@@ -52,18 +52,28 @@ def _iterate(
     def advance(loop: _Loop) -> _Loop:
         done = loop.outcome.iterations
         steps = jnp.minimum(method.steps_per_check, options.max_iter - done)
-        state, (point, drift, metric) = method.advance(
+        state, (point, drift, drifting, metric) = method.advance(
             problem, scales, loop.state, steps, loop.stalled
         )
-        errors = termination.errors(problem, scales, point)
+
+        # One loop over the two candidates, so that the tests are compiled once.
+        def examine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            left, *_ = carry
+            candidate = trees.where(left == 2, drift, point)
+            errors, infeasible, unbounded = termination.examine(problem, scales, candidate)
+            left = jnp.where(infeasible | unbounded, 0, left - 1)
+            return left, candidate, errors, infeasible, unbounded
+
+        blank = termination.Errors(far, far, far, far)
+        _, point, errors, infeasible, unbounded = jax.lax.while_loop(
+            lambda carry: carry[0] > 0, examine, (1 + drifting, point, blank, False, False)
+        )
         error = jnp.where(seeking_point, errors.primal, errors.worst)
         if options.verbose:
             report.row(method, done, done + steps, errors)
-        solved = error <= options.tol
-        infeasible = termination.proves_infeasible(problem, scales, drift.y) & ~solved
-        unbounded = termination.proves_ray(problem, scales, drift.x, drift.s) & ~solved
+        solved = (error <= options.tol) & ~infeasible & ~unbounded
         best_error = jnp.fmin(error, loop.best_error)
-        exhausted = (done + steps >= options.max_iter) | ~trees.all_finite(point.x)
+        exhausted = (done + steps >= options.max_iter) | ~jnp.isfinite(errors.objective)
         close = best_error <= _INACCURATE_FACTOR * options.tol
         status = jnp.select(
             [solved, infeasible, unbounded, exhausted & close, exhausted],
@@ -73,8 +83,8 @@ def _iterate(
             ],
             _code(RUNNING),
         )
-        best = trees.where(error < loop.best_error, point, loop.outcome.point)
-        best = trees.where(infeasible | unbounded, drift, best)
+        better = (error < loop.best_error) | infeasible | unbounded
+        best = trees.where(better, point, loop.outcome.point)
         advanced = error < 0.5 * loop.milestone
         return _Loop(
             state,
@@ -85,16 +95,15 @@ def _iterate(
         )
 
     far = jnp.full_like(scales.unit, jnp.inf)
-    invalid = before.status == _code(Status.INVALID_INPUT)
-    outcome = before._replace(status=jnp.where(invalid, before.status, _code(RUNNING)))
+    outcome = before._replace(status=jnp.where(seeking_point, _code(RUNNING), before.status))
     loop = _Loop(method.init(problem, scales, start), outcome, far, far, _code(0))
     return jax.lax.while_loop(lambda s: s.outcome.status == RUNNING, advance, loop).outcome
 
 
 def run(
-    problem: Problem, scales: Scales, start: Start | None, valid: Array, options: Options
+    problem: Problem, scales: Scales, start: Start | None, verdict: Array, options: Options
 ) -> Outcome:
-    """Solve one problem. Nothing here is differentiated.
+    """Solve one problem, unless `verdict` is a status already. Nothing here is differentiated.
 
     A ray of descent shows only that there is no optimum. So when one turns up, a second pass with
     no linear objective decides between UNBOUNDED and INFEASIBLE.
@@ -117,8 +126,7 @@ def run(
         outcome, passes = carry
         return (passes == 0) | ((passes == 1) & (outcome.status == _code(Status.UNBOUNDED)))
 
-    status = jnp.where(valid, _code(RUNNING), _code(Status.INVALID_INPUT))
-    first = Outcome(*cold, status, _code(0))
+    first = Outcome(*cold, verdict.astype(jnp.int32), _code(0))
     outcome, _ = jax.lax.while_loop(unfinished, one_pass, (first, _code(0)))
     if options.verbose:
         report.ending(outcome.status, outcome.iterations)

@@ -20,6 +20,7 @@ class Progress(NamedTuple):
 
     point: Point  # with `s` and `y` in their cones, and complementary
     drift: Point  # where the iterates are heading, again in the cones: a candidate certificate
+    drifting: Array  # whether `drift` is worth examining this time
     metric: Scalings
 
 

@@ -171,4 +171,4 @@ class PDHG(Method):
             jnp.where(restart, error, first),
             error,
         )
-        return state, Progress(point, drift, problem.metric(scales.rows))
+        return state, Progress(point, drift, jnp.asarray(True), problem.metric(scales.rows))

@@ -15,6 +15,8 @@ from jaxrs.conic.status import Status
 
 
 def _describe(name: str, value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"{len(value[0])} points"
     if not isinstance(value, jax.Array | np.ndarray):
         return str(value)
     known = checks.concrete(value)

@@ -18,7 +18,7 @@ from jaxrs.conic.problem import Point, Scales
 from jaxrs.conic.program import ConeProgram, lower
 from jaxrs.conic.results import Result, alike, derivative_probe, failed_value
 from jaxrs.conic.scalings import Scalings
-from jaxrs.conic.status import Status, has_answer
+from jaxrs.conic.status import Status, has_answer, verdict
 from jaxrs.conic.systems.general import CHOLESKY_LIMIT
 from jaxrs_kernels import trees
 
@@ -93,7 +93,7 @@ def _run(program: ConeProgram, warm: Any, chosen: Options) -> tuple[Scales, Outc
             cold = problem.metric(scales.rows)
             point = Point(x, *(layout.split(layout.gather(v)) for v in rows))
             start = Start(point, metric if alike(metric, cold) else cold)
-        return scales, driver.run(problem, scales, start, valid, chosen)
+        return scales, driver.run(problem, scales, start, verdict(valid), chosen)
 
     m, n = program.b.size, program.c.size
     return in_lanes(run, n * (m + n))(program, warm, chosen)

@@ -2,6 +2,7 @@
 
 import enum
 
+import jax.numpy as jnp
 from jax import Array
 
 
@@ -52,3 +53,9 @@ RUNNING = -1
 def has_answer(status: Array) -> Array:
     """Whether the solver's status comes with an approximate optimum."""
     return status <= int(Status.MAX_ITER)
+
+
+def verdict(valid: Array, infeasible: Array | bool = False) -> Array:
+    """The status before any iteration."""
+    known = jnp.where(infeasible, int(Status.INFEASIBLE), RUNNING)
+    return jnp.where(valid, known, int(Status.INVALID_INPUT))

@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.conic.problem import Point, Problem, Scales
 from jaxrs_kernels import trees
-from jaxrs_kernels.trees import Tree
 
 # The estimate of the objective's error may be this many times the tolerance.
 _OBJECTIVE_ALLOWANCE = 3.0
+# A certificate rules out every solution smaller than the data's own size over this.
+_CERTAINTY = {"float64": 1e-8, "float32": 1e-4}
 
 
 class Errors(NamedTuple):
@@ -28,63 +28,44 @@ class Errors(NamedTuple):
         return jnp.where(jnp.isnan(worst), jnp.inf, worst)
 
 
-def _relative(residual: Tree, data: Tree, terms: list[Tree], scale: Tree, unit: Array) -> Array:
-    """The largest residual, entry by entry, both as given and after equilibration.
+def _relative(residual: Array, data: Array, size: Array, scale: Array, unit: Array) -> Array:
+    """The residual relative to the data, entry by entry, both as given and after equilibration.
 
     An entry of the data relaxes only its own row, so one loose bound hides no other violation.
     """
-    plain = 1 + trees.largest(terms)
-    scaled = unit + trees.largest([trees.multiply(scale, term) for term in terms])
-
-    def ratio(r: Array, d: Array, e: Array) -> Array:
-        return r / (jnp.abs(d) + jnp.minimum(plain, scaled / e))
-
-    return trees.largest(jax.tree.map(ratio, residual, data, scale))
+    plain, scaled = 1 + trees.largest(size), unit + trees.largest(scale * size)
+    return jnp.abs(residual) / (jnp.abs(data) + jnp.minimum(plain, scaled / scale))
 
 
-def errors(problem: Problem, scales: Scales, point: Point) -> Errors:
-    x, s, y = point
-    system, b, c = problem.system, problem.b, problem.c
-    ax, px, aty = system.matvec(x), system.quadratic(x), system.rmatvec(y, x)
-    primal = trees.add(ax, trees.subtract(s, b))
-    dual = trees.add(px, trees.add(aty, c))
-    curvature, linear = trees.dot(x, px), trees.dot(c, x)
+def _proves(data: Array, ray: Array, leak: Array) -> Array:
+    """Whether `data·ray < 0`, beyond rounding, and by far more than the ray's scaled violation."""
+    gain = -data @ ray - 100 * jnp.finfo(ray.dtype).eps * (jnp.abs(data) @ jnp.abs(ray))
+    return (gain > 0) & (leak <= _CERTAINTY[ray.dtype.name] * gain)
+
+
+def examine(problem: Problem, scales: Scales, point: Point) -> tuple[Errors, Array, Array]:
+    """A point's errors as a solution, and whether it is one of the two certificates.
+
+    Infeasibility needs `Aᵀy = 0` and `bᵀy < 0`. A ray of descent needs `Px = 0`, `Ax + s = 0` and
+    `cᵀx < 0`. The method vouches that `s` and `y` are in their cones.
+    """
+    system, unit = problem.system, scales.unit
+    products = system.matvec(point.x), system.quadratic(point.x), system.rmatvec(point.y, point.x)
+    ax, px, aty = map(trees.flat, products)
+    x, s, y = map(trees.flat, point)
+    b, c, rows, columns = map(trees.flat, (problem.b, problem.c, scales.rows, scales.columns))
+    primal, dual = ax + s - b, px + aty + c
+    curvature, linear = x @ px, c @ x
     objective = 0.5 * curvature + linear
     # Small residuals alone do not bound the objective's error when x or y is large.
-    gap = jnp.abs(curvature + linear + trees.dot(b, y))
-    gap += jnp.abs(trees.dot(y, primal)) + jnp.abs(trees.dot(x, dual))
-    return Errors(
-        _relative(primal, b, [ax], scales.rows, scales.unit),
-        _relative(dual, c, [px, aty], scales.columns, scales.unit),
+    gap = jnp.abs(curvature + linear + b @ y) + jnp.abs(y @ primal) + jnp.abs(x @ dual)
+    forces = jnp.maximum(jnp.abs(px), jnp.abs(aty))
+    errors = Errors(
+        system.primal_size(_relative(primal, b, ax, rows, unit)),
+        system.dual_size(_relative(dual, c, forces, columns, unit), problem.c),
         gap / (_OBJECTIVE_ALLOWANCE * jnp.maximum(scales.floor, jnp.abs(objective))),
         objective,
     )
-
-
-def _certainty(dtype: jnp.dtype) -> float:
-    """A certificate rules out every solution smaller than the data's own size over this."""
-    return 1e-8 if dtype == jnp.float64 else 1e-4
-
-
-def _beyond_rounding(data: Tree, ray: Tree) -> Array:
-    """`-data·ray`, less what rounding could account for."""
-    terms = trees.multiply(data, ray)
-    size = jnp.asarray(sum(jnp.sum(jnp.abs(t)) for t in jax.tree.leaves(terms)))
-    return -trees.dot(data, ray) - 100 * jnp.finfo(jnp.result_type(float)).eps * size
-
-
-def proves_infeasible(problem: Problem, scales: Scales, y: Tree) -> Array:
-    """Whether `y`, in the dual cone, has `Aᵀy = 0` and `bᵀy < 0`."""
-    gain = _beyond_rounding(problem.b, y)
-    pull = problem.system.rmatvec(y, problem.c)
-    leak = scales.unit * trees.largest(trees.multiply(scales.columns, pull))
-    return (gain > 0) & (leak <= _certainty(leak.dtype) * gain)
-
-
-def proves_ray(problem: Problem, scales: Scales, x: Tree, s: Tree) -> Array:
-    """Whether `x`, with `s` in the cone, has `Px = 0`, `Ax + s = 0` and `cᵀx < 0`."""
-    gain = _beyond_rounding(problem.c, x)
-    rows = trees.multiply(scales.rows, trees.add(problem.system.matvec(x), s))
-    curvature = trees.multiply(scales.columns, problem.system.quadratic(x))
-    leak = scales.unit * trees.largest([rows, curvature])
-    return (gain > 0) & (leak <= _certainty(leak.dtype) * gain)
+    infeasible = _proves(b, y, unit * trees.largest(columns * aty))
+    descending = _proves(c, x, unit * trees.largest([rows * (ax + s), columns * px]))
+    return errors, infeasible, descending

@@ -58,8 +58,8 @@ class Blocks(NamedTuple):
 class Reformulation(NamedTuple):
     problem: Problem
     scales: Scales
+    loss_unit: Array
     fragility_unit: Array
-    objective_unit: Array
 
 
 def positive_or(value: Array, otherwise: Array | float) -> Array:
@@ -109,4 +109,4 @@ def assemble(model: Model, goal: Goal, parameter: Array, blocks: Blocks) -> Refo
         jnp.asarray(samples**-0.5),
         1e-2 * jnp.minimum(1.0, 1 / objective_unit),
     )
-    return Reformulation(problem, jax.lax.stop_gradient(scales), fragility_unit, objective_unit)
+    return Reformulation(problem, jax.lax.stop_gradient(scales), units.loss, fragility_unit)

@@ -63,16 +63,17 @@ def _lid_ends(loss: Loss, depth: Array) -> Array:
     return jax.lax.custom_root(equation, jnp.zeros(2, depth.dtype), bisect, divide)
 
 
-def scalar(loss: Loss, argument: Biaffine, lo: Array, hi: Array, cast: bool) -> DualForm:
+def scalar(loss: Loss, argument: Biaffine, domain: tuple[Array, Array] | None, spread: Array) -> DualForm:
     """A scalar loss, whose dual set is `{(ρ, σ) : ℓ*(ρ) <= σ <= depth}`, whitened.
 
-    With `cast`, the depth is that of the domain `[lo, hi]`. Without, there is no lid, the loss is
-    exact everywhere, and the interval only says where to expect the argument.
+    The depth is that of the domain. With no domain there is no lid, and the loss is exact
+    everywhere. `spread` is the argument's typical size at the samples.
     """
+    lo, hi = domain or (-spread, spread)
     bent, share = loss._curved(hi - lo)
     first, last, unit = (jnp.asarray(end, lo.dtype) for end in bent._span(lo.dtype))
     depth = None
-    if cast:
+    if domain:
         # Any larger depth is valid, and this one leaves the dual set an interior.
         depth = jnp.maximum(bent.perspective_depth(lo, hi), bent._height(1e-5 * unit))
         first, last = _lid_ends(bent, depth)
@@ -85,12 +86,16 @@ def scalar(loss: Loss, argument: Biaffine, lo: Array, hi: Array, cast: bool) -> 
         lid = jnp.linspace(*bent._jet(jnp.stack([first, last]))[1], 12)
         points = jnp.concatenate([points, jnp.stack([lid, jnp.full(12, depth)])], axis=1)
     points = jax.lax.stop_gradient(points)
-    mean = jnp.mean(points, axis=1)
+    # Multipliers put little mass where the slope is steep, so those points count for less.
+    usual = jax.lax.stop_gradient(jnp.max(jnp.abs(bent._jet(jnp.stack([-spread, spread]))[1])))
+    mass = 1 / jnp.hypot(jnp.where(usual > 0, usual, 1.0), points[0])
+    mass /= jnp.sum(mass)
+    mean = points @ mass
     across, up = points - mean[:, None]
     floor = jnp.finfo(lo.dtype).eps * (1e-6 + mean**2)
-    width = jnp.sqrt(jnp.mean(across**2) + floor[0])
-    shear = jnp.mean(across * up) / width
-    height = jnp.sqrt(jnp.mean((up - shear * across / width) ** 2) + floor[1])
+    width = jnp.sqrt(mass @ across**2 + floor[0])
+    shear = mass @ (across * up) / width
+    height = jnp.sqrt(mass @ (up - shear * across / width) ** 2 + floor[1])
     # (1, ρ, σ) = colour @ φ
     colour = jnp.array([[1, 0, 0], [mean[0], width, 0], [mean[1], shear, height]])
     whiten = jax.scipy.linalg.solve_triangular(colour, jnp.eye(3), lower=True)

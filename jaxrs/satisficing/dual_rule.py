@@ -140,18 +140,18 @@ def build(model: Model, goal: Goal, parameter: Array) -> Blocks:
     size = jax.lax.stop_gradient(positive_or(jnp.max(jnp.abs(form.mix)), 1.0))
     slopes = form.inner.tensor[..., :-1] * (size * distance / units.loss)
     slopes = slopes.reshape(m, n_x + 1, n, width).transpose(0, 3, 2, 1).reshape(m * width, n, -1)
-    by_slope = jnp.einsum("qm,rz->rqmz", form.mix / size, pieces.gradient).reshape(r, q, m * width)
+    by_slope = jnp.einsum("qm,rz->qrmz", form.mix / size, pieces.gradient).reshape(q, r, m * width)
     piece_b = -jnp.tensordot(by_slope, slopes[..., -1], 1)
     slopes = slopes[..., :-1]
     if n == 1:
         by_slope, slopes = by_slope @ slopes[:, 0], jnp.eye(n_x)[:, None]
-    by_fragility = pieces.fragility[:, None, None] * form.one[None, :, None]
+    by_fragility = jnp.outer(form.one, pieces.fragility)[..., None]
     links = jnp.pad(slopes, ((0, 1), (0, 0), (0, 1))).at[-1, :, -1].set(1.0)
 
     at_samples = jnp.tensordot(form.mix, form.inner.at_samples(points), 1) / units.loss
-    tie_b = jnp.zeros((C, q, samples)).at[0].set(-at_samples[:, -1] - form.offset[:, None] / units.loss)
-    tie_shared = jnp.zeros((C, q, n_x + 1, samples)).at[0, :, :-1].set(at_samples[:, :-1])
-    tie_shared = tie_shared.at[:, :, -1].set(jnp.outer(pieces.tie_fragility, form.one)[..., None])
+    tie_b = jnp.zeros((q, C, samples)).at[:, 0].set(-at_samples[:, -1] - form.offset[:, None] / units.loss)
+    tie_shared = jnp.zeros((q, C, n_x + 1, samples)).at[:, 0, :-1].set(at_samples[:, :-1])
+    tie_shared = tie_shared.at[:, :, -1].set(jnp.outer(form.one, pieces.tie_fragility)[..., None])
     piece_links = jnp.concatenate([by_slope, by_fragility], axis=-1)
     system = functools.partial(
         NestedArrow,
@@ -159,14 +159,14 @@ def build(model: Model, goal: Goal, parameter: Array) -> Blocks:
         piece_links=piece_links,
         links=links,
         tie_rules=pieces.tie_rules,
-        tie_own=jnp.zeros((C, q)).at[0].set(-form.one),
+        tie_own=jnp.zeros((q, C)).at[:, 0].set(-form.one),
         tie_shared=tie_shared,
         lift=form.lift,
     )
 
     height = q if form.lift is None else form.lift.height
-    b = stack(jnp.broadcast_to(piece_b[..., None], (r, q, n, samples)), tie_b, height)
-    piece_scale, tie_scale = K("S_PIECE", 1.0) * samples**-0.5, K("S_TIE", 1.0) * samples**-0.5
+    b = stack(jnp.broadcast_to(piece_b[..., None], (q, r, n, samples)), tie_b, height)
+    piece_scale, tie_scale = K("S_PIECE", 3.0) * samples**-0.5, K("S_TIE", 1.0) * samples**-0.5
     scale = jnp.where(jnp.arange(r * n + C) == r * n, tie_scale, piece_scale)[:, None]
     shapes = () if form.lift is None else form.lift.shapes
     tail = tuple(jnp.zeros((*shape, *b.shape[1:])) for shape in shapes)
@@ -177,7 +177,7 @@ def build(model: Model, goal: Goal, parameter: Array) -> Blocks:
     columns = Variables(
         norms,
         jnp.full((1, samples), 1 / tie_scale),
-        jnp.full((L, q, n, samples), 1 / piece_scale),
+        jnp.full((q, L, n, samples), 1 / piece_scale),
         tuple(1 / v for v in tail_scales),
     )
     cones = (form.cone, *(() if form.lift is None else form.lift.tail()))

@@ -135,12 +135,10 @@ class Composite(Dualisable):
         if self.argument.outputs > 1:
             depth = self.loss.perspective_depth(*self.domain) if cast else None
             return dual_forms.multivariate(self.loss, self.argument, depth)
-        if cast:
-            return dual_forms.scalar(self.loss, self.argument, *self.domain, cast=True)
         values = jax.vmap(self.argument, (None, 0))(centre, samples)
         spread = jax.lax.stop_gradient(jnp.sqrt(jnp.mean(values**2)))
         spread = jnp.where(spread > 0, spread, self.loss._span(spread.dtype)[2])
-        return dual_forms.scalar(self.loss, self.argument, -spread, spread, cast=False)
+        return dual_forms.scalar(self.loss, self.argument, self.domain if cast else None, spread)
 
 
 @jax.jit

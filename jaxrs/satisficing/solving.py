@@ -15,7 +15,7 @@ from jaxrs.conic.lanes import in_lanes
 from jaxrs.conic.method import Start
 from jaxrs.conic.options import Options, Settings
 from jaxrs.conic.results import Result, alike, derivative_probe, failed_value
-from jaxrs.conic.status import Status, has_answer
+from jaxrs.conic.status import Status, has_answer, verdict
 from jaxrs.satisficing import dual_rule, primal_rule, quadratic
 from jaxrs.satisficing.assembly import Goal, Reformulation, assemble
 from jaxrs.satisficing.evaluations import QuadraticForm, replace
@@ -38,7 +38,7 @@ class Decision(Result):
 
 def empirical(model: Model, **settings: Unpack[Settings]) -> Decision:
     """The decision with the least mean loss on the samples; its `value` is `Z0`."""
-    return _decide(model, Goal.EMPIRICAL, jnp.zeros(()), **settings)
+    return _decide(model, Goal.EMPIRICAL, checks.as_float(0.0, "parameter"), **settings)
 
 
 def satisfice(model: Model, tau: ArrayLike, **settings: Unpack[Settings]) -> Decision:
@@ -105,8 +105,21 @@ def _read(
 
 def _decide(model: Model, goal: Goal, parameter: Array, **settings: Any) -> Decision:
     start, chosen, probe = _read(model, goal, **settings)
-    outcome = run(goal, *jax.lax.stop_gradient((model, parameter, start, chosen)))
+    z0 = _least_target(model, chosen) if goal is Goal.SATISFICE else None
+    outcome = run(goal, *jax.lax.stop_gradient((model, parameter, z0, start, chosen)))
     return finish(goal, model, parameter, outcome, probe)
+
+
+def _least_target(model: Model, chosen: Options) -> Array:
+    """`Z0`, or NaN if it was not found.
+
+    A certificate from the iterations cannot tell a target just below `Z0` from one just above. The
+    empirical problem can, and it is a small fraction of the size.
+    """
+    model, chosen = jax.lax.stop_gradient((model, replace(chosen, verbose=False)))
+    zero = checks.as_float(0.0, "parameter")
+    found = finish(Goal.EMPIRICAL, model, zero, run(Goal.EMPIRICAL, model, zero, None, None, chosen), None)
+    return jnp.where(found.status == int(Status.SOLVED), found.value, jnp.nan)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -132,22 +145,23 @@ def cold_start(goal: Goal, model: Model, parameter: Array) -> Start:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def run(goal: Goal, model: Model, parameter: Array, start: Start | None, chosen: Options) -> Outcome:
+def run(goal: Goal, model: Model, parameter: Array, z0: Array | None, start: Start | None, chosen: Options) -> Outcome:
     """The iterations, which are never differentiated."""
 
-    def member(model: Model, parameter: Array, start: Start | None, chosen: Options) -> Outcome:
-        problem, scales, *_ = _reformulate(goal, model, parameter)
+    def member(model: Model, parameter: Array, z0: Array | None, start: Start | None, chosen: Options) -> Outcome:
+        problem, scales, loss_unit, _ = _reformulate(goal, model, parameter)
         if start is not None and not alike(start, Start(problem.origin(), problem.metric(scales.rows))):
             raise ValueError("warm_start comes from another function or a model of another shape.")
         valid = model._valid() & trees.all_finite((parameter, problem.b, problem.c))
         if goal is not Goal.EMPIRICAL:
             valid &= model.evaluation._require_castable()
-        if goal is not Goal.SATISFICE:
-            valid &= parameter >= 0
-        return driver.run(problem, scales, start, valid, chosen)
+        if z0 is None:
+            return driver.run(problem, scales, start, verdict(valid & (parameter >= 0)), chosen)
+        doubt = 3 * chosen.tol * jnp.maximum(jnp.abs(z0), 1e-2 * jnp.minimum(1.0, loss_unit))
+        return driver.run(problem, scales, start, verdict(valid, parameter < z0 - doubt), chosen)
 
     entries = model.samples.size * (10 if goal is Goal.EMPIRICAL else 300)
-    return in_lanes(member, entries)(model, parameter, start, chosen)
+    return in_lanes(member, entries)(model, parameter, z0, start, chosen)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -157,11 +171,11 @@ def finish(goal: Goal, model: Model, parameter: Array, outcome: Outcome, probe: 
     # Selecting, unlike multiplying by zero, keeps a failed member's NaN out of shared gradients.
     inputs = (model, parameter)
     model, parameter = trees.where(answered, inputs, jax.lax.stop_gradient(inputs))
-    problem, scales, fragility_unit, objective_unit = _reformulate(goal, model, parameter)
+    problem, scales, loss_unit, fragility_unit = _reformulate(goal, model, parameter)
     point, objective = derivative.attach(problem, scales, outcome)
     x = _clipped(point.x.shared[:-1], *model.decisions._bounds(model.n_x))
     failed = failed_value(outcome.status)
-    objective *= objective_unit
+    objective *= fragility_unit if goal is Goal.SATISFICE else loss_unit
 
     k = value = residual = None
     if goal.has_fragility:
@@ -189,10 +203,10 @@ def _clipped(v: Array, lo: ArrayLike, hi: ArrayLike) -> Array:
 
 @jax.jit
 def _sweep(model: Model, taus: Array, start: Start | None, chosen: Options, probe: Array | None) -> Decision:
-    goal = Goal.SATISFICE
+    goal, z0 = Goal.SATISFICE, _least_target(model, chosen)
 
     def step(start: Start, tau: Array) -> tuple[Start, Decision]:
-        outcome = run(goal, *jax.lax.stop_gradient((model, tau, start, chosen)))
+        outcome = run(goal, *jax.lax.stop_gradient((model, tau, z0, start, chosen)))
         return outcome.start, replace(finish(goal, model, tau, outcome, probe), _start=None)
 
     order = jnp.argsort(-taus)

@@ -13,6 +13,20 @@ from jax import Array
 UNROLLED = 12
 
 
+@jax.custom_jvp
+def once(a: Array) -> Array:
+    """`a`, computed once and stored.
+
+    XLA's CPU compiler copies a cheap computation into every loop that reads its result, which for
+    chained small products multiplies both the work and the time to compile. It never copies a
+    division.
+    """
+    return jax.lax.platform_dependent(a, cpu=lambda v: v / (1 + 0 * v), default=lambda v: v)
+
+
+once.defjvp(lambda primals, tangents: (once(*primals), *tangents))
+
+
 def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
@@ -27,6 +41,14 @@ def dot(a: Array, b: Array) -> Array:
     if 0 < a.shape[0] <= UNROLLED:
         return total(a[i] * b[i] for i in range(a.shape[0]))
     return jnp.sum(a * b, axis=0)
+
+
+def summed(a: Array, axis: int) -> Array:
+    if 0 < a.shape[axis] <= UNROLLED:
+        return total(jax.lax.index_in_dim(a, i, axis, False) for i in range(a.shape[axis]))
+    if axis % a.ndim == a.ndim - 1:
+        return a @ jnp.ones(a.shape[-1], a.dtype)
+    return jnp.sum(a, axis)
 
 
 def transpose(matrix: Array) -> Array:
@@ -75,6 +97,22 @@ def batch_last(matrix: Array) -> Array:
     return jnp.moveaxis(matrix, (-2, -1), (0, 1))
 
 
+def cholesky(matrix: Array) -> Array:
+    """Lower factors, batch axes first. One that rounding breaks is redone with a larger diagonal."""
+    eye = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
+    eye = eye.reshape((1,) * (matrix.ndim - 2) + eye.shape)
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, share, _ = state
+        root = jnp.linalg.cholesky(matrix + share * eye * jnp.abs(matrix), symmetrize_input=False)
+        failed = ~jnp.isfinite(root[..., -1:, -1:])
+        share = jnp.where(failed, 30 * jnp.maximum(share, jnp.finfo(matrix.dtype).eps), share)
+        return root, share, jnp.any(failed & (share < 1))
+
+    start = (matrix, jnp.zeros_like(matrix[..., :1, :1]), jnp.asarray(True))
+    return jax.lax.while_loop(lambda state: state[2], attempt, start)[0]
+
+
 def inverse_root(matrix: Array) -> Array:
     """`L⁻¹` for the Cholesky factor of each positive definite `matrix = L Lᵀ`."""
     order = matrix.shape[0]
@@ -82,7 +120,7 @@ def inverse_root(matrix: Array) -> Array:
         return matrix
     eye = jnp.broadcast_to(identity(order, matrix), matrix.shape)
     if order > UNROLLED or matrix.ndim == 2:
-        root = jnp.linalg.cholesky(batch_first(matrix), symmetrize_input=False)
+        root = cholesky(batch_first(matrix))
         return batch_last(jax.scipy.linalg.solve_triangular(root, batch_first(eye), lower=True))
 
     index = expand(jnp.arange(order), matrix.ndim - 1)
@@ -90,11 +128,11 @@ def inverse_root(matrix: Array) -> Array:
 
     # One square array holds both results: the inverse grows in the columns already eliminated.
     def eliminate(j: Array, work: Array) -> Array:
-        pivot = jax.lax.rsqrt(jnp.maximum(work[j, j], floor[j]))
-        row = jnp.where(index == j, 1.0, work[j]) * pivot[None]
-        below = jnp.where(index > j, work[j] * pivot[None], 0.0)
-        cleared = jnp.where((index == j)[None] & (index > j)[:, None], 0.0, work)
-        return jnp.where((index == j)[:, None], row[None], cleared - below[:, None] * row[None])
+        pivot = jnp.sqrt(jnp.maximum(work[j, j], floor[j]))[None]
+        row = jnp.where(index == j, 1.0, work[j]) / pivot
+        below = jnp.where(index > j, work[j], jnp.where(index == j, -pivot, 0.0)) / pivot
+        kept = (index[:, None] < j) | ((index[:, None] > j) & (index[None] != j))
+        return once(kept.astype(work.dtype)) * work - below[:, None] * row[None]
 
     work = jax.lax.fori_loop(0, order, eliminate, matrix)
     return jnp.where(index[:, None] >= index[None], work, 0.0)
@@ -127,7 +165,7 @@ def orthogonalise_rows(matrix: Array, sweeps: int = 2) -> Array:
         overlap, gap = 2 * dot(a, b), dot(b, b) - dot(a, a)
         reach = jnp.abs(gap) + jnp.sqrt(gap**2 + overlap**2) + jnp.finfo(a.dtype).tiny
         tangent = jnp.where(gap < 0, -overlap, overlap) / reach
-        cosine = jax.lax.rsqrt(1 + tangent**2)[None]
+        cosine = 1 / jnp.sqrt(1 + tangent**2)[None]
         return cosine * (tangent[None] * a + b), c, cosine * (a - tangent[None] * b)
 
     return jnp.stack(jax.lax.fori_loop(0, 3 * sweeps, rotate, (matrix[0], matrix[1], matrix[2])))

@@ -21,6 +21,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrs_kernels import blocks
+
 Triple = tuple[Array, ...]
 Jet = Callable[[Array], tuple[Array, Array, Array]]
 
@@ -49,11 +51,14 @@ def _plus(a: Triple, factor: Array, b: Triple) -> Triple:
     return tuple(p + factor * q for p, q in zip(a, b, strict=True))
 
 
+def _cross(a: Triple, b: Triple) -> Triple:
+    return tuple(a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3))
+
+
 def make_frame(matrix: Array, inverse: Array) -> Frame:
     a, b, c = columns = tuple(tuple(matrix[i, j] for i in range(3)) for j in range(3))
-    normal = tuple(b[i - 2] * c[i - 1] - b[i - 1] * c[i - 2] for i in range(3))
     rows = tuple(tuple(inverse[i, j] for j in range(3)) for i in range(3))
-    return Frame(columns, rows, _dot(a, normal) ** 2)
+    return Frame(columns, rows, _dot(a, _cross(b, c)) ** 2)
 
 
 def _ray(frame: Frame, slope: Array, height: Array) -> Triple:
@@ -175,29 +180,81 @@ def _wedge(first: Triple, second: Triple, v: Triple) -> tuple[Array, Array]:
     )
 
 
-def nearest(curve: Curve, frame: Frame, v: Triple, u: Array) -> Triple:
-    """The projection of `v`, given the `u` of its wedge."""
+class _Face(NamedTuple):
+    """The nearest point is `v` if `inside`, and else `a first + b second`."""
+
+    inside: Array
+    on_lid: Array
+    a: Array
+    b: Array
+    first: Triple
+    second: Triple
+
+
+def _select(condition: Array, a: tuple, b: tuple) -> Triple:
+    return tuple(jnp.where(condition, p, q) for p, q in zip(a, b, strict=True))
+
+
+def _face(curve: Curve, frame: Frame, v: Triple, u: Array) -> _Face:
     value, slope, _ = curve.jet(u)
     height = u * slope - value
     mass, rho, sigma = (_dot(row, v) for row in frame.inverse_rows)
     slope_lo, slope_hi = curve.jet(curve.lo)[1], curve.jet(curve.hi)[1]
     inside = (mass > 0) & (rho * u - mass * value <= sigma)
     inside &= (rho > mass * slope_lo) & (rho < mass * slope_hi)
-
     ray, upright = _ray(frame, slope, height), frame.columns[2]
     a, b = _wedge(ray, upright, v)
-    found = tuple(
-        jnp.where(inside, p, a * q + b * r) for p, q, r in zip(v, ray, upright, strict=True)
-    )
     if curve.depth is None:
-        return found
+        return _Face(inside, jnp.zeros_like(inside), a, b, ray, upright)
 
     # If the nearest point of the open cone is above the lid, that of the cut cone is on the lid.
     above = jnp.where(
         inside, sigma > curve.depth * mass, (b > 0) & (b > a * (curve.depth - height))
     )
     left, right = _ray(frame, slope_lo, curve.depth), _ray(frame, slope_hi, curve.depth)
-    a, b = _wedge(left, right, v)
-    return tuple(
-        jnp.where(above, a * q + b * r, p) for p, q, r in zip(found, left, right, strict=True)
-    )
+    on_lid, tiny = _wedge(left, right, v), jnp.finfo(u.dtype).tiny
+    # Signs carry the two flags, so that two stored arrays stand for all of the work above.
+    a = blocks.once(jnp.where(above, on_lid[0], jnp.where(inside, -1.0, a)))
+    b = blocks.once(jnp.where(above, -tiny - on_lid[1], b))
+    above = b < 0
+    rays = _select(above, left, ray), _select(above, right, upright)
+    return _Face(a < 0, above, a, jnp.where(above, -tiny - b, b), *rays)
+
+
+def nearest(curve: Curve, frame: Frame, v: Triple, u: Array) -> Triple:
+    """The projection of `v`, given the `u` of its wedge."""
+    face = _face(curve, frame, v, u)
+    rays = zip(face.first, face.second, strict=True)
+    return _select(face.inside, v, tuple(face.a * p + face.b * q for p, q in rays))
+
+
+def jacobian(curve: Curve, frame: Frame, v: Triple, u: Array) -> tuple[Triple, tuple[Triple, ...]]:
+    """The eigenvalues and eigenvectors of the projection's Jacobian in `v`.
+
+    On the boundary they are 1 along the ray, 0 along the normal, and across both 1 on a flat face,
+    0 at a corner and something between on the curve.
+    """
+    inside, on_lid, a, b, first, second = _face(curve, frame, v, u)
+    value, _, bend = curve.jet(u)
+    mass, rho, sigma = (_dot(row, v) for row in frame.inverse_rows)
+    on_arc = ~on_lid & (a > 0) & (u > curve.lo) & (u < curve.hi)
+    tangent = _tangent(frame, first, u)
+    yielding = _dot(first, v) * bend * _dot(tangent, tangent) ** 2
+    holding = jnp.maximum(rho * u - mass * value - sigma, 0.0) * frame.volume
+    curved = yielding / jnp.maximum(yielding + holding, jnp.finfo(u.dtype).tiny)
+    across = jnp.where(on_arc, curved, (a > 0) & (b > 0))
+
+    def unit(vector: Triple) -> Triple:
+        length = jnp.sqrt(_dot(vector, vector))
+        return tuple(p / length for p in vector)
+
+    only_second = (a == 0) & (b > 0)
+    along = unit(_select(only_second, second, first))
+    other = _select(only_second, first, _select(on_arc, tangent, second))
+    sideways = _plus(other, -_dot(other, along), along)
+    # Two rays that coincide span no plane, and then any direction across them will do.
+    flat = _dot(sideways, sideways) <= _dot(other, other) * jnp.finfo(u.dtype).eps ** 1.5
+    spare = _cross(along, _select(jnp.abs(along[0]) < 0.7, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)))
+    sideways = unit(_select(flat, spare, sideways))
+    values = ((a > 0) | (b > 0)).astype(u.dtype), across, jnp.zeros_like(u)
+    return tuple(jnp.where(inside, 1.0, t) for t in values), (along, sideways, _cross(along, sideways))

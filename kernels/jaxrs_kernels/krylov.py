@@ -1,6 +1,7 @@
 """Krylov methods whose memory is fixed, whatever the number of steps."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,47 +10,61 @@ from jax import Array
 from jaxrs_kernels import trees
 from jaxrs_kernels.trees import Tree
 
-Map = Callable[[Array], Array]
+
+class _Krylov(NamedTuple):
+    x: Array
+    residual: Array
+    directions: Array
+    images: Array
+    goal: Array
+    at_restart: Array
+    steps: Array
+    going: Array
 
 
 def conjugate_residuals(
-    operator: Map, rhs: Array, tolerance: float, memory: int, cycles: int
+    operator: Callable[[Array, Array], Array], seed: Array, tolerance: float, memory: int, cycles: int
 ) -> Array:
-    """Solve `operator(x) = rhs` by restarted generalised conjugate residuals.
+    """Solve `operator(x, False) = operator(seed, True)` by restarted conjugate residuals.
 
-    The operator should have a norm near one. It stops at the relative tolerance, or when a whole
-    cycle gains little. A step is refused once the residual is numerically in the null space, so a
-    singular system gives a bounded answer.
+    One function gives both sides so that it is compiled once. It should have a norm near one. The
+    method stops at the relative tolerance, or when a whole cycle gains little. A step is refused
+    once the residual is numerically in the null space, so a singular system gives a bounded answer.
     """
-    goal = tolerance * jnp.linalg.norm(rhs)
-    negligible = jnp.finfo(rhs.dtype).eps ** 0.5
+    negligible = jnp.finfo(seed.dtype).eps ** 0.5
 
-    def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, residual, directions, images, count, _ = state
-        direction, image = residual, operator(residual)
-        for _ in range(2):
-            overlap = images @ image
-            direction, image = direction - overlap @ directions, image - overlap @ images
+    def extend(state: _Krylov) -> _Krylov:
+        first, slot = state.steps < 0, state.steps % memory
+        direction, image = state.residual, operator(state.residual, first)
+        rhs, rhs_norm = image, jnp.linalg.norm(image)
+
+        def orthogonalise(i: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            overlap = state.images[i] @ pair[1]
+            return pair[0] - overlap * state.directions[i], pair[1] - overlap * state.images[i]
+
+        direction, image = jax.lax.fori_loop(0, slot * ~first, orthogonalise, (direction, image))
         length = jnp.linalg.norm(image)
-        useful = length > negligible * jnp.linalg.norm(residual)
+        useful = ~first & (length > negligible * jnp.linalg.norm(state.residual))
         direction, image = trees.keep(useful, (direction / length, image / length))
-        step = image @ residual
-        directions, images = directions.at[count].set(direction), images.at[count].set(image)
-        return x + step * direction, residual - step * image, directions, images, count + 1, useful
+        step = image @ state.residual
+        residual = jnp.where(first, rhs, state.residual - step * image)
+        size, goal = jnp.linalg.norm(residual), jnp.where(first, tolerance * rhs_norm, state.goal)
+        cycle_ends = slot == memory - 1
+        progressing = first | (useful & ~(cycle_ends & (size > 0.7 * state.at_restart)))
+        return _Krylov(
+            state.x + step * direction,
+            residual,
+            state.directions.at[slot].set(direction),
+            state.images.at[slot].set(image),
+            goal,
+            jnp.where(cycle_ends, size, state.at_restart),
+            state.steps + 1,
+            progressing & (size > goal) & (state.steps + 1 < memory * cycles),
+        )
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (jnp.linalg.norm(state[1]) > goal) & (state[4] < memory) & state[5]
-
-    def cycle(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, residual, _, count = state
-        empty = jnp.zeros((memory, rhs.size), rhs.dtype)
-        start = (x, residual, empty, empty, jnp.asarray(0), jnp.asarray(True))
-        x, left, *_ = jax.lax.while_loop(unfinished, extend, start)
-        size = jnp.linalg.norm(left)
-        return x, left, (size > goal) & (size < 0.7 * jnp.linalg.norm(residual)), count + 1
-
-    start = (jnp.zeros_like(rhs), rhs, goal > 0, jnp.asarray(0))
-    return jax.lax.while_loop(lambda s: s[2] & (s[3] < cycles), cycle, start)[0]
+    empty, zero = jnp.zeros((memory, seed.size), seed.dtype), jnp.zeros((), seed.dtype)
+    start = _Krylov(0 * seed, seed, empty, empty, zero, zero, jnp.asarray(-1), jnp.any(seed != 0))
+    return jax.lax.while_loop(lambda state: state.going, extend, start).x
 
 
 def largest_eigenvalue(

@@ -41,6 +41,11 @@ def keep(condition: Array, a: Tree, otherwise: float = 0.0) -> Tree:
     return jax.tree.map(lambda p: jnp.where(condition, p, otherwise), a)
 
 
+def flat(a: Tree) -> Array:
+    leaves = [p.ravel() for p in jax.tree.leaves(a)]
+    return jnp.concatenate(leaves) if leaves else jnp.zeros(0)
+
+
 def dot(a: Tree, b: Tree) -> Array:
     return jnp.asarray(sum(jnp.sum(p) for p in jax.tree.leaves(multiply(a, b))))
 

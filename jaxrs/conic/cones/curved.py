@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxrs.conic.cones.skewed import Skewed
+from jaxrs.conic.cones.group import Spectral
+from jaxrs.conic.cones.skewed import Skewed, from_eigenvectors
 from jaxrs.conic.scalings import Matrices
 from jaxrs.losses import Loss, horizon
 from jaxrs_kernels import blocks, curve
@@ -17,7 +18,8 @@ from jaxrs_kernels import blocks, curve
 Prepared = tuple[curve.Curve, curve.Frame]
 
 # Newton steps in a projection between two checks; the projection at a check is exact.
-TRACKING_STEPS = 2
+import os
+TRACKING_STEPS = int(os.environ.get("TS",1))
 
 
 class Curved(Skewed):
@@ -39,8 +41,8 @@ class Curved(Skewed):
     def prepare(self, metric: Matrices) -> Prepared:
         ndim = metric.forward.ndim
         frame = curve.make_frame(
-            blocks.inner(metric.backward, blocks.expand(self.basis, ndim)),
-            blocks.matmul(blocks.expand(self.cobasis, ndim), blocks.transpose(metric.forward)),
+            blocks.once(blocks.inner(metric.backward, blocks.expand(self.basis, ndim))),
+            blocks.once(blocks.matmul(blocks.expand(self.cobasis, ndim), blocks.transpose(metric.forward))),
         )
         return curve.Curve(self._jet, self.lo, self.hi, self.unit, self.depth), frame
 
@@ -62,6 +64,10 @@ class Curved(Skewed):
 
     def multiplier(self, prepared: Prepared, w: Array, hint: Any) -> Array:
         return jnp.stack(curve.nearest(*prepared, tuple(w), hint))
+
+    def spectral(self, prepared: Prepared, w: Array, hint: Any) -> Spectral:
+        values, vectors = curve.jacobian(*prepared, tuple(w), hint)
+        return from_eigenvectors(jnp.stack(values), jnp.stack([jnp.stack(v) for v in vectors]))
 
 
 def uncut(losses: Loss, basis: ArrayLike, count: int, dtype: DTypeLike, batch_axes: int) -> Curved:

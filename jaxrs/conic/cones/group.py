@@ -13,6 +13,7 @@ from jaxrs.conic.scalings import Scaling
 Function = Callable[[Array], Array]
 # Maps a block's singular values, along the first axis and relative to the start, to new ones.
 Reshape = Function
+Spectral = Callable[[Function], Scaling]
 
 
 class Group(eqx.Module):
@@ -63,8 +64,8 @@ class Group(eqx.Module):
         """Stiffen the metric by `gain(y)` along `y`, soften it by `gain(s)` along `s`, reshape."""
 
     @abc.abstractmethod
-    def spectral(self, prepared: Any, w: Array, hint: Any, f: Function) -> Scaling:
-        """`f(J)` for the Jacobian `J` of `multiplier`."""
+    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+        """The map from `f` to `f(J)`, for the Jacobian `J` of `multiplier`."""
 
 
 Groups = tuple[Group, ...]

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.conic.cones.skewed import Skewed
+from jaxrs.conic.cones.group import Spectral
+from jaxrs.conic.cones.skewed import Skewed, from_eigenvectors
 from jaxrs.conic.scalings import Matrices
 from jaxrs.losses import Loss
-from jaxrs_kernels import epigraph
+from jaxrs_kernels import blocks, epigraph
 
 
 class Multivariate(Skewed):
@@ -24,3 +25,10 @@ class Multivariate(Skewed):
             return one(metric.reshape(len(v), len(v), -1), v.reshape(len(v), -1)).reshape(v.shape)
 
         return w + jax.vmap(project, (0, 2, 1), 1)(self.loss, prepared, jnp.negative(w))
+
+    def spectral(self, prepared: Array, w: Array, hint: Any) -> Spectral:
+        _, linear = jax.linearize(lambda v: self.multiplier(prepared, v, hint), w)
+        probes = jnp.broadcast_to(blocks.identity(w.shape[0], w[None]), (w.shape[0], *w.shape))
+        values, vectors = jnp.linalg.eigh(blocks.batch_first(jax.vmap(linear)(probes)))
+        values = jnp.moveaxis(jnp.clip(values, 0.0, 1.0), -1, 0)
+        return from_eigenvectors(values, blocks.batch_last(vectors.mT))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.conic.cones.group import Function, Group, Reshape
+from jaxrs.conic.cones.group import Function, Group, Reshape, Spectral
 from jaxrs.conic.scalings import Diagonal, Scaling
 
 
@@ -31,5 +31,5 @@ class Orthant(Group):
         relative = metric.entries / start * jnp.where(s > 0, 1 / factor, factor)
         return Diagonal(start * reshape(relative[None])[0])
 
-    def spectral(self, prepared: Any, w: Array, hint: Any, f: Function) -> Scaling:
-        return Diagonal(f((self.equality | (w > 0)).astype(w.dtype)))
+    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+        return lambda f: Diagonal(f((self.equality | (w > 0)).astype(w.dtype)))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.conic.cones.group import Function, Group, Reshape
+from jaxrs.conic.cones.group import Function, Group, Reshape, Spectral
 from jaxrs.conic.scalings import Scaling, Stretch
 from jaxrs_kernels import lorentz
 
@@ -28,8 +28,8 @@ class SecondOrder(Group):
         upper, lower = start[:1] * reshape(jnp.stack([upper, lower]) / start[:1])
         return Stretch(direction, upper, lower, jnp.sqrt(upper * lower))
 
-    def spectral(self, prepared: Any, w: Array, hint: Any, f: Function) -> Scaling:
+    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
         upper, lower, direction = lorentz.decompose(w)
         top, bottom = (upper > 0).astype(w.dtype), (lower > 0).astype(w.dtype)
         across = jnp.where(top > bottom, upper / (upper - lower), top)
-        return Stretch(direction, f(top), f(bottom), f(across))
+        return lambda f: Stretch(direction, f(top), f(bottom), f(across))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.conic.cones.group import Function, Group, Reshape
+from jaxrs.conic.cones.group import Function, Group, Reshape, Spectral
 from jaxrs.conic.scalings import Congruence, Hadamard, Scaling
 from jaxrs_kernels import blocks, symmetric
 
@@ -33,6 +33,6 @@ class Semidefinite(Group):
         root = jnp.sqrt(jnp.moveaxis(values, 0, -1))
         return Congruence(symmetric.compose(root, vectors), symmetric.compose(1 / root, vectors))
 
-    def spectral(self, prepared: Any, w: Array, hint: Any, f: Function) -> Scaling:
+    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
         values, vectors = symmetric.eigh(symmetric.unpack(w))
-        return Hadamard(vectors, f(symmetric.slopes(values)))
+        return lambda f: Hadamard(vectors, f(symmetric.slopes(values)))

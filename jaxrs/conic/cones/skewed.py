@@ -1,12 +1,9 @@
 """Cones that are projected in any metric, so that each has a full small matrix as its own."""
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.conic.cones.group import Function, Group, Reshape
+from jaxrs.conic.cones.group import Function, Group, Reshape, Spectral
 from jaxrs.conic.scalings import Matrices, Scaling
 from jaxrs_kernels import blocks
 
@@ -25,7 +22,7 @@ class Skewed(Group):
         matrix = across[None, None] * metric.forward
         for v, length, factor in zip((y, s), lengths, factors, strict=True):
             unit = v / jnp.where(length > 0, length, 1.0)[None]
-            pulled = (factor - across)[None] * blocks.rmatvec(metric.forward, unit)
+            pulled = blocks.once((factor - across)[None] * blocks.rmatvec(metric.forward, unit))
             matrix += unit[:, None] * pulled[None]
         matrix = blocks.orthogonalise_rows(matrix)
         columns = blocks.transpose(matrix)
@@ -33,10 +30,13 @@ class Skewed(Group):
         matrix *= (reshape(values) / values)[:, None]
         return Matrices(matrix, blocks.inverse(matrix))
 
-    def spectral(self, prepared: Any, w: Array, hint: Any, f: Function) -> Scaling:
-        _, linear = jax.linearize(lambda v: self.smooth_multiplier(prepared, v, hint), w)
-        probes = jnp.broadcast_to(blocks.identity(w.shape[0], w[None]), (w.shape[0], *w.shape))
-        values, vectors = jnp.linalg.eigh(blocks.batch_first(jax.vmap(linear)(probes)))
-        values = f(jnp.clip(values, 0.0, 1.0))[..., None, :]
-        forward, backward = ((vectors * t) @ vectors.mT for t in (values, 1 / values))
-        return Matrices(blocks.batch_last(forward), blocks.batch_last(backward))
+
+def from_eigenvectors(values: Array, vectors: Array) -> Spectral:
+    """For eigenvalues `(d, *batch)` and eigenvectors as the rows of `(d, d, *batch)`."""
+
+    def matrices(f: Function) -> Scaling:
+        factors = blocks.once(f(values))[:, None]
+        forward, backward = (blocks.inner(t * vectors, vectors) for t in (factors, 1 / factors))
+        return Matrices(blocks.once(forward), backward)
+
+    return matrices

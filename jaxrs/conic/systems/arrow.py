@@ -18,6 +18,11 @@ from jaxrs.conic.systems.general import General
 from jaxrs.conic.systems.system import Solve, System, diagonal_share
 from jaxrs_kernels import blocks
 
+# The samples' rows and variables are internal, and reach the answer only through a mean. So their
+# residuals are averaged and given this leeway, while the objective's error, which weighs each by
+# its multiplier, and the rows on the shared variables are held to the tolerance itself.
+_INNER_LEEWAY = 100.0
+
 
 class Variables(NamedTuple):
     shared: Array
@@ -32,17 +37,26 @@ def regularised(matrix: Array, shift: Array) -> Array:
 
 def along_shared(matrix: Array, shared: Array) -> Array:
     """The product of `matrix`, of shape `(..., shared, samples)`, with the shared variables."""
-    return jnp.sum(matrix * blocks.expand(shared, 2)[(None,) * (matrix.ndim - 2)], axis=-2)
+    return blocks.dot(jnp.moveaxis(matrix, -2, 0), blocks.expand(shared, matrix.ndim))
 
 
 def onto_shared(matrix: Array, rows: Array) -> Array:
     """The transpose of `along_shared`."""
-    return jnp.sum(matrix * rows[..., None, :], axis=(*range(matrix.ndim - 2), -1))
+    flat = rows.reshape(-1, rows.shape[-1])
+    return blocks.summed(blocks.rmatvec(matrix.reshape(len(flat), *matrix.shape[-2:]), flat), -1)
 
 
 class Arrow(System):
     top: General
     pull: Array  # the coefficient of that mean
+
+    def primal_size(self, residual: Array) -> Array:
+        top = self.top.A.shape[0]
+        return jnp.maximum(jnp.max(residual[-top:]), jnp.mean(residual[:-top]) / _INNER_LEEWAY)
+
+    def dual_size(self, residual: Array, like: Variables) -> Array:
+        shared = like.shared.size
+        return jnp.maximum(jnp.mean(residual[:shared]), jnp.mean(residual[shared:])) / _INNER_LEEWAY
 
     def top_rows(self, x: Variables) -> Rows:
         first, *rest = self.top.matvec(x.shared)

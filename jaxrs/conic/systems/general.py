@@ -74,7 +74,7 @@ class General(System):
         if shift.size <= _INVERSE_LIMIT:
             root = blocks.inverse_root(matrix)
             return lambda rhs: (root @ rhs) @ root
-        lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        lower = blocks.cholesky(matrix)
         return lambda rhs: jax.scipy.linalg.cho_solve((lower, True), rhs)
 
     def _iterative(self, roots: Scalings, shift: Array) -> Solve:

@@ -17,6 +17,7 @@ from jaxrs.conic.systems.arrow import Arrow, Variables, along_shared, onto_share
 from jaxrs.conic.systems.lifts import Lift
 from jaxrs.conic.systems.system import Solve
 from jaxrs_kernels import blocks, trees
+from jaxrs.conic.admm import K
 
 
 def _as_matrices(scaling: Scaling, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
@@ -26,49 +27,56 @@ def _as_matrices(scaling: Scaling, shape: tuple[int, ...], dtype: jnp.dtype) -> 
 
 
 def stack(pieces: Array, ties: Array, height: int) -> Array:
-    """Rows `(r, q, n, samples)` and `(C, q, samples)` as one group, padded to the height."""
-    rows = jnp.concatenate([*pieces, blocks.transpose(ties)], axis=1)
-    return jnp.pad(rows, ((0, height - len(rows)), (0, 0), (0, 0))) if height > len(rows) else rows
+    """Rows `(q, r, n, samples)` and `(q, C, samples)` as one group, padded to the height."""
+    q, r, n, samples = pieces.shape
+    rows = jnp.concatenate([pieces.reshape(q, r * n, samples), ties], axis=1)
+    return jnp.pad(rows, ((0, height - q), (0, 0), (0, 0))) if height > q else rows
+
+
+def _combine(pattern: Array, v: Array) -> Array:
+    """`Σ_j pattern[i, j] v[:, j]`, which keeps the coefficients' axis first."""
+    return blocks.dot(blocks.transpose(pattern)[:, None], blocks.transpose(v)[:, :, None])
 
 
 class NestedArrow(Arrow):
-    """Rules have shape `(L, q, n, samples)`, and the first row group `(q, r n + C, samples)`."""
+    """Rules have shape `(q, L, n, samples)`, and the first row group `(q, r n + C, samples)`."""
 
     piece_rules: Array  # (r, L, n)
-    piece_links: Array  # (r, q, p)
+    piece_links: Array  # (q, r, p)
     links: Array  # (p, n, shared)
     tie_rules: Array  # (C, L, n, samples)
-    tie_own: Array  # (C, q)
-    tie_shared: Array  # (C, q, shared, samples)
+    tie_own: Array  # (q, C)
+    tie_shared: Array  # (q, C, shared, samples)
     lift: Lift | None
 
     @property
     def metric_range(self) -> float:
-        from jaxrs.conic.admm import K
         return K("NRANGE", 1e5 if self.lift is None else 1e3)
 
     def _unstack(self, rows: Array) -> tuple[Array, Array]:
         """The inverse of `stack`; any axes between the first and the last two go along."""
         r, _, n = self.piece_rules.shape
-        rows = rows[: self.tie_own.shape[1]]
+        rows = rows[: len(self.tie_own)]
         pieces = rows[..., : r * n, :].reshape(*rows.shape[:-2], r, n, rows.shape[-1])
-        return jnp.moveaxis(pieces, -3, 0), jnp.moveaxis(rows[..., r * n :, :], -2, 0)
+        return pieces, rows[..., r * n :, :]
 
     def _forward(self, x: Variables) -> Array:
         assert x.rules is not None
-        linked = jnp.tensordot(self.piece_links, self.links @ x.shared, 1)
-        pieces = blocks.matvec(self.piece_rules[:, :, None, :, None], x.rules) + linked[..., None]
-        ties = jnp.sum(blocks.matvec(self.tie_rules[:, :, None], x.rules), axis=2)
+        linked = self.piece_links @ (self.links @ x.shared)
+        pieces = _combine(self.piece_rules[..., None], x.rules) + linked[..., None]
+        ties = blocks.summed(blocks.once(_combine(self.tie_rules, x.rules)), 2)
         ties += self.tie_own[..., None] * x.own[None] + along_shared(self.tie_shared, x.shared)
         return stack(pieces, ties, 0 if self.lift is None else self.lift.height)
 
     def _backward(self, rows: Array) -> Variables:
+        rows = blocks.once(rows)
         pieces, ties = self._unstack(rows)
-        rules = blocks.rmatvec(self.piece_rules[:, :, None, :, None], pieces)
-        rules += blocks.rmatvec(self.tie_rules[:, :, None], ties[:, :, None])
-        linked = jnp.tensordot(self.piece_links, jnp.sum(pieces, axis=-1), ((0, 1), (0, 1)))
+        rules = _combine(blocks.transpose(self.piece_rules)[..., None], pieces)
+        rules += _combine(blocks.transpose(self.tie_rules), ties[:, :, None])
+        totals = self._unstack(blocks.summed(rows, -1)[..., None])[0][..., 0]
+        linked = jnp.tensordot(self.piece_links, totals, ((0, 1), (0, 1)))
         shared = jnp.tensordot(linked, self.links, 2) + onto_shared(self.tie_shared, ties)
-        own = jnp.sum(self.tie_own[..., None] * ties, axis=(0, 1))
+        own = blocks.dot(self.tie_own.reshape(-1, 1), ties.reshape(-1, ties.shape[-1]))
         return Variables(shared, own[None], rules)
 
     def matvec(self, x: Variables) -> Rows:
@@ -86,7 +94,7 @@ class NestedArrow(Arrow):
 
     def factor(self, roots: Scalings, shift: Variables) -> Solve:
         (head, *tail), top_roots = self.divide(roots)
-        (r, _, n), (ties, q, _, samples) = self.piece_rules.shape, self.tie_shared.shape
+        (r, _, n), (q, ties, _, samples) = self.piece_rules.shape, self.tie_shared.shape
         lift, dtype, uses = self.lift, shift.own.dtype, (r * n + ties, samples)
         shape = (q if lift is None else lift.height, *uses)
         if lift is None:
@@ -95,7 +103,7 @@ class NestedArrow(Arrow):
             return self._factor_rules(root, blocks.inner(soft, soft), top_roots, shift)
 
         softness = head.inverse(jnp.ones(shape, dtype)) ** 2
-        compliance = regularised(lift.compliance(tuple(tail), uses), softness)
+        compliance = blocks.add_diagonal(lift.compliance(tuple(tail), uses), softness)
         root = blocks.inverse_root(compliance)
         tie_compliance = compliance[..., r * n :, :]
         if lift.height > q:
@@ -124,48 +132,57 @@ class NestedArrow(Arrow):
     ) -> Callable[[Variables], Variables]:
         """Eliminate the pieces, then the ties' multipliers, and hand the rest to the arrow."""
         assert shift.rules is not None
-        (L, q, n, samples), C = shift.rules.shape, self.tie_own.shape[0]
-        weights, _ = self._unstack(blocks.inner(root, root))  # (r, q, q, n, samples)
-        pattern, links = self.piece_rules, self.piece_links
+        (q, L, n, samples), C = shift.rules.shape, self.tie_own.shape[1]
+        pattern, links, size = self.piece_rules, self.piece_links, q * L
+        weights, _ = self._unstack(blocks.once(blocks.inner(root, root)))
+        weights = jnp.moveaxis(weights, 2, 0)  # (r, q, q, n, samples)
 
         pairs = pattern[:, :, None] * pattern[:, None]
-        block = blocks.dot(pairs[:, :, None, :, None, :, None], weights[:, None, :, None])
-        block = block.reshape(L * q, L * q, n, samples)
-        inverse = blocks.inverse_root(regularised(block, shift.rules.reshape(L * q, n, samples)))
+        block = blocks.dot(pairs[:, None, :, None, :, :, None], weights[:, :, None, :, None])
+        floor = shift.rules.reshape(size, n, samples)
+        inverse = blocks.inverse_root(regularised(block.reshape(size, size, n, samples), floor))
 
-        weighted = jax.vmap(blocks.matmul)(weights, links[..., None, None])
-        through = blocks.dot(pattern[:, :, None, None, :, None], weighted[:, None])
-        to_links = blocks.matmul(inverse, through.reshape(L * q, links.shape[-1], n, samples))
-        by_rule = blocks.transpose(inverse.reshape(L * q, L, q, n, samples))
-        to_ties = blocks.dot(by_rule[:, :, None], blocks.transpose(self.tie_rules)[:, None, :, None])
-        to_ties = to_ties.reshape(L * q, C * q, n, samples)
+        weighted = blocks.once(jax.vmap(blocks.matmul, (0, 1))(weights, links[..., None, None]))
+        through = blocks.dot(pattern[:, None, :, None, :, None], weighted[:, :, None])
+        through = blocks.once(through.reshape(size, links.shape[-1], n, samples))
+        to_links = blocks.once(blocks.matmul(inverse, through))
+        to_ties = _combine(self.tie_rules, inverse.reshape(size * q, L, n, samples))
+        to_ties = blocks.once(to_ties.reshape(size, q * C, n, samples))
 
-        whole = jnp.einsum("rap,rabn->pbn", links, jnp.sum(weighted, axis=-1))
-        on_links = regularised(whole, 0 * whole[0]) - jnp.sum(blocks.inner(to_links, to_links), -1)
+        def across_pieces(a: Array, b: Array, axis: int) -> Array:
+            return blocks.summed(blocks.once(blocks.inner(a, b)), axis)
+
+        whole = jnp.einsum("arp,rabn->pbn", links, blocks.summed(weighted, -1))
+        on_links = regularised(whole, 0 * whole[0]) - across_pieces(to_links, to_links, -1)
         extra = jnp.einsum("png,pbn,bnh->gh", self.links, on_links, self.links)
 
-        separate = jnp.eye(C, dtype=root.dtype)[:, None, :, None, None]
-        tie_block = (separate * jnp.moveaxis(tie_compliance, 2, 0)[:, :, None]).reshape(C * q, C * q, -1)
-        tie_block += jnp.sum(blocks.inner(to_ties, to_ties), axis=2)
-        tie_root = blocks.inverse_root(regularised(tie_block, 0 * tie_block[0]))
-        direct = self.tie_shared.reshape(C * q, -1, samples)
-        direct -= jnp.einsum("cpns,png->cgs", blocks.inner(to_ties, to_links), self.links)
-        shared = blocks.matmul(tie_root, direct)
-        own = blocks.matvec(tie_root, self.tie_own.reshape(-1, 1))
+        separate = jnp.eye(C, dtype=root.dtype)[None, :, None, :, None]
+        tie_block = (separate * tie_compliance[:, None]).reshape(q * C, q * C, samples)
+        tie_block += across_pieces(to_ties, to_ties, 2)
+        # Not regularised: a larger compliance understates the ties' stiffness, and ADMM diverges.
+        tie_root = blocks.inverse_root(tie_block)
+        direct = self.tie_shared.reshape(q * C, -1, samples)
+        crossed = blocks.once(blocks.inner(to_ties, to_links))
+        direct -= jnp.einsum("cpns,png->cgs", crossed, self.links)
+        shared = blocks.once(blocks.matmul(tie_root, direct))
+        own = blocks.once(blocks.matvec(tie_root, self.tie_own.reshape(-1, 1)))
         solve_arrow = self.eliminate(own[:, None], shared, extra, top_roots, shift)
 
         def solve(rhs: Variables) -> Variables:
             assert rhs.rules is not None
-            forward = blocks.matvec(inverse, rhs.rules.reshape(L * q, n, samples))
-            tied = blocks.matvec(tie_root, jnp.sum(blocks.rmatvec(to_ties, forward), axis=1))
-            linked = jnp.sum(blocks.rmatvec(to_links, forward), axis=-1)
+            forward = blocks.once(rhs.rules).reshape(size, n, samples)
+            forward = blocks.once(blocks.matvec(inverse, forward))
+            tied = blocks.once(blocks.summed(blocks.once(blocks.rmatvec(to_ties, forward)), 1))
+            tied = blocks.once(blocks.matvec(tie_root, tied))
+            linked = blocks.summed(blocks.rmatvec(to_links, forward), -1)
             x, level = solve_arrow(
                 rhs.shared - jnp.tensordot(linked, self.links, 2) - onto_shared(shared, tied),
                 rhs.own - blocks.dot(own, tied)[None],
             )
-            multipliers = blocks.rmatvec(tie_root, tied + own * level + along_shared(shared, x))
-            forward -= blocks.matvec(to_ties, multipliers[:, None])
+            tied = blocks.once(tied + own * level + along_shared(shared, x))
+            forward -= blocks.matvec(to_ties, blocks.once(blocks.rmatvec(tie_root, tied))[:, None])
             forward -= blocks.matvec(to_links, (self.links @ x)[..., None])
-            return Variables(x, level, blocks.rmatvec(inverse, forward).reshape(rhs.rules.shape))
+            rules = blocks.once(blocks.rmatvec(inverse, blocks.once(forward)))
+            return Variables(x, level, rules.reshape(rhs.rules.shape))
 
         return solve

@@ -15,7 +15,7 @@ Solve = Callable[[Tree], Tree]
 
 # Every factorisation adds this share of its own diagonal, which keeps it positive definite under
 # rounding. Both callers solve for corrections, so it slows them a little and moves no answer.
-DIAGONAL_SHARE = {"float64": 1e-13, "float32": 1e-5}
+DIAGONAL_SHARE = {"float64": 1e-15, "float32": 1e-6}
 
 
 def diagonal_share(like: Array) -> float:
@@ -39,6 +39,13 @@ class System(eqx.Module):
     @abc.abstractmethod
     def factor(self, roots: Scalings, shift: Tree) -> Solve:
         """A solver for `P + diag(shift) + Aᵀ Rᵀ R A`, where `R` has the blocks `roots`."""
+
+    def primal_size(self, residual: Array) -> Array:
+        """One number for the rows' relative residuals, to hold against the tolerance."""
+        return trees.largest(residual)
+
+    def dual_size(self, residual: Array, like: Tree) -> Array:
+        return trees.largest(residual)
 
     @property
     def metric_range(self) -> float:

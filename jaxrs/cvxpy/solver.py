@@ -1,0 +1,100 @@
+"""jaxrs as a CVXPY conic solver."""
+
+import time
+from typing import Any
+
+import cvxpy.settings as keys
+import jax
+import numpy as np
+from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers import utilities
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.utilities.psd_utils import TriangleKind
+
+from jaxrs.conic.program import ConeProgram
+from jaxrs.conic.solve import solve
+from jaxrs.conic.status import Status
+from jaxrs.cvxpy.canonical import cones_of
+
+_STATUSES = {
+    Status.SOLVED: keys.OPTIMAL,
+    Status.INACCURATE: keys.OPTIMAL_INACCURATE,
+    Status.MAX_ITER: keys.USER_LIMIT,
+    Status.INFEASIBLE: keys.INFEASIBLE,
+    Status.UNBOUNDED: keys.UNBOUNDED,
+}
+_SETTINGS = ("method", "tol", "max_iter")
+
+
+class Solver(ConicSolver):
+    """Use as `problem.solve(solver=Solver())`.
+
+    `method`, `tol` and `max_iter` may be given here or to `problem.solve`. The solve is in float64
+    whatever JAX's setting is, since only NumPy arrays pass in and out.
+    """
+
+    MIP_CAPABLE = False
+    SUPPORTED_CONSTRAINTS = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone, SvecPSD, PowCone3D]
+    PSD_TRIANGLE_KIND = TriangleKind.LOWER
+    PSD_SQRT2_SCALING = True
+    EXP_CONE_ORDER = [0, 1, 2]
+
+    def __init__(self, **settings: Any):
+        super().__init__()
+        self.settings = settings
+
+    def name(self) -> str:
+        return "JAXRS"
+
+    def import_solver(self) -> None:
+        """Nothing further is needed."""
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def cite(self, data: Any) -> str:
+        return "@misc{jaxrs, title = {jaxrs: a differentiable conic solver in JAX}}"
+
+    def solve_via_data(
+        self,
+        data: dict[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any],
+        solver_cache: dict[str, Any] | None = None,
+    ) -> dict[str, Any]:
+        settings = {**self.settings, **solver_opts}
+        settings.pop("use_quad_obj", None)
+        if unknown := sorted(set(settings) - set(_SETTINGS)):
+            raise ValueError(f"jaxrs has no setting {unknown}; it takes {', '.join(_SETTINGS)}.")
+        cache = {} if solver_cache is None else solver_cache
+        began = time.perf_counter()
+        with jax.enable_x64(True):
+            parts = (data[keys.A], data[keys.B], data[keys.C], data.get(keys.P))
+            program = ConeProgram(*parts, cones_of(data[self.DIMS]))
+            earlier = cache.get(self.name()) if warm_start else None
+            if earlier and (earlier.x.shape, earlier.y.shape) != (program.c.shape, program.b.shape):
+                earlier = None
+            ready = time.perf_counter()
+            found = jax.device_get(solve(program, warm_start=earlier, verbose=verbose, **settings))
+        cache[self.name()] = found
+        times = {keys.SETUP_TIME: ready - began, keys.SOLVE_TIME: time.perf_counter() - ready}
+        return {"solution": found, "times": times}
+
+    def invert(self, solution: dict[str, Any], inverse_data: Any) -> Solution:
+        found = solution["solution"]
+        status = _STATUSES.get(Status(int(found.status)), keys.SOLVER_ERROR)
+        statistics = {keys.NUM_ITERS: int(found.iterations), keys.EXTRA_STATS: found}
+        statistics.update(solution["times"])
+        duals = {}
+        if status in keys.SOLUTION_PRESENT or status == keys.INFEASIBLE:
+            constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+            duals = utilities.get_dual_values(
+                np.array(found.y), utilities.extract_dual_value, constraints
+            )
+        if status not in keys.SOLUTION_PRESENT:
+            return failure_solution(status, statistics, duals)
+        value = float(found.objective) + inverse_data[keys.OFFSET]
+        primal = {inverse_data[self.VAR_ID]: np.array(found.x)}
+        return Solution(status, value, primal, duals, statistics)

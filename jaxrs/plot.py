@@ -1,0 +1,107 @@
+"""Pictures of a frontier and of a tuning run. They need matplotlib, from the `plot` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxrs.conic.status import Status
+from jaxrs.satisficing.solving import Decision
+from jaxrs.tuning import Tuned
+
+__all__ = ["frontier", "validation", "weights"]
+
+_MOST_NAMED = 10
+
+
+def _pyplot() -> ModuleType:
+    try:
+        import matplotlib.pyplot as pyplot
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            'Plots need matplotlib. Install the extra "jaxrs[plot]"; in a checkout, '
+            'pip install ".[plot]".',
+            name=error.name,
+        ) from error
+    return pyplot
+
+
+def _target_axis(ax: Any, z0: ArrayLike | None) -> Any:
+    ax = _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+    ax.set(xlabel="target τ" if z0 is None else "target above the empirical optimum, τ − Z₀")
+    ax.set_xscale("linear" if z0 is None else "log")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _solved(taus: ArrayLike, result: Decision, z0: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    """The solved members in order of target, and their places on the axis."""
+    places = np.asarray(taus) - (0.0 if z0 is None else np.asarray(z0))
+    if places.shape != np.shape(result.status):
+        raise ValueError("result must be the frontier at taus, one member for each target.")
+    order = np.argsort(places)
+    order = order[np.asarray(result.status)[order] == Status.SOLVED]
+    return order, places[order]
+
+
+def frontier(taus: ArrayLike, result: Decision, *, z0: ArrayLike | None = None, ax: Any = None) -> Any:
+    """Fragility against the target, or against `τ - z0` on a log axis. Failed targets are left out."""
+    order, places = _solved(taus, result, z0)
+    ax = _target_axis(ax, z0)
+    ax.plot(places, np.asarray(result.k)[order], marker=".")
+    ax.set(ylabel="fragility k", title="Fragility frontier", ylim=(0, None))
+    return ax
+
+
+def weights(
+    taus: ArrayLike,
+    result: Decision,
+    names: Sequence[str] | None = None,
+    *,
+    z0: ArrayLike | None = None,
+    ax: Any = None,
+) -> Any:
+    """The decision along a frontier: stacked if it is non-negative, otherwise as lines."""
+    order, places = _solved(taus, result, z0)
+    x = np.asarray(result.x)[order].T
+    labels = [f"x[{i}]" for i in range(len(x))] if names is None else list(names)
+    labels = [label.replace("$", r"\$") for label in labels]
+    ax = _target_axis(ax, z0)
+    if (x >= 0).all():
+        if len(x) > _MOST_NAMED:
+            ranked = np.argsort(-x.sum(axis=1))
+            top, rest = ranked[: _MOST_NAMED - 1], ranked[_MOST_NAMED - 1 :]
+            x = np.vstack([x[top], x[rest].sum(axis=0)])
+            labels = [*(labels[i] for i in top), f"{len(rest)} others"]
+        ax.stackplot(places, x, labels=labels, edgecolor="white", linewidth=0.3)
+        ax.margins(0)
+    else:
+        ax.plot(places, x.T, label=labels)
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, reverse=True)
+    ax.set(ylabel="weight", title="Weights along the frontier")
+    return ax
+
+
+def validation(tuned: Tuned, *, ax: Any = None) -> Any:
+    """Validation loss over the tuner's sweep, with the path of its gradient steps."""
+    history, z0 = tuned.history, float(tuned.z0)
+    margins, losses = history.tau - z0, history.validation_loss
+    ax = _target_axis(ax, z0)
+    sweep = history.descent == 0
+    if history.gamma is not None:
+        sweep &= history.gamma == history.gamma[0]
+    ax.plot(margins[sweep], losses[sweep], marker=".", label="sweep")
+    for number in np.unique(history.descent[history.descent > 0]):
+        path, label = history.descent == number, "gradient steps" if number == 1 else None
+        ax.plot(margins[path], losses[path], "o-", color="C1", ms=4, lw=0.8, label=label)
+    best = float(tuned.tau) - z0, float(tuned.validation_loss)
+    ax.plot(*best, "*", color="C3", ms=13, label="chosen")
+    ax.axhline(float(tuned.empirical_validation_loss), color="grey", ls="--", label="empirical")
+    ax.set(ylabel="validation loss", title="Tuning the target")
+    ax.legend(frameon=False)
+    return ax
