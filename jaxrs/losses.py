@@ -166,8 +166,7 @@ class Huber(Loss):
         )
 
     def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
-        # Past the knees, so that a corner of the dual set is met inside the span and moves with δ.
-        return -2 * self.delta, 2 * self.delta, self.delta
+        return -self.delta, self.delta, self.delta
 
     def _valid(self) -> Array:
         valid = jnp.isfinite(self.delta) & (self.delta > 0)

@@ -159,7 +159,8 @@ class _Search:
     def visit(self, position: Position, descent: int) -> tuple[float, Any]:
         """Solve every fold, starting from the last position visited."""
         position = {name: jnp.asarray(float(value), jnp.float64) for name, value in position.items()}
-        outcomes = _run(self.folds, position, self.starts)
+        chosen = options.refining(self.folds.chosen) if descent else self.folds.chosen
+        outcomes = _run(self.folds._replace(chosen=chosen), position, self.starts)
         loss, found = _value(self.metric, self.folds, position, outcomes)
         self.starts = found._start
         solved = (np.asarray(found.status) == Status.SOLVED).all() and np.isfinite(loss)

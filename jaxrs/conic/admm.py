@@ -2,11 +2,12 @@
 
 In the metric `D`, with `w = ŷ - ŝ`, one step is
 
-    ŷ = Π*(w);   ŝ = ŷ - w
     x -= (P + shift + ÂᵀÂ)⁻¹ (Px + c + Âᵀ(ŷ + ŝ - b̂ + Âx))
     w -= 1.6 (b̂ - Âx - ŝ)
+    ŷ = Π*(w);   ŝ = ŷ - w
 
-Solving for the correction, not for `x`, refines the linear solve at no cost.
+Solving for the correction, not for `x`, refines the linear solve at no cost. Between blocks of
+steps, each cone's metric stiffens along its multiplier and softens along its slack.
 """
 
 from typing import Any, NamedTuple
@@ -17,20 +18,26 @@ from jax import Array
 
 from jaxrs.conic.method import Method, Progress, Start
 from jaxrs.conic.problem import Point, Problem, Scales, View
-from jaxrs.conic.scalings import Scalings
-from jaxrs_kernels import trees
+from jaxrs.conic.scalings import Rows, Scalings
+from jaxrs_kernels import blocks, trees
+from jaxrs_kernels.trees import Tree
 
 import os
 KN = {}
 K = lambda n, d: KN[n] if n in KN else float(os.environ.get(n, d))
-_RELAXATION = K("RELAX", 1.6)
-_SHIFT = K("SHIFT", 1e-10)
-_THRESHOLD = K("THR", 10.0)  # slacks and multipliers below this many mean residuals leave the metric alone
-_MOST_GAIN = K("GAIN", 5.0)
-_MOST_CONDITION = K("COND", 1e5)
-_WARM_POWER = K("WARM", 0.7)  # a whole metric is too confident about a problem that has changed
-_FREE_UPDATES = K("FREE", 200)  # later ones fade as 1/k², so the changes are summable and ADMM converges
+_RELAXATION = 1.6
+_SHIFT = 1e-10
+# Slacks and multipliers below this many mean residuals leave the metric alone.
+_THRESHOLD = 10.0
+_MOST_GAIN = 5.0
+# A whole metric is too confident about a problem that has changed.
+_WARM_POWER = 0.7
+# After this many blocks without progress, the metric is pulled halfway back to its start, and each
+# cone's condition number gets the next limit: degenerate programs differ in which one suits them.
+_PATIENCE = 20
 _CONDITIONS = (1e6, 1e8, 1e5)
+# Later updates fade as 1/k², so that the changes are summable and ADMM's proof holds.
+_FREE_UPDATES = 400
 
 
 class State(NamedTuple):
@@ -38,9 +45,21 @@ class State(NamedTuple):
     hints: Any
     metric: Scalings
     threshold: Array
-    power: Array
+    power: Array  # for the metric, at its next update
+    reach: Array  # how far the metric may be from its start
+    careful: Array  # whether every projection is exact
     updates: Array
     restarts: Array
+
+
+class _Step(NamedTuple):
+    x: Tree
+    w: Rows
+    y: Rows
+    room: Rows  # b̂ - Âx
+    hints: Any
+    early: Array  # the residual's norm near the start of the block
+    latest: Array
 
 
 class ADMM(Method):
@@ -50,71 +69,79 @@ class ADMM(Method):
 
     def init(self, problem: Problem, scales: Scales, start: Start | None) -> State:
         point, metric = start or Start(problem.origin(), problem.metric(scales.rows))
-        far, power = jnp.full_like(scales.unit, jnp.inf), jnp.full_like(scales.unit, K("WARM", 0.7))
-        return State(point, problem.first_hints(), metric, far, power, 0 * power, jnp.asarray(0))
+        one, zero = jnp.ones_like(scales.unit), jnp.asarray(0)
+        settings = jnp.inf * one, K("WARM", _WARM_POWER) * one, problem.system.metric_range * one
+        return State(point, problem.first_hints(), metric, *settings, zero > 0, zero, zero)
 
     def advance(
         self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
     ) -> tuple[State, Progress]:
         view = View(problem, _adapted(problem, scales, state))
-        shift = jax.tree.map(lambda column: K("SHIFT", 1e-10) / column**2, scales.columns)
-        solve = problem.system.factor(view.metric, shift)
+        solve = problem.system.factor(view.metric, jax.tree.map(lambda e: _SHIFT / e**2, scales.columns))
+        # One Newton step tracks a projection well enough, until progress suggests otherwise.
+        careful = state.careful | (stalled > 3)
 
-        def move(x: Any, w: Any, y: Any, room: Any) -> tuple[Any, Any, Any]:
-            s = trees.subtract(y, w)
-            back = solve(view.gradient(x, trees.subtract(trees.add(y, s), room)))
+        def step(i: Array, now: _Step) -> _Step:
+            s = trees.subtract(now.y, now.w)
+            back = solve(view.gradient(now.x, trees.subtract(trees.add(now.y, s), now.room)))
             # Updated, not recomputed: a stiff metric would magnify fresh rounding into `y`.
-            x, room = trees.subtract(x, back), trees.add(room, view.matvec(back))
-            return x, trees.add(w, trees.subtract(room, s), -K("RELAX", 1.6)), room
+            room = trees.add(now.room, view.matvec(back))
+            residual = trees.subtract(room, s)
+            w, size = trees.add(now.w, residual, -_RELAXATION), trees.norm(residual)
+            y, hints = view.project(w, now.hints, exact=careful | (i == steps - 1))
+            early = jnp.where(i <= 1, size, now.early)
+            return _Step(trees.subtract(now.x, back), w, y, room, hints, early, size)
 
-        def step(_: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            x, w, y, room, hints = carry
-            x, w, room = move(x, w, y, room)
-            y, hints = view.project(w, hints, exact=bool(K("EXACT", 0)))
-            return x, w, y, room, hints
+        (s, y), x = view.scale(state.point), state.point.x
+        first = _Step(x, trees.subtract(y, s), y, view.room(x), state.hints, scales.unit, scales.unit)
+        last = jax.lax.fori_loop(0, steps, step, first)
 
-        s, y = view.scale(state.point)
-        before = (state.point.x, trees.subtract(y, s))
-        carry = (*before, y, view.room(state.point.x), state.hints)
-        x, w, y, room, hints = jax.lax.fori_loop(0, steps, step, carry)
+        # In exact arithmetic the residual cannot grow within a block. If it did, the block is
+        # thrown away; exact projections are tried first, and then a narrower metric.
+        broken = ~(last.latest <= 3 * last.early + 1e-10 * scales.unit)
+        point = trees.where(broken, state.point, view.unscale(last.x, last.w, last.y))
+        count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
+        threshold = _THRESHOLD * jnp.maximum(last.latest / max(count, 1) ** 0.5, 1e-14 * scales.unit)
+        restart = (stalled % _PATIENCE == _PATIENCE - 1) & (state.updates < _FREE_UPDATES)
+        narrow = broken & careful
+        following = State(
+            point,
+            trees.where(broken, state.hints, last.hints),
+            view.metric,
+            jnp.where(broken, jnp.inf, threshold),
+            jnp.where(restart, 0.5, jnp.where(narrow, 0.8, 1.0)),
+            jnp.where(narrow, jnp.maximum(state.reach / 3, 10.0), state.reach),
+            state.careful | broken | restart,
+            state.updates + 1,
+            state.restarts + restart,
+        )
 
         # Without a solution the metric runs to its bounds, and the iterates grow so fast that they
-        # are mostly their own certificate. Their change is a sharper one, for a second projection.
-        by_change = (stalled > 2) & (stalled % 2 == 1)
-        moved = trees.where(by_change, trees.subtract((x, w), before), (x, w))
+        # are mostly their own certificate. Their change is a sharper one, for one more projection.
+        drifting = (stalled > 2) & (stalled % 2 == 1) & ~broken
 
-        def settle(i: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            y, found = view.project(trees.where(i == 0, moved[1], w), hints, exact=True)
-            return trees.where(i == 0, y, carry[0]), y, found
+        def drift() -> Point:
+            x, w = trees.subtract((last.x, last.w), (first.x, first.w))
+            return view.unscale(x, w, view.project(w, last.hints, exact=True)[0])
 
-        ray, y, hints = jax.lax.fori_loop(0, 1 + by_change, settle, (y, y, hints))
-        point, drift = view.unscale(x, w, y), view.unscale(*moved, ray)
-        count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
-        residual = trees.norm(trees.subtract(room, trees.subtract(y, w))) / max(count, 1) ** 0.5
-        residual = jnp.maximum(residual, K("FLOOR", 1e-14) * scales.unit)
-        power = jnp.where(stalled % K("STALL", 20) == K("STALL", 20) - 1, K("SPOW", 0.5), 1.0)
-        power = jnp.where(state.updates < _FREE_UPDATES, power, 1.0)
-        state = State(point, hints, view.metric, K("THR", 10.0) * residual, power, state.updates + 1, state.restarts + (power < 1))
-        return state, Progress(point, drift, by_change, view.metric)
+        return following, Progress(point, jax.lax.cond(drifting, drift, lambda: point), drifting, view.metric)
 
 
 def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
     strength = jnp.minimum(1.0, (_FREE_UPDATES / (state.updates + 1)) ** 2)
-    reach = K("RANGE", problem.system.metric_range)
-
-    condition = jnp.asarray(_CONDITIONS)[state.restarts % len(_CONDITIONS)]
+    spread = jnp.sqrt(jnp.asarray(_CONDITIONS))[state.restarts % len(_CONDITIONS)]
 
     def gain(size: Array) -> Array:
         factor = jnp.sqrt(jnp.sqrt(1 + (size / state.threshold) ** 2))
-        return 1 + strength * (jnp.minimum(factor, K("GAIN", 5.0)) - 1)
+        return 1 + strength * (jnp.minimum(factor, _MOST_GAIN) - 1)
 
     def reshape(values: Array) -> Array:
         values = jax.lax.cond(state.power == 1, lambda t: t, lambda t: t**state.power, values)
-        values = jnp.clip(values, 1 / K("SOFT", 1e5), reach)
+        values = jnp.clip(values, 1 / state.reach, state.reach)
         if len(values) == 1:
             return values
-        centre = jnp.sqrt(values.max(axis=0, keepdims=True) * values.min(axis=0, keepdims=True))
-        return jnp.clip(values, centre / condition**0.5, centre * condition**0.5)
+        centre = jnp.sqrt(blocks.fold(jnp.maximum, values) * blocks.fold(jnp.minimum, values))[None]
+        return jnp.clip(values, centre / spread, centre * spread)
 
     s, y = View(problem, state.metric).scale(state.point)
     parts = zip(problem.cones, state.metric, scales.rows, s, y, strict=True)

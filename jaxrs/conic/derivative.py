@@ -29,14 +29,11 @@ from jaxrs.conic.status import has_answer
 from jaxrs_kernels import blocks, krylov, trees
 from jaxrs_kernels.trees import Tree
 
-from jaxrs.conic.admm import K
 Pair = tuple[Tree, Rows]
 Linear = Callable[[Pair], Pair]
 
-_METRIC_POWER = K("DPOW", 0.5)  # the weights W stiffen the metric again, so it starts out milder
-_EPSILON = {"float64": K("DEPS", 1e-3), "float32": 1e-2}
-_TOLERANCE = {"float64": K("DTOL", 1e-8), "float32": 1e-5}
-_MEMORY, _CYCLES = int(K("DMEM", 20)), int(K("DCYC", 5))
+_METRIC_POWER = 0.25  # the weights W stiffen the metric again, so it starts out mild
+_MEMORY, _CYCLES = 20, 5
 
 
 class _Conditions:
@@ -46,12 +43,17 @@ class _Conditions:
         self.fixed, self.scales, outcome = jax.lax.stop_gradient((problem, scales, outcome))
         self.metric = self.fixed.relax(outcome.metric, self.scales.rows, _METRIC_POWER)
         self.view = View(self.fixed, self.metric)
-        s, y = self.view.scale(outcome.point)
-        self.w = trees.subtract(y, s)
+        s, y = self.view.scale(outcome.refined)
+        self.refined, self.w = outcome.refined, trees.subtract(y, s)
         self.hints = self.view.each("locate", self.w, self.fixed.first_hints(), True)
-        self.answered = has_answer(outcome.status)
+        self.answered, self.tolerance = has_answer(outcome.status), outcome.tolerance
+
+    def moving_with(self, point: Point) -> Point:
+        """The refined solution, with the derivative of `point`."""
+        return trees.add(self.refined, trees.subtract(point, jax.lax.stop_gradient(point)))
 
     def pair(self, point: Point) -> Pair:
+        point = self.moving_with(point)
         s, y = self.view.scale(point)
         return jax.tree.map(jnp.divide, point.x, self.scales.columns), trees.subtract(y, s)
 
@@ -67,7 +69,7 @@ class _Conditions:
     def operators(self, transposed: bool) -> tuple[Linear, Linear]:
         """`K` and `K_ε⁻¹`, or their transposes."""
         view, columns, system = self.view, self.scales.columns, self.fixed.system
-        epsilon = _EPSILON[self.scales.unit.dtype.name]
+        epsilon = system.regularisation if self.tolerance.dtype == jnp.float64 else 1e-2
         spectra = view.each("spectral", self.w, self.hints)
 
         def of_jacobian(f: Callable[[Array], Array]) -> Scalings:
@@ -115,8 +117,8 @@ class _Conditions:
 
             return ravel_pytree(jax.lax.fori_loop(0, 2, apply, unravel(v)))[0]
 
-        tolerance = _TOLERANCE[flat.dtype.name]
-        found = krylov.conjugate_residuals(twice, flat, tolerance, _MEMORY, _CYCLES)
+        # Finer detail than the solution's own tolerance would be the derivative of its error.
+        found = krylov.conjugate_residuals(twice, flat, self.tolerance, _MEMORY, _CYCLES)
         return unravel(jnp.where(self.answered, found, 0.0))
 
 
@@ -164,25 +166,25 @@ def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arr
     """The envelope theorem: only the data move in the Lagrangian."""
     problem, point, scales, outcome = primals
 
-    def lagrangian(data: Problem) -> Array:
-        violation = trees.subtract(data.system.matvec(point.x), data.b)
-        return data.objective(point.x) + trees.dot(point.y, violation)
-
-    # As the cones deform, so does the slack's share of the same w.
     conditions = _Conditions(problem, scales, outcome)
     pair = conditions.pair(point)
+    x, _, y = conditions.moving_with(point)
 
-    def whole(data: Problem) -> Array:
-        return lagrangian(data) + trees.dot(point.y, conditions.evaluate(data, pair)[1].s)
+    def lagrangian(data: Problem) -> Array:
+        # The slack is here because it moves when a cone's parameters do.
+        slack = conditions.evaluate(data, pair)[1].s
+        violation = trees.add(data.system.matvec(x), trees.subtract(slack, data.b))
+        return data.objective(x) + trees.dot(y, violation)
 
-    return _value(*primals), _along(whole, problem, tangents[0])
+    return _value(*primals), _along(lagrangian, problem, tangents[0])
 
 
 def attach(problem: Problem, scales: Scales, outcome: Outcome) -> tuple[Point, Array]:
     """The outcome's point and objective as functions of the problem; zero with no answer."""
     answered = has_answer(outcome.status)
     metric = trees.where(answered, outcome.metric, problem.metric(scales.rows))
-    outcome = outcome._replace(point=trees.keep(answered, outcome.point), metric=metric)
+    point, refined = trees.keep(answered, (outcome.point, outcome.refined))
+    outcome = outcome._replace(point=point, refined=refined, metric=metric)
     point = _solution(problem, scales, outcome)
     return trees.keep(answered, (point, _value(problem, point, scales, outcome)))
 

@@ -19,15 +19,17 @@ _INACCURATE_FACTOR = 100.0
 
 
 class Outcome(NamedTuple):
-    point: Point  # the best one seen, or the certificate
-    metric: Scalings
+    point: Point  # the first that met the tolerance, else the best seen, or the certificate
+    refined: Point  # the best seen, which is closer if the options aim below the tolerance
+    metric: Scalings  # at the refined point
     status: Array
     iterations: Array
+    tolerance: Array
 
     @property
     def start(self) -> Start:
         """For a later solve; NaN, which starts it cold, if this one has no answer."""
-        return Start(trees.keep(has_answer(self.status), self.point, jnp.nan), self.metric)
+        return Start(trees.keep(has_answer(self.status), self.refined, jnp.nan), self.metric)
 
 
 class _Loop(NamedTuple):
@@ -36,6 +38,7 @@ class _Loop(NamedTuple):
     best_error: Array
     milestone: Array
     stalled: Array
+    steps: Array
 
 
 def _code(status: int) -> Array:
@@ -50,7 +53,7 @@ def _iterate(
     seeking_point = before.status == _code(Status.UNBOUNDED)
 
     def advance(loop: _Loop) -> _Loop:
-        done = loop.outcome.iterations
+        done, answered = loop.steps, loop.outcome.status == _code(Status.SOLVED)
         steps = jnp.minimum(method.steps_per_check, options.max_iter - done)
         state, (point, drift, drifting, metric) = method.advance(
             problem, scales, loop.state, steps, loop.stalled
@@ -83,21 +86,32 @@ def _iterate(
             ],
             _code(RUNNING),
         )
-        better = (error < loop.best_error) | infeasible | unbounded
-        best = trees.where(better, point, loop.outcome.point)
+        better = (error < loop.best_error) | ((infeasible | unbounded) & ~answered)
+        best, metric = trees.where(better, (point, metric), loop.outcome[1:3])
+        point, status, iterations = trees.where(
+            answered,
+            (loop.outcome.point, loop.outcome.status, loop.outcome.iterations),
+            (best, status, done + steps),
+        )
         advanced = error < 0.5 * loop.milestone
         return _Loop(
             state,
-            Outcome(best, metric, status, done + steps),
+            Outcome(point, best, metric, status, iterations, options.tol),
             best_error,
             jnp.where(advanced, error, loop.milestone),
             jnp.where(advanced, 0, loop.stalled + 1),
+            done + steps,
         )
+
+    def unfinished(loop: _Loop) -> Array:
+        status, allowed = loop.outcome.status, 2 * loop.outcome.iterations + method.steps_per_check
+        refining = (status == _code(Status.SOLVED)) & (loop.best_error > options.aim * options.tol)
+        return (status == RUNNING) | (refining & (loop.steps < jnp.minimum(allowed, options.max_iter)))
 
     far = jnp.full_like(scales.unit, jnp.inf)
     outcome = before._replace(status=jnp.where(seeking_point, _code(RUNNING), before.status))
-    loop = _Loop(method.init(problem, scales, start), outcome, far, far, _code(0))
-    return jax.lax.while_loop(lambda s: s.outcome.status == RUNNING, advance, loop).outcome
+    loop = _Loop(method.init(problem, scales, start), outcome, far, far, _code(0), before.iterations)
+    return jax.lax.while_loop(unfinished, advance, loop).outcome
 
 
 def run(
@@ -126,7 +140,7 @@ def run(
         outcome, passes = carry
         return (passes == 0) | ((passes == 1) & (outcome.status == _code(Status.UNBOUNDED)))
 
-    first = Outcome(*cold, verdict.astype(jnp.int32), _code(0))
+    first = Outcome(cold.point, *cold, verdict.astype(jnp.int32), _code(0), options.tol)
     outcome, _ = jax.lax.while_loop(unfinished, one_pass, (first, _code(0)))
     if options.verbose:
         report.ending(outcome.status, outcome.iterations)

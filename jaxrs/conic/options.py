@@ -13,6 +13,9 @@ from jaxrs.conic.admm import ADMM
 from jaxrs.conic.method import Method
 from jaxrs.conic.pdhg import PDHG
 
+import os
+_REFINEMENT = float(os.environ.get("REF",1e-2))
+
 
 class Settings(TypedDict, total=False):
     """The keywords of `solve`, for the functions that pass them on."""
@@ -29,6 +32,7 @@ class Options(eqx.Module):
     method: Method
     tol: Array
     max_iter: Array
+    aim: Array  # once solved, go on for a while towards this share of the tolerance
     verbose: bool = eqx.field(static=True)
 
 
@@ -54,4 +58,29 @@ def choose(
             max_iter = chosen.default_max_iter
         elif not isinstance(max_iter, jax.Array):
             max_iter = min(checks.as_count(max_iter, "max_iter"), 2**30)
-        return Options(chosen, tolerance, jnp.asarray(max_iter, jnp.int32), bool(verbose))
+        limit, aim = jnp.asarray(max_iter, jnp.int32), checks.as_float(1.0, "aim")
+        return Options(chosen, tolerance, limit, aim, bool(verbose))
+
+
+def refining(chosen: Options) -> Options:
+    """The options for a solve that will be differentiated.
+
+    A point that gives the objective to the tolerance may still mistake which cones are active, and
+    the derivative hangs on that. So the iterations go on, for the derivative's use alone.
+    """
+    return eqx.tree_at(lambda options: options.aim, chosen, jnp.full_like(chosen.aim, _REFINEMENT))
+
+
+@jax.custom_jvp
+def _aim(aim: Array, data: Any) -> Array:
+    return aim
+
+
+_aim.defjvp(lambda primals, _: (jnp.full_like(primals[0], _REFINEMENT), jnp.zeros_like(primals[0])))
+
+
+def for_data(chosen: Options, data: Any) -> Options:
+    """`refining(chosen)` if the data are being differentiated, and otherwise `chosen`."""
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
+        return chosen
+    return eqx.tree_at(lambda options: options.aim, chosen, _aim(chosen.aim, data))

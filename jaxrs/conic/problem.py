@@ -92,7 +92,7 @@ class View:
         parts = zip(self.problem.cones, self.prepared, w, hints, strict=True)
         return tuple(getattr(cone, method)(*rest, *arguments) for cone, *rest in parts)
 
-    def project(self, w: Rows, hints: Any, exact: bool) -> tuple[Rows, Any]:
+    def project(self, w: Rows, hints: Any, exact: Array | bool) -> tuple[Rows, Any]:
         """The multiplier `ŷ` in `w`, and hints for the next projection."""
         hints = self.each("locate", w, hints, exact)
         return self.each("multiplier", w, hints), hints

@@ -69,6 +69,7 @@ def solve(
     chosen = options.choose(automatic, method, tol, max_iter, verbose)
     warm = None if warm_start is None else _warm_parts(program, warm_start)
     probe = derivative_probe(check_derivative, program.c.size)
+    chosen = options.for_data(chosen if probe is None else options.refining(chosen), program)
     scales, outcome = _run(*jax.lax.stop_gradient((program, warm, chosen)))
     return _finish(program, scales, outcome, probe)
 

@@ -100,12 +100,14 @@ def _read(
     start = None if warm_start is None else warm_start._start
     if warm_start is not None and start is None:
         raise ValueError("warm_start must be one solve's result, not a frontier's or a batch's.")
-    return start, chosen, derivative_probe(check_derivative, model.n_x)
+    probe = derivative_probe(check_derivative, model.n_x)
+    return start, chosen if probe is None else options.refining(chosen), probe
 
 
 def _decide(model: Model, goal: Goal, parameter: Array, **settings: Any) -> Decision:
     start, chosen, probe = _read(model, goal, **settings)
     z0 = _least_target(model, chosen) if goal is Goal.SATISFICE else None
+    chosen = options.for_data(chosen, (model, parameter))
     outcome = run(goal, *jax.lax.stop_gradient((model, parameter, z0, start, chosen)))
     return finish(goal, model, parameter, outcome, probe)
 
@@ -204,6 +206,7 @@ def _clipped(v: Array, lo: ArrayLike, hi: ArrayLike) -> Array:
 @jax.jit
 def _sweep(model: Model, taus: Array, start: Start | None, chosen: Options, probe: Array | None) -> Decision:
     goal, z0 = Goal.SATISFICE, _least_target(model, chosen)
+    chosen = options.for_data(chosen, (model, taus))
 
     def step(start: Start, tau: Array) -> tuple[Start, Decision]:
         outcome = run(goal, *jax.lax.stop_gradient((model, tau, z0, start, chosen)))

@@ -43,6 +43,11 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b, axis=0)
 
 
+def fold(operation: jnp.ufunc, a: Array) -> Array:
+    """Reduce over the leading axis."""
+    return functools.reduce(operation, a) if len(a) <= UNROLLED else operation.reduce(a, axis=0)
+
+
 def summed(a: Array, axis: int) -> Array:
     if 0 < a.shape[axis] <= UNROLLED:
         return total(jax.lax.index_in_dim(a, i, axis, False) for i in range(a.shape[axis]))

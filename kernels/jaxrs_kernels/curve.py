@@ -130,15 +130,11 @@ def search(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
     return jax.lax.while_loop(lambda s: jnp.any(s[3] > 0) & (s[4] < 120), advance, start)[0]
 
 
-def track(curve: Curve, frame: Frame, v: Triple, u: Array, steps: int) -> Array:
-    """Follow the answer from that of a nearby point, with a few guarded Newton steps."""
-
-    def advance(_: Array, u: Array) -> Array:
-        radius = curve.unit + 0.5 * jnp.abs(u)
-        step = jnp.clip(_newton_step(curve, frame, v, u), -radius, radius)
-        return jnp.clip(u + step, curve.lo, curve.hi)
-
-    return jax.lax.fori_loop(0, steps, advance, u)
+def track(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
+    """Follow the answer from that of a nearby point, with one guarded Newton step."""
+    radius = curve.unit + 0.5 * jnp.abs(u)
+    step = jnp.clip(_newton_step(curve, frame, v, u), -radius, radius)
+    return jnp.clip(u + step, curve.lo, curve.hi)
 
 
 def attach_derivative(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:

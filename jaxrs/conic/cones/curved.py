@@ -17,10 +17,6 @@ from jaxrs_kernels import blocks, curve
 
 Prepared = tuple[curve.Curve, curve.Frame]
 
-# Newton steps in a projection between two checks; the projection at a check is exact.
-import os
-TRACKING_STEPS = int(os.environ.get("TS",1))
-
 
 class Curved(Skewed):
     """Cones whose duals are `basis @ cone{(1, ρ, σ) : ℓ*(ρ) <= σ <= depth}`.
@@ -54,10 +50,15 @@ class Curved(Skewed):
     def first_hint(self, rows: Array) -> Array:
         return jnp.zeros_like(rows[0])
 
-    def locate(self, prepared: Prepared, w: Array, hint: Array, exact: bool) -> Array:
-        if exact:
-            return curve.search(*prepared, tuple(w), hint)
-        return curve.track(*prepared, tuple(w), hint, TRACKING_STEPS)
+    def locate(self, prepared: Prepared, w: Array, hint: Array, exact: Array | bool) -> Array:
+        def search(u: Array) -> Array:
+            return curve.search(*prepared, tuple(w), u)
+
+        if exact is True:
+            return search(hint)
+        # A loop of one turn or none: unlike `cond`, it skips the search under `vmap` too.
+        tracked = curve.track(*prepared, tuple(w), hint)
+        return jax.lax.while_loop(lambda s: s[0], lambda s: (False, search(s[1])), (exact, tracked))[1]
 
     def attach(self, prepared: Prepared, w: Array, hint: Array) -> Array:
         return curve.attach_derivative(*prepared, tuple(w), hint)

@@ -42,7 +42,7 @@ class Group(eqx.Module):
     def first_hint(self, rows: Array) -> Array | None:
         return None
 
-    def locate(self, prepared: Any, w: Array, hint: Any, exact: bool) -> Any:
+    def locate(self, prepared: Any, w: Array, hint: Any, exact: Array | bool) -> Any:
         """The search in a projection, if there is one. An inexact one improves on its hint."""
         return hint
 

@@ -33,6 +33,10 @@ class General(System):
         # Conjugate gradients pay for every digit of the metric's spread.
         return super().metric_range if self.fits else 30.0
 
+    @property
+    def regularisation(self) -> float:
+        return 1e-5 if self.fits else 1e-2
+
     def matvec(self, x: Array) -> Rows:
         return self.layout.split(self.A @ x)
 

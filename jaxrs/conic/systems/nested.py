@@ -117,12 +117,15 @@ class NestedArrow(Arrow):
             return scalings.apply(inverses, scalings.apply(scalings.transposed(inverses), v))
 
         def weigh(c: Array) -> Array:
-            return blocks.rmatvec(root, blocks.matvec(root, c))
+            return blocks.once(blocks.rmatvec(root, blocks.once(blocks.matvec(root, blocks.once(c)))))
 
         def solve(rhs: Variables) -> Variables:
             pushed = lift(soften(rhs.lifted))
             x = solve_rules(trees.subtract(rhs._replace(lifted=()), self._backward(weigh(pushed))))
-            pulled = lift.pull(weigh(self._forward(x) + pushed))
+            gap = self._forward(x) + pushed
+            # Soft variables magnify any error in this multiplier, so it is refined once.
+            multiplier = weigh(gap)
+            pulled = lift.pull(multiplier + weigh(gap - blocks.matvec(compliance, multiplier)))
             return x._replace(lifted=soften(trees.subtract(rhs.lifted, pulled)))
 
         return solve

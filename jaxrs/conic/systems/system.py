@@ -15,12 +15,11 @@ Solve = Callable[[Tree], Tree]
 
 # Every factorisation adds this share of its own diagonal, which keeps it positive definite under
 # rounding. Both callers solve for corrections, so it slows them a little and moves no answer.
-DIAGONAL_SHARE = {"float64": 1e-15, "float32": 1e-6}
+_DIAGONAL_SHARE = {"float64": 1e-15, "float32": 1e-6}
 
 
 def diagonal_share(like: Array) -> float:
-    from jaxrs.conic.admm import K
-    return K('SHARE', DIAGONAL_SHARE[like.dtype.name])
+    return _DIAGONAL_SHARE[like.dtype.name]
 
 
 class System(eqx.Module):
@@ -51,3 +50,8 @@ class System(eqx.Module):
     def metric_range(self) -> float:
         """How far a metric may move from its start, either way, before the solver suffers."""
         return 1e5
+
+    @property
+    def regularisation(self) -> float:
+        """The `ε` of the derivative's preconditioner, whose weights run from `ε` to `1/ε`."""
+        return 1e-3
