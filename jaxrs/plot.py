@@ -19,20 +19,20 @@ __all__ = ["frontier", "validation", "weights"]
 _MOST_NAMED = 10
 
 
-def _pyplot() -> ModuleType:
+def pyplot() -> ModuleType:
     try:
-        import matplotlib.pyplot as pyplot
+        import matplotlib.pyplot as plt
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(
             'Plots need matplotlib. Install the extra "jaxrs[plot]"; in a checkout, '
             'pip install ".[plot]".',
             name=error.name,
         ) from error
-    return pyplot
+    return plt
 
 
 def _target_axis(ax: Any, z0: ArrayLike | None) -> Any:
-    ax = _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+    ax = pyplot().subplots(layout="constrained")[1] if ax is None else ax
     ax.set(xlabel="target τ" if z0 is None else "target above the empirical optimum, τ − Z₀")
     ax.set_xscale("linear" if z0 is None else "log")
     ax.spines[["top", "right"]].set_visible(False)

@@ -32,9 +32,9 @@ _THRESHOLD = 10.0
 _MOST_GAIN = 5.0
 # A whole metric is too confident about a problem that has changed.
 _WARM_POWER = 0.7
-# After this many blocks without progress, the metric is pulled halfway back to its start, and each
+# After this many blocks without progress, and as many more each time, the metric is pulled halfway back to its start, and each
 # cone's condition number gets the next limit: degenerate programs differ in which one suits them.
-_PATIENCE = 20
+_PATIENCE = 8
 _CONDITIONS = (1e6, 1e8, 1e5)
 # Later updates fade as 1/k², so that the changes are summable and ADMM's proof holds.
 _FREE_UPDATES = 400
@@ -50,6 +50,7 @@ class State(NamedTuple):
     careful: Array  # whether every projection is exact
     updates: Array
     restarts: Array
+    waited: Array
 
 
 class _Step(NamedTuple):
@@ -71,7 +72,7 @@ class ADMM(Method):
         point, metric = start or Start(problem.origin(), problem.metric(scales.rows))
         one, zero = jnp.ones_like(scales.unit), jnp.asarray(0)
         settings = jnp.inf * one, K("WARM", _WARM_POWER) * one, problem.system.metric_range * one
-        return State(point, problem.first_hints(), metric, *settings, zero > 0, zero, zero)
+        return State(point, problem.first_hints(), metric, *settings, zero > 0, zero, zero, zero)
 
     def advance(
         self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
@@ -102,7 +103,8 @@ class ADMM(Method):
         point = trees.where(broken, state.point, view.unscale(last.x, last.w, last.y))
         count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
         threshold = _THRESHOLD * jnp.maximum(last.latest / max(count, 1) ** 0.5, 1e-14 * scales.unit)
-        restart = (stalled % _PATIENCE == _PATIENCE - 1) & (state.updates < _FREE_UPDATES)
+        waited = jnp.minimum(stalled, state.waited + 1)
+        restart = (waited >= _PATIENCE * (state.restarts + 1)) & (state.updates < _FREE_UPDATES)
         narrow = broken & careful
         following = State(
             point,
@@ -114,6 +116,7 @@ class ADMM(Method):
             state.careful | broken | restart,
             state.updates + 1,
             state.restarts + restart,
+            jnp.where(restart, 0, waited),
         )
 
         # Without a solution the metric runs to its bounds, and the iterates grow so fast that they

@@ -16,6 +16,7 @@ from jaxrs.conic.status import RUNNING, Status, has_answer
 from jaxrs_kernels import trees
 
 _INACCURATE_FACTOR = 100.0
+_REFINING_BLOCKS = 60
 
 
 class Outcome(NamedTuple):
@@ -103,9 +104,12 @@ def _iterate(
             done + steps,
         )
 
+    rounding = jnp.finfo(scales.unit.dtype).eps ** (2 / 3)
+    aim = jnp.clip(options.aim * options.tol, jnp.minimum(rounding, options.tol))
+
     def unfinished(loop: _Loop) -> Array:
-        status, allowed = loop.outcome.status, 2 * loop.outcome.iterations + method.steps_per_check
-        refining = (status == _code(Status.SOLVED)) & (loop.best_error > options.aim * options.tol)
+        status, allowed = loop.outcome.status, 2 * loop.outcome.iterations + _REFINING_BLOCKS * method.steps_per_check
+        refining = (status == _code(Status.SOLVED)) & (loop.best_error > aim)
         return (status == RUNNING) | (refining & (loop.steps < jnp.minimum(allowed, options.max_iter)))
 
     far = jnp.full_like(scales.unit, jnp.inf)

@@ -13,8 +13,7 @@ from jaxrs.conic.admm import ADMM
 from jaxrs.conic.method import Method
 from jaxrs.conic.pdhg import PDHG
 
-import os
-_REFINEMENT = float(os.environ.get("REF",1e-2))
+_REFINEMENT = 1e-3
 
 
 class Settings(TypedDict, total=False):

@@ -17,7 +17,6 @@ from jaxrs.conic.systems.arrow import Arrow, Variables, along_shared, onto_share
 from jaxrs.conic.systems.lifts import Lift
 from jaxrs.conic.systems.system import Solve
 from jaxrs_kernels import blocks, trees
-from jaxrs.conic.admm import K
 
 
 def _as_matrices(scaling: Scaling, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
@@ -51,7 +50,8 @@ class NestedArrow(Arrow):
 
     @property
     def metric_range(self) -> float:
-        return K("NRANGE", 1e5 if self.lift is None else 1e3)
+        # Eliminating through multipliers loses more digits than one Cholesky factorisation.
+        return 1.5e4 if self.lift is None else 1e3
 
     def _unstack(self, rows: Array) -> tuple[Array, Array]:
         """The inverse of `stack`; any axes between the first and the last two go along."""

@@ -1,0 +1,7 @@
+"""`python -m jaxrs`."""
+
+import sys
+
+from jaxrs.cli.main import main
+
+sys.exit(main())

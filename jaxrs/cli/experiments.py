@@ -1,0 +1,116 @@
+"""The three experiments of Ramachandra, Rujeerapaiboon and Sim, *Robust Conic Satisficing*."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+import jaxrs
+from jaxrs.cli import market
+from jaxrs.progress import bar
+
+GAMMAS = (1, 3, 6, 8)
+MARGINS = (0.005, 0.01, 0.04, 0.07)
+_SAMPLES, _FOLDS = 100, 3
+
+
+def market_model(returns: Any, risk_aversion: Any, gamma: Any) -> jaxrs.Model:
+    """The paper's portfolio, whose support reaches 0.1 beyond the returns."""
+    support = jaxrs.Box(returns.min() - 0.1, returns.max() + 0.1)
+    return jaxrs.models.portfolio(returns, risk_aversion, jaxrs.Budgeted(gamma), support)
+
+
+@jax.jit
+def _fixed_targets(returns: Array, risk_aversion: Array) -> tuple[Any, ...]:
+    plain = jaxrs.empirical(market_model(returns, risk_aversion, 1.0))
+
+    def one(gamma: Array, margin: Array) -> tuple[Array, Array]:
+        found = jaxrs.satisfice(market_model(returns, risk_aversion, gamma), plain.value + margin)
+        return found.x, found.status
+
+    grid = np.meshgrid(np.array(GAMMAS, float), MARGINS, indexing="ij")
+    markowitz = jaxrs.solve(jaxrs.models.markowitz(returns, risk_aversion))
+    return plain, markowitz, jax.vmap(one)(*(axis.ravel() for axis in grid))
+
+
+def portfolios(draws: int, risk_aversions: Sequence[float], seed: int) -> pd.DataFrame:
+    """The true certainty equivalent of each portfolio on each draw; NaN where a solve failed."""
+    rows = []
+    with bar(draws * len(risk_aversions), "portfolios", None) as shown:
+        for draw in range(draws):
+            returns = market.draw(_SAMPLES, seed + draw)
+            for a in map(float, risk_aversions):
+                plain, markowitz, (weights, statuses) = _fixed_targets(returns, a)
+                tuned = jaxrs.tune(market_model(returns, a, 3.0), _FOLDS, gamma=True, steps=4, progress=False)
+                named = {"empirical": plain, "Markowitz": markowitz, "tuned": tuned}
+                found = [(name, np.nan, np.nan, r.x, r.status) for name, r in named.items()]
+                grid = [(gamma, margin) for gamma in GAMMAS for margin in MARGINS]
+                found += [("satisficing", *at, x, s) for at, x, s in zip(grid, weights, statuses, strict=True)]
+                for *label, x, status in found:
+                    value = market.certainty_equivalent(x, a) if status == jaxrs.Status.SOLVED else np.nan
+                    rows.append((draw, a, *label, float(value)))
+                shown.update()
+    columns = ["draw", "risk_aversion", "portfolio", "gamma", "margin", "certainty_equivalent"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def appendix_b(rule: str) -> jaxrs.Model:
+    """The paper's small two-stage linear instance, on which the two rules differ."""
+    B = np.array([[7709, 1115], [4849, 2512], [291, 9649], [865, 6318]]) / 1e4
+    f = np.array([6354, 8119, 9267, 9126]) / 1e4
+    F = np.array(
+        [
+            [8248, 5464, 3655, 6389, 9435, 1008, 3715, 4783, 8005],
+            [942, 7961, 2443, 4934, 1117, 3834, 124, 8500, 204],
+            [3610, 511, 7951, 5835, 8436, 5104, 8597, 5147, 5726],
+            [355, 1887, 3521, 9393, 3460, 9611, 1111, 4466, 4114],
+        ]
+    ) / 1e4  # fmt: skip
+    H = np.array(
+        [
+            [2220, 6117, 807, 2741, 5999, 1442, 243, 5777, 2591],
+            [8707, 7659, 7384, 4142, 2658, 1656, 2046, 16, 8025],
+            [2067, 5184, 4413, 2961, 2847, 9639, 6998, 5155, 8705],
+            [9186, 2968, 1583, 6288, 2536, 9602, 7795, 6398, 9227],
+            [4884, 1877, 8799, 5798, 3276, 1884, 229, 9856, 22],
+        ]
+    ) / 1e4  # fmt: skip
+    h = [0.4695, 0.9815, 0.3989, 0.8137, 0.5465, *[100.0] * 9]
+    recourse = jaxrs.Recourse(B, np.array([0.8167, 0.5661]), lambda x, z: f + F @ z, rule=rule)
+    support = jaxrs.Polyhedron(np.vstack([H, -np.eye(9)]), np.array(h))
+    return jaxrs.Model(recourse, np.zeros((1, 9)), support=support)
+
+
+def rules() -> pd.DataFrame:
+    taus = np.concatenate([np.arange(2, 5, 0.25), np.arange(5, 41, 2.5)])
+    found = {rule: jaxrs.frontier(appendix_b(rule), taus) for rule in ("dual", "primal")}
+    columns = {rule: np.where(r.status == jaxrs.Status.SOLVED, r.k, np.nan) for rule, r in found.items()}
+    return pd.DataFrame({"tau": taus, **columns})
+
+
+def network(nodes: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The arguments of `lot_sizing`, drawn as in the paper."""
+    random = np.random.default_rng(seed)
+    places = random.uniform(0, 10, (nodes, 2))
+    distances = np.linalg.norm(places[:, None] - places[None], axis=2)
+    return random.uniform(8, 10, nodes), random.uniform(18, 20, nodes), distances, 20.0
+
+
+def lot_sizing(sizes: Sequence[int], seed: int) -> pd.DataFrame:
+    """Seconds for the satisficing and the classical robust model, with compilation apart."""
+    rows = []
+    with bar(2 * len(sizes), "lot-sizing", None) as shown:
+        for nodes in sizes:
+            model = jaxrs.models.lot_sizing(*network(nodes, seed))
+            for solve, parameter in ((jaxrs.satisfice, 60.0 * nodes), (jaxrs.worst_case, 20 * nodes**0.5)):
+                began = time.perf_counter()
+                compiled = jax.jit(solve).lower(model, parameter).compile()
+                ready = time.perf_counter()
+                status = jaxrs.Status(int(compiled(model, parameter).status))
+                rows.append((nodes, solve.__name__, status.name, time.perf_counter() - ready, ready - began))
+                shown.update()
+    return pd.DataFrame(rows, columns=["nodes", "model", "status", "seconds", "compile_seconds"])
