@@ -20,10 +20,10 @@ from jaxrs.conic.scalings import Rows
 from jaxrs_kernels import krylov, trees
 from jaxrs_kernels.trees import Tree
 
-from jaxrs.conic.admm import K
 _SAFETY = 0.998
 _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.5, 0.36
-_WEIGHT_RANGE = K("WR", 1e6)
+_WEIGHT_RANGE = 1e6
+_WEIGHT_STEP, _WEIGHT_GAIN = 100.0, 0.8  # the most it is told to move, and how far it follows
 _PROBES = 32
 
 Pair = tuple[Tree, Rows]
@@ -49,7 +49,7 @@ class State(NamedTuple):
 
 
 def _geometry(problem: Problem, scales: Scales) -> Geometry:
-    """Rescale by the square roots of row and column norms, after Pock and Chambolle.
+    """Rescale by row and column norms, after Pock and Chambolle.
 
     Random probes estimate the norms, so that the step works on any operator.
     """
@@ -63,7 +63,7 @@ def _geometry(problem: Problem, scales: Scales) -> Geometry:
         return jax.tree.map(jnp.square, (pulled, trees.multiply(scales.rows, system.matvec(x))))
 
     def rescale(scale: Array, square: Array) -> Array:
-        return scale * jnp.where(square > 0, square / _PROBES, 1.0) ** -K("PC", 0.25)
+        return scale * jnp.where(square > 0, square / _PROBES, 1.0) ** -0.4
 
     (across, along), _ = jax.lax.scan(
         lambda total, key: (trees.add(total, probe(key)), None),
@@ -88,7 +88,7 @@ def _geometry(problem: Problem, scales: Scales) -> Geometry:
 class PDHG(Method):
     name = "PDHG"
     steps_per_check = 50
-    default_max_iter = 100_000
+    default_max_iter = 200_000
 
     def init(self, problem: Problem, scales: Scales, start: Start | None) -> State:
         geometry = _geometry(problem, scales)
@@ -108,7 +108,7 @@ class PDHG(Method):
         sigma = _SAFETY * state.weight / norm
         tau = _SAFETY / (state.weight * norm + curvature)
 
-        def resolvent(pair: Pair, hints: Any, exact: bool) -> tuple[Pair, Rows, Any]:
+        def resolvent(pair: Pair, hints: Any) -> tuple[Pair, Rows, Any]:
             x, y = pair
             at = trees.multiply(columns, x)
             gradient = trees.add(system.rmatvec(trees.multiply(rows, y), x), problem.c)
@@ -116,7 +116,7 @@ class PDHG(Method):
             ahead = trees.multiply(columns, trees.add(x, gradient, -2 * tau))
             room = trees.multiply(rows, trees.subtract(problem.b, system.matvec(ahead)))
             w = trees.add(y, room, -sigma)
-            y, hints = plain.project(w, hints, exact)
+            y, hints = plain.project(w, hints, exact=True)
             return (trees.add(x, gradient, -tau), y), w, hints
 
         def halpern(pair: Pair, image: Pair, age: Array) -> Pair:
@@ -126,11 +126,11 @@ class PDHG(Method):
             )
 
         def step(i: Array, carry: tuple[Pair, Any]) -> tuple[Pair, Any]:
-            image, _, hints = resolvent(*carry, exact=bool(K("PEXACT", 1)))
+            image, _, hints = resolvent(*carry)
             return halpern(carry[0], image, state.age + i), hints
 
         pair, hints = jax.lax.fori_loop(0, steps - 1, step, (state.pair, state.hints))
-        image, w, hints = resolvent(pair, hints, exact=True)
+        image, w, hints = resolvent(pair, hints)
         age, total = state.age + steps, state.total + steps
 
         dx, dy = trees.subtract(image, pair)
@@ -138,14 +138,13 @@ class PDHG(Method):
         error = trees.dot(dx, dx) / tau + trees.dot(dy, dy) / sigma - 2 * trees.dot(dy, push)
         error = jnp.sqrt(jnp.abs(error))
         first = jnp.where(state.age == 0, error, state.first_error)
-        first = jnp.where(K("FIRST", 0) * jnp.isfinite(state.first_error), state.first_error, first)
         restart = (error <= _SUFFICIENT * first) | (age >= _ARTIFICIAL * total)
         restart |= (error <= _NECESSARY * first) & (error > state.last_error)
 
         moved = trees.subtract(image, state.anchor)
         primal, dual = trees.norm(moved[0]), trees.norm(moved[1])
         change = jnp.where((primal > 0) & (dual > 0), dual / primal / state.weight, 1.0)
-        weight = state.weight * jnp.clip(change, 1 / K("WC", 100), K("WC", 100)) ** K("WP", 0.5)
+        weight = state.weight * jnp.clip(change, 1 / _WEIGHT_STEP, _WEIGHT_STEP) ** _WEIGHT_GAIN
         weight = jnp.clip(weight, 1 / _WEIGHT_RANGE, _WEIGHT_RANGE)
 
         def unscale(x: Tree, s: Rows, y: Rows) -> Point:
@@ -168,7 +167,7 @@ class PDHG(Method):
             jnp.where(restart, weight, state.weight),
             jnp.where(restart, 0, age),
             total,
-            jnp.where(restart, error, first),
+            first,
             error,
         )
         return state, Progress(point, drift, jnp.asarray(True), problem.metric(scales.rows))

@@ -55,7 +55,7 @@ def solve(
     Args:
         method: "admm", "pdhg" or "auto", which is ADMM in float64 with up to 5,000 variables.
         tol: The relative tolerance; 1e-6 by default, or 1e-4 in float32.
-        max_iter: By default 10,000 for ADMM and 100,000 for PDHG.
+        max_iter: By default 10,000 for ADMM and 200,000 for PDHG.
         warm_start: The solution of a program with the same shapes.
         verbose: Print an iteration table.
         check_derivative: Fill in `derivative_residual`, for the gradient of `v · x`. Give the

@@ -1,0 +1,1 @@
+"""Benchmarks: one module for each question, with the peers in the same run."""

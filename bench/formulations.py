@@ -1,0 +1,75 @@
+"""The paper's models in CVXPY, for the peers."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse
+
+
+def portfolio(
+    returns: np.ndarray, a: float, gamma: float, lo: float, hi: float, tau: Any, lean: bool = False
+) -> tuple[cp.Problem, cp.Variable]:
+    """The affine dual rule with five coefficients, as in the paper, or the three that matter."""
+    samples, n = returns.shape
+    depth = max(np.exp(a * w) * (w - 1 / a) + 1 / a for w in (-hi, -lo))
+    x, k, bounds = cp.Variable(n, nonneg=True), cp.Variable(nonneg=True), cp.Variable(samples)
+    spread = np.ones((samples, 1)) @ cp.reshape(x, (1, n), order="C")
+
+    # Coefficient j of every row that must be non-positive on the dual set.
+    def rows(j: int) -> Any:
+        up, down, mu = (cp.Variable((samples, n)) for _ in range(3))
+        gradient, price = (spread if j == 1 else 0) - up + down, k if j == 0 else 0
+        paid = cp.sum(cp.multiply(hi - returns, up) + cp.multiply(returns - lo, down), axis=1)
+        level = [-bounds, returns @ x, 0, -1][j] if lean else [-bounds, returns @ x, -depth, 0, 1][j]
+        each = (gradient - mu, -gradient - mu, mu - price, -up, -down)
+        ties = [paid + level, cp.sum(mu, axis=1) - gamma * price]
+        return cp.hstack([*ties, *(cp.vec(part, order="C") for part in each)])
+
+    constant, slope, height = rows(0), rows(1), rows(3)
+    y = cp.Variable(constant.size)
+    ceiling = -constant - depth * y - (0 if lean else rows(2))
+    constraints = [
+        cp.sum(x) == 1,
+        cp.sum(bounds) / samples <= tau,
+        y >= (0 if lean else rows(4)),
+        cp.ExpCone(-a * slope, y - height, y - height + a * ceiling),
+    ]
+    return cp.Problem(cp.Minimize(k), constraints), x
+
+
+def ball_regression(z: np.ndarray, centre: np.ndarray, radius: float, tau: float) -> cp.Problem:
+    """Least squares on a ball, with one semidefinite block for each sample."""
+    samples, n = z.shape
+    x, k = cp.Variable(n), cp.Variable(nonneg=True)
+    bounds, prices = cp.Variable(samples), cp.Variable(samples, nonneg=True)
+    slope = cp.reshape(cp.hstack([x[:-1], -1]), (1, n), order="C")
+    constraints = [cp.sum(bounds) / samples <= tau]
+    for i, sample in enumerate(z):
+        offset = (sample - centre)[None]
+        residual = slope @ sample[:, None] + x[-1]
+        corner = (bounds[i] - prices[i] * (radius**2 - np.sum(offset**2))) * np.ones((1, 1))
+        border, last = prices[i] * offset, (k + prices[i]) * np.eye(n)
+        rows = [[np.ones((1, 1)), residual, slope], [residual, corner, border], [slope.T, border.T, last]]
+        constraints.append(cp.bmat(rows) >> 0)
+    return cp.Problem(cp.Minimize(k), constraints)
+
+
+def lot_sizing(
+    order: np.ndarray, emergency: np.ndarray, transport: np.ndarray, capacity: float, tau: float
+) -> cp.Problem:
+    """The affine dual rule: each of `2n + 1` rows is dualised with flows of its own."""
+    n = order.size
+    x, k = cp.Variable(n, nonneg=True), cp.Variable(nonneg=True)
+    level, slope = cp.Variable(n), cp.Variable((n, n))
+    levels = cp.hstack([tau - order @ x - capacity * cp.sum(level), level + k, level])
+    target = cp.reshape(x - capacity * cp.sum(slope, axis=0), (1, n), order="C")
+    slopes = cp.vstack([target, slope - np.eye(n), slope])
+    flows, orders = cp.Variable((2 * n + 1, n * n), nonneg=True), cp.Variable((2 * n + 1, n), nonneg=True)
+    inflow = scipy.sparse.csr_array(np.tile(np.eye(n), (n, 1)) - np.repeat(np.eye(n), n, axis=0))
+    constraints = [
+        x <= capacity,
+        flows @ transport.ravel() + orders @ emergency <= levels,
+        slopes + orders + flows @ inflow >= 0,
+    ]
+    return cp.Problem(cp.Minimize(k), constraints)

@@ -1,0 +1,34 @@
+import os
+import subprocess
+import sys
+
+# Compilation is most of the suite's time, and XLA's older CPU emitters take half as long.
+_FAST_COMPILE = "--xla_cpu_use_fusion_emitters=false"
+if "XLA_FLAGS" not in os.environ:
+    trial = [sys.executable, "-c", "import jax; jax.devices()"]
+    known = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": _FAST_COMPILE}, capture_output=True)
+    os.environ["XLA_FLAGS"] = _FAST_COMPILE if known.returncode == 0 else ""
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def compilation_cache(tmp_path_factory):
+    """One cache for this run's workers and subprocesses."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    base = tmp_path_factory.getbasetemp()
+    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "jax-cache")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    jax.config.update("jax_compilation_cache_dir", folder)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_executables():
+    """Each compiled kernel takes memory mappings, of which a process has a limited number."""
+    yield
+    jax.clear_caches()

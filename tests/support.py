@@ -1,0 +1,47 @@
+"""Assertions and data that several test files share."""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from jaxrs import Status
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+
+
+def external(name):
+    """A file of reference data that is not distributed with the project."""
+    if not (SHARED / name).exists():
+        pytest.skip(f"the external reference file {name} is absent")
+    return SHARED / name
+
+
+def reference(name):
+    return json.loads(external(f"reference/{name}.json").read_text())
+
+
+def close(actual, expected, rtol=0.0, atol=0.0):
+    """Unlike NumPy's default, NaN fails."""
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def near(actual, expected, relative):
+    """Close in norm."""
+    error = np.linalg.norm(np.ravel(actual) - np.ravel(expected))
+    assert error <= relative * np.linalg.norm(expected), (actual, expected)
+
+
+def solved(result):
+    assert np.all(np.asarray(result.status) == Status.SOLVED), result
+    return result
+
+
+def central_difference(function, at, direction, step):
+    ahead, behind = (
+        function(jax.tree.map(lambda p, d, h=h: p + h * d, at, direction)) for h in (step, -step)
+    )
+    return (ahead - behind) / (2 * step)
