@@ -21,7 +21,9 @@ def portfolio(
         up, down, mu = (cp.Variable((samples, n)) for _ in range(3))
         gradient, price = (spread if j == 1 else 0) - up + down, k if j == 0 else 0
         paid = cp.sum(cp.multiply(hi - returns, up) + cp.multiply(returns - lo, down), axis=1)
-        level = [-bounds, returns @ x, 0, -1][j] if lean else [-bounds, returns @ x, -depth, 0, 1][j]
+        level = (
+            [-bounds, returns @ x, 0, -1][j] if lean else [-bounds, returns @ x, -depth, 0, 1][j]
+        )
         each = (gradient - mu, -gradient - mu, mu - price, -up, -down)
         ties = [paid + level, cp.sum(mu, axis=1) - gamma * price]
         return cp.hstack([*ties, *(cp.vec(part, order="C") for part in each)])
@@ -50,7 +52,11 @@ def ball_regression(z: np.ndarray, centre: np.ndarray, radius: float, tau: float
         residual = slope @ sample[:, None] + x[-1]
         corner = (bounds[i] - prices[i] * (radius**2 - np.sum(offset**2))) * np.ones((1, 1))
         border, last = prices[i] * offset, (k + prices[i]) * np.eye(n)
-        rows = [[np.ones((1, 1)), residual, slope], [residual, corner, border], [slope.T, border.T, last]]
+        rows = [
+            [np.ones((1, 1)), residual, slope],
+            [residual, corner, border],
+            [slope.T, border.T, last],
+        ]
         constraints.append(cp.bmat(rows) >> 0)
     return cp.Problem(cp.Minimize(k), constraints)
 
@@ -65,7 +71,10 @@ def lot_sizing(
     levels = cp.hstack([tau - order @ x - capacity * cp.sum(level), level + k, level])
     target = cp.reshape(x - capacity * cp.sum(slope, axis=0), (1, n), order="C")
     slopes = cp.vstack([target, slope - np.eye(n), slope])
-    flows, orders = cp.Variable((2 * n + 1, n * n), nonneg=True), cp.Variable((2 * n + 1, n), nonneg=True)
+    flows, orders = (
+        cp.Variable((2 * n + 1, n * n), nonneg=True),
+        cp.Variable((2 * n + 1, n), nonneg=True),
+    )
     inflow = scipy.sparse.csr_array(np.tile(np.eye(n), (n, 1)) - np.repeat(np.eye(n), n, axis=0))
     constraints = [
         x <= capacity,

@@ -49,7 +49,9 @@ def _chunk(function: Callable[..., Any], mesh: Mesh | None, arguments: Any) -> A
         return members(arguments)
     split = PartitionSpec(_AXIS)
     results = jax.shard_map(members, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return jax.lax.with_sharding_constraint(results(arguments), NamedSharding(mesh, PartitionSpec()))
+    return jax.lax.with_sharding_constraint(
+        results(arguments), NamedSharding(mesh, PartitionSpec())
+    )
 
 
 def batch(
@@ -68,7 +70,9 @@ def batch(
     arguments = jax.tree.map(np.asarray, arguments)
     sizes = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(arguments)}
     if len(sizes) != 1 or 0 in sizes:
-        raise ValueError(f"The arguments need one common, non-empty leading axis, but have {sizes}.")
+        raise ValueError(
+            f"The arguments need one common, non-empty leading axis, but have {sizes}."
+        )
     (total,), mesh = sizes, None if devices is None else _mesh(devices)
     workers = 1 if mesh is None else mesh.size
     size = -(-min(checks.as_count(chunk_size, "chunk_size"), total) // workers) * workers
@@ -76,7 +80,10 @@ def batch(
     with bar(total, "solving", progress) as shown:
         for start in range(0, total, size):
             # The last chunk repeats its last member, so that its shape needs no new compilation.
-            members, real = np.minimum(np.arange(start, start + size), total - 1), min(size, total - start)
+            members, real = (
+                np.minimum(np.arange(start, start + size), total - 1),
+                min(size, total - start),
+            )
             chunk = jax.tree.map(lambda leaf, at=members: leaf[at], arguments)
             if mesh is not None:
                 chunk = jax.tree.map(lambda leaf: _spread(leaf, mesh), chunk)

@@ -13,7 +13,9 @@ def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or `None` while it is traced or partly in another process."""
     if isinstance(value, jax.core.Tracer):
         return None
-    if isinstance(value, jax.Array) and not (value.is_fully_addressable or value.is_fully_replicated):
+    if isinstance(value, jax.Array) and not (
+        value.is_fully_addressable or value.is_fully_replicated
+    ):
         return None
     return np.asarray(value)
 

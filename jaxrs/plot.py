@@ -39,7 +39,9 @@ def _target_axis(ax: Any, z0: ArrayLike | None) -> Any:
     return ax
 
 
-def _solved(taus: ArrayLike, result: Decision, z0: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+def _solved(
+    taus: ArrayLike, result: Decision, z0: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The solved members in order of target, and their places on the axis."""
     places = np.asarray(taus) - (0.0 if z0 is None else np.asarray(z0))
     if places.shape != np.shape(result.status):
@@ -49,7 +51,9 @@ def _solved(taus: ArrayLike, result: Decision, z0: ArrayLike | None) -> tuple[np
     return order, places[order]
 
 
-def frontier(taus: ArrayLike, result: Decision, *, z0: ArrayLike | None = None, ax: Any = None) -> Any:
+def frontier(
+    taus: ArrayLike, result: Decision, *, z0: ArrayLike | None = None, ax: Any = None
+) -> Any:
     """Fragility against the target, or against `τ - z0` on a log axis. Failed targets are left out."""
     order, places = _solved(taus, result, z0)
     ax = _target_axis(ax, z0)

@@ -62,7 +62,9 @@ class Tuned(Result):
     history: History
 
 
-def split(samples: np.ndarray, folds: int, shuffle: bool, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def split(
+    samples: np.ndarray, folds: int, shuffle: bool, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Training and validation samples for each fold, all of one size so that they batch.
 
     In time order, each fold trains on a window and validates on the block right after it.
@@ -158,7 +160,9 @@ class _Search:
 
     def visit(self, position: Position, descent: int) -> tuple[float, Any]:
         """Solve every fold, starting from the last position visited."""
-        position = {name: jnp.asarray(float(value), jnp.float64) for name, value in position.items()}
+        position = {
+            name: jnp.asarray(float(value), jnp.float64) for name, value in position.items()
+        }
         chosen = options.refining(self.folds.chosen) if descent else self.folds.chosen
         outcomes = _run(self.folds._replace(chosen=chosen), position, self.starts)
         loss, found = _value(self.metric, self.folds, position, outcomes)
@@ -276,7 +280,11 @@ def tune(
 
     dimension = samples.shape[1]
     limits = {"margin": np.log(unit * np.array(_LIMITS)), "gamma": np.log([1, dimension])}
-    fixed = {"gamma": np.clip(np.log(model.penalty._budget(dimension)), *limits["gamma"])} if gamma else {}  # type: ignore[attr-defined]
+    fixed = (
+        {"gamma": np.clip(np.log(model.penalty._budget(dimension)), *limits["gamma"])}
+        if gamma
+        else {}
+    )  # type: ignore[attr-defined]
     with bar(len(_SWEEP) + 4 * gamma + _VALLEYS * (steps + 1), "tuning", progress) as shown:
         search = _Search(data._replace(z0=plain.value), metric, shown)
         losses = [search.visit({"margin": m, **fixed}, 0)[0] for m in np.log(unit * _SWEEP)]
@@ -286,7 +294,9 @@ def tune(
                 search.visit({**origins[0], "gamma": value}, 0)
             origins[0] = min(search.trials, key=lambda trial: trial.loss).position
         for number, origin in enumerate(origins, 1):
-            search.descend(origin, optimizer or _bracketing_steps(_SPACING / 2), steps, limits, number)
+            search.descend(
+                origin, optimizer or _bracketing_steps(_SPACING / 2), steps, limits, number
+            )
     assert search.best is not None
     best, found = search.best
     _solved(found, "every target tried")

@@ -6,7 +6,9 @@ import sys
 _FAST_COMPILE = "--xla_cpu_use_fusion_emitters=false"
 if "XLA_FLAGS" not in os.environ:
     trial = [sys.executable, "-c", "import jax; jax.devices()"]
-    known = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": _FAST_COMPILE}, capture_output=True)
+    known = subprocess.run(
+        trial, env={**os.environ, "XLA_FLAGS": _FAST_COMPILE}, capture_output=True
+    )
     os.environ["XLA_FLAGS"] = _FAST_COMPILE if known.returncode == 0 else ""
 os.environ.setdefault("MPLBACKEND", "Agg")
 

@@ -74,5 +74,9 @@ def affine_rule(points, inner, n_x, constrain, samples, support, penalty, *, tau
         rows += [weighted(z) - sigma + paid <= bound, beta >= 0, eta >= 0, price >= 0]
         rows.append((gradient - beta @ H) @ M.T + mu @ N.T + eta @ s[None] <= price @ t[None])
     mean = cp.sum(bounds) / len(samples)
-    problem = cp.Problem(cp.Minimize(mean), rows) if tau is None else cp.Problem(cp.Minimize(k), [*rows, mean <= tau])
+    problem = (
+        cp.Problem(cp.Minimize(mean), rows)
+        if tau is None
+        else cp.Problem(cp.Minimize(k), [*rows, mean <= tau])
+    )
     return problem.solve(solver="CLARABEL", canon_backend="SCIPY")

@@ -90,7 +90,10 @@ def scalar_cones(a=0.7, delta=0.4):
 
 
 def vector_cones():
-    return [jaxrs.Perspective(losses.LogSumExp(), 3), jaxrs.Perspective(losses.Custom(ridge_loss), 2)]
+    return [
+        jaxrs.Perspective(losses.LogSumExp(), 3),
+        jaxrs.Perspective(losses.Custom(ridge_loss), 2),
+    ]
 
 
 FAMILIES = {"standard": standard_cones, "scalar": scalar_cones, "vector": vector_cones}

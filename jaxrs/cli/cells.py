@@ -6,7 +6,9 @@ import warnings
 import numpy as np
 import pandas as pd
 
-MISSING = frozenset(["", "null", "na", "n/a", "#n/a", "n.a.", "nan", "none", "-", "--", "–", "—", "."])
+MISSING = frozenset(
+    ["", "null", "na", "n/a", "#n/a", "n.a.", "nan", "none", "-", "--", "–", "—", "."]
+)
 _MISSING_CODES = (-99.99, -999.0)
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+(?:%s\d*)?"
 
@@ -29,7 +31,9 @@ def _decimal_mark(cells: pd.Series, delimiter: str) -> str:
     )
 
 
-def numbers(table: pd.DataFrame, delimiter: str, decimal: str | None) -> tuple[pd.DataFrame, pd.DataFrame]:
+def numbers(
+    table: pd.DataFrame, delimiter: str, decimal: str | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The values, NaN where missing, and which carry a percent sign. The index holds line numbers."""
     raw = pd.Series(table.to_numpy().ravel(), dtype=object)
     percent = raw.str.endswith(("%", "%)")).to_numpy(bool)
@@ -49,7 +53,9 @@ def numbers(table: pd.DataFrame, delimiter: str, decimal: str | None) -> tuple[p
             "not a number; mend it, blank it, or leave the column out with --columns."
         )
     values[np.isin(values, _MISSING_CODES)] = np.nan
-    parsed, signs = (pd.DataFrame(v.reshape(table.shape), table.index, table.columns) for v in (values, percent))
+    parsed, signs = (
+        pd.DataFrame(v.reshape(table.shape), table.index, table.columns) for v in (values, percent)
+    )
     return parsed, signs
 
 
@@ -98,12 +104,16 @@ def dates(cells: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series | N
     """
     if cells.str.fullmatch(r"\d+(\.0+)?").all():
         whole = cells.astype(float)
-        calendar = cells.str.fullmatch(r"(1[789]|2[01])\d\d((0[1-9]|1[0-2])([0-3]\d)?)?(\.0+)?").all()
+        calendar = cells.str.fullmatch(
+            r"(1[789]|2[01])\d\d((0[1-9]|1[0-2])([0-3]\d)?)?(\.0+)?"
+        ).all()
         counting = len(whole) > 2 and (whole.diff().dropna().abs() == 1).all()
         return whole if named or counting or (calendar and whole.is_unique) else None
     if cells.str.fullmatch(r"(1[789]|2[01])\d\d\.(0[1-9]|1[0-2]?)").all() and named:
         return cells.astype(float)
-    if 2 * cells.str.fullmatch(r"[-+−(]?[$€£¥]?[\d ]*[.,]?\d*([eE][-+]?\d+)? ?[%$€£¥]?\)?").sum() > len(cells):
+    if 2 * cells.str.fullmatch(
+        r"[-+−(]?[$€£¥]?[\d ]*[.,]?\d*([eE][-+]?\d+)? ?[%$€£¥]?\)?"
+    ).sum() > len(cells):
         if not named:
             return None
         stamps = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
@@ -113,7 +123,9 @@ def dates(cells: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series | N
         return stamps
     if stamps.notna().sum() * 2 > len(stamps):
         line = stamps.index[stamps.isna()][0]
-        raise ValueError(f"Line {line}: {cells[line]!r} is not a date like the others; mend or remove it.")
+        raise ValueError(
+            f"Line {line}: {cells[line]!r} is not a date like the others; mend or remove it."
+        )
     return None
 
 

@@ -45,13 +45,22 @@ def portfolios(draws: int, risk_aversions: Sequence[float], seed: int) -> pd.Dat
             returns = market.draw(_SAMPLES, seed + draw)
             for a in map(float, risk_aversions):
                 plain, markowitz, (weights, statuses) = _fixed_targets(returns, a)
-                tuned = jaxrs.tune(market_model(returns, a, 3.0), _FOLDS, gamma=True, steps=4, progress=False)
+                tuned = jaxrs.tune(
+                    market_model(returns, a, 3.0), _FOLDS, gamma=True, steps=4, progress=False
+                )
                 named = {"empirical": plain, "Markowitz": markowitz, "tuned": tuned}
                 found = [(name, np.nan, np.nan, r.x, r.status) for name, r in named.items()]
                 grid = [(gamma, margin) for gamma in GAMMAS for margin in MARGINS]
-                found += [("satisficing", *at, x, s) for at, x, s in zip(grid, weights, statuses, strict=True)]
+                found += [
+                    ("satisficing", *at, x, s)
+                    for at, x, s in zip(grid, weights, statuses, strict=True)
+                ]
                 for *label, x, status in found:
-                    value = market.certainty_equivalent(x, a) if status == jaxrs.Status.SOLVED else np.nan
+                    value = (
+                        market.certainty_equivalent(x, a)
+                        if status == jaxrs.Status.SOLVED
+                        else np.nan
+                    )
                     rows.append((draw, a, *label, float(value)))
                 shown.update()
     columns = ["draw", "risk_aversion", "portfolio", "gamma", "margin", "certainty_equivalent"]
@@ -88,7 +97,9 @@ def appendix_b(rule: str) -> jaxrs.Model:
 def rules() -> pd.DataFrame:
     taus = np.concatenate([np.arange(2, 5, 0.25), np.arange(5, 41, 2.5)])
     found = {rule: jaxrs.frontier(appendix_b(rule), taus) for rule in ("dual", "primal")}
-    columns = {rule: np.where(r.status == jaxrs.Status.SOLVED, r.k, np.nan) for rule, r in found.items()}
+    columns = {
+        rule: np.where(r.status == jaxrs.Status.SOLVED, r.k, np.nan) for rule, r in found.items()
+    }
     return pd.DataFrame({"tau": taus, **columns})
 
 
@@ -106,11 +117,16 @@ def lot_sizing(sizes: Sequence[int], seed: int) -> pd.DataFrame:
     with bar(2 * len(sizes), "lot-sizing", None) as shown:
         for nodes in sizes:
             model = jaxrs.models.lot_sizing(*network(nodes, seed))
-            for solve, parameter in ((jaxrs.satisfice, 60.0 * nodes), (jaxrs.worst_case, 20 * nodes**0.5)):
+            for solve, parameter in (
+                (jaxrs.satisfice, 60.0 * nodes),
+                (jaxrs.worst_case, 20 * nodes**0.5),
+            ):
                 began = time.perf_counter()
                 compiled = jax.jit(solve).lower(model, parameter).compile()
                 ready = time.perf_counter()
                 status = jaxrs.Status(int(compiled(model, parameter).status))
-                rows.append((nodes, solve.__name__, status.name, time.perf_counter() - ready, ready - began))
+                rows.append(
+                    (nodes, solve.__name__, status.name, time.perf_counter() - ready, ready - began)
+                )
                 shown.update()
     return pd.DataFrame(rows, columns=["nodes", "model", "status", "seconds", "compile_seconds"])

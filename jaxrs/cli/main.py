@@ -28,7 +28,9 @@ def _portfolio(arguments: argparse.Namespace) -> None:
 def _demo(arguments: argparse.Namespace) -> None:
     drawn = market.draw(arguments.samples, arguments.seed)
     table = pd.DataFrame(drawn, columns=[f"asset {i + 1}" for i in range(drawn.shape[1])])
-    note = f"Drew {len(table)} returns of {table.shape[1]} assets from the paper's two-point market."
+    note = (
+        f"Drew {len(table)} returns of {table.shape[1]} assets from the paper's two-point market."
+    )
     arguments.shuffle = arguments.shuffle is not False
     portfolio.run(returns.Returns(table, [note]), arguments)
 
@@ -42,7 +44,9 @@ def parser() -> argparse.ArgumentParser:
     portfolio.add_arguments(from_file)
     from_file.set_defaults(run=_portfolio)
     demo = commands.add_parser("demo", help="the same, on returns drawn from the paper's market")
-    demo.add_argument("--samples", type=returns.positive, default=100, metavar="N", help="default 100")
+    demo.add_argument(
+        "--samples", type=returns.positive, default=100, metavar="N", help="default 100"
+    )
     portfolio.add_arguments(demo)
     demo.set_defaults(run=_demo)
     experiments = commands.add_parser("study", help="run the paper's experiments and draw them")

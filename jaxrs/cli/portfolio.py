@@ -23,12 +23,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--gamma", type=float, help="the budgeted norm's Γ (default: the ℓ1 norm)")
     model.add_argument("--tau", "--target", type=float, help="use this target, and do not tune")
     model.add_argument("--folds", type=positive, default=5, metavar="N", help="default 5")
-    model.add_argument("--shuffle", action=argparse.BooleanOptionalAction, help="shuffle the folds (default: time order for a file)")
+    model.add_argument(
+        "--shuffle",
+        action=argparse.BooleanOptionalAction,
+        help="shuffle the folds (default: time order for a file)",
+    )
     model.add_argument("--seed", type=int, default=0, help="for shuffling and drawing (default 0)")
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print one JSON object")
     output.add_argument("--output", type=Path, metavar="CSV", help="write the weights to a file")
-    output.add_argument("--plot", nargs="?", const="portfolio.png", type=Path, metavar="FILE", help="draw the frontier, the weights and the tuning (default portfolio.png)")
+    output.add_argument(
+        "--plot",
+        nargs="?",
+        const="portfolio.png",
+        type=Path,
+        metavar="FILE",
+        help="draw the frontier, the weights and the tuning (default portfolio.png)",
+    )
 
 
 def _require_solved(result: Any, what: str) -> None:
@@ -50,11 +61,21 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
             raise ValueError(f"--plot {arguments.plot} must end in .png, .svg or .pdf.")
 
 
-def _solve(model: jaxrs.Model, arguments: argparse.Namespace) -> tuple[dict[str, Any], jaxrs.Tuned | None]:
+def _solve(
+    model: jaxrs.Model, arguments: argparse.Namespace
+) -> tuple[dict[str, Any], jaxrs.Tuned | None]:
     if arguments.tau is None:
         tuned = jaxrs.tune(model, arguments.folds, shuffle=arguments.shuffle, seed=arguments.seed)
         _require_solved(tuned, "The solve at the tuned target")
-        names = ("x", "empirical_x", "tau", "z0", "k", "validation_loss", "empirical_validation_loss")
+        names = (
+            "x",
+            "empirical_x",
+            "tau",
+            "z0",
+            "k",
+            "validation_loss",
+            "empirical_validation_loss",
+        )
         return {name: getattr(tuned, name).tolist() for name in names}, tuned
     plain = jaxrs.empirical(model)
     _require_solved(plain, "The empirical problem")
@@ -65,13 +86,22 @@ def _solve(model: jaxrs.Model, arguments: argparse.Namespace) -> tuple[dict[str,
             f"Z0 = {plain.value:.6g}. Give a larger --tau, or leave it out to tune it."
         )
     _require_solved(found, "The solve")
-    values = {"x": found.x, "empirical_x": plain.x, "tau": arguments.tau, "z0": plain.value, "k": found.k}
+    values = {
+        "x": found.x,
+        "empirical_x": plain.x,
+        "tau": arguments.tau,
+        "z0": plain.value,
+        "k": found.k,
+    }
     return {name: np.asarray(value).tolist() for name, value in values.items()}, None
 
 
 def _table(report: dict[str, Any]) -> str:
     rows = [("", "satisficing", "empirical")]
-    rows += [(name, f"{weight:.4f}", f"{report['empirical_weights'][name]:.4f}") for name, weight in report["weights"].items()]
+    rows += [
+        (name, f"{weight:.4f}", f"{report['empirical_weights'][name]:.4f}")
+        for name, weight in report["weights"].items()
+    ]
     rows += [
         ("", "", ""),
         ("target tau", f"{report['tau']:.6f}", ""),
@@ -100,7 +130,9 @@ def write_weights(path: Path, report: dict[str, Any]) -> None:
             writer.writerow([_as_text(name), weight, report["empirical_weights"][name]])
 
 
-def _draw(path: Path, model: jaxrs.Model, report: dict[str, Any], tuned: jaxrs.Tuned | None) -> None:
+def _draw(
+    path: Path, model: jaxrs.Model, report: dict[str, Any], tuned: jaxrs.Tuned | None
+) -> None:
     z0 = report["z0"]
     spread = float(np.std(model.samples)) or 1.0
     margins = np.geomspace(1e-3, 10, 32) * spread if tuned is None else tuned.history.tau - z0
@@ -130,7 +162,9 @@ def run(returns: Returns, arguments: argparse.Namespace) -> None:
     found, tuned = _solve(model, arguments)
     if tuned is not None:
         order = "shuffled" if arguments.shuffle else "in time order"
-        notes.append(f"Tuned on {arguments.folds} folds, {order}, at {len(tuned.history.tau)} targets.")
+        notes.append(
+            f"Tuned on {arguments.folds} folds, {order}, at {len(tuned.history.tau)} targets."
+        )
     report = {
         "weights": dict(zip(table.columns, found.pop("x"), strict=True)),
         "empirical_weights": dict(zip(table.columns, found.pop("empirical_x"), strict=True)),

@@ -26,14 +26,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the file")
     group.add_argument("file", help='a CSV file, perhaps gzipped; "-" for standard input')
     kind = group.add_mutually_exclusive_group()
-    for flag, meaning in (("percent", "returns in percent"), ("fraction", "returns as fractions"), ("prices", "prices")):
-        kind.add_argument(f"--{flag}", dest="kind", action="store_const", const=flag, help=f"the numbers are {meaning}")
+    for flag, meaning in (
+        ("percent", "returns in percent"),
+        ("fraction", "returns as fractions"),
+        ("prices", "prices"),
+    ):
+        kind.add_argument(
+            f"--{flag}",
+            dest="kind",
+            action="store_const",
+            const=flag,
+            help=f"the numbers are {meaning}",
+        )
     group.add_argument("--last", type=positive, metavar="N", help="use the latest N returns")
-    group.add_argument("--table", type=positive, default=1, metavar="N", help="which of several stacked tables (default 1)")
+    group.add_argument(
+        "--table",
+        type=positive,
+        default=1,
+        metavar="N",
+        help="which of several stacked tables (default 1)",
+    )
     group.add_argument("--columns", metavar="A,B", help="use only these assets")
-    group.add_argument("--missing", choices=["rows", "columns", "error"], default="rows", help="what to leave out where values are missing (default rows)")
-    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
-    group.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    group.add_argument(
+        "--missing",
+        choices=["rows", "columns", "error"],
+        default="rows",
+        help="what to leave out where values are missing (default rows)",
+    )
+    group.add_argument(
+        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
+    )
+    group.add_argument(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02/2024 is in February",
+    )
     group.add_argument("--encoding", help="such as cp1251 or shift_jis")
 
 
@@ -52,35 +79,47 @@ def _frame(block: text.Block) -> pd.DataFrame:
     """The block's cells, indexed by line number."""
     width = len(block.rows[0] if block.header is None else block.header)
     for line, row in zip(block.lines, block.rows, strict=True):
-        if len(row) > width or (len(row) < width and line == block.lines[-1] and len(block.rows[0]) == width):
+        if len(row) > width or (
+            len(row) < width and line == block.lines[-1] and len(block.rows[0]) == width
+        ):
             raise ValueError(
                 f"Line {line} has {len(row)} fields where the table has {width}; look for a stray "
                 "delimiter, an unquoted decimal comma, or a file cut short."
             )
     rows = [row + [""] * (width - len(row)) for row in block.rows]
     frame = pd.DataFrame(rows, block.lines, block.header or [""] * width, dtype=object)
-    return frame.loc[:, [bool(name) or frame.iloc[:, j].any() for j, name in enumerate(frame.columns)]]
+    return frame.loc[
+        :, [bool(name) or frame.iloc[:, j].any() for j, name in enumerate(frame.columns)]
+    ]
 
 
-def _in_time_order(frame: pd.DataFrame, titled: bool, dayfirst: bool | None, notes: list[str]) -> tuple[pd.DataFrame, pd.Series]:
+def _in_time_order(
+    frame: pd.DataFrame, titled: bool, dayfirst: bool | None, notes: list[str]
+) -> tuple[pd.DataFrame, pd.Series]:
     """The assets' cells, oldest row first, and a label for each row."""
     headed = [j for j, name in enumerate(frame.columns) if name and _DATE_HEADER.fullmatch(name)]
     place = headed[0] if headed else 0
     name, column = frame.columns[place], frame.iloc[:, place]
     named = titled and bool(_DATE_HEADER.fullmatch(name))
     stamps = cells.dates(column, named, dayfirst)
-    worded = 2 * column.map(lambda cell: text.number_like(cell) or cell.lower() in cells.MISSING).sum() < len(column)
+    worded = 2 * column.map(
+        lambda cell: text.number_like(cell) or cell.lower() in cells.MISSING
+    ).sum() < len(column)
     if stamps is None and not (named or worded):
         notes.append("There is no column of dates, so the rows are taken as oldest first.")
         return frame, "line " + frame.index.to_series().astype(str)
     counter = place == 1 and not frame.columns[0]
     assets = frame.iloc[:, [j for j in range(counter, frame.shape[1]) if j != place]]
     if stamps is None:
-        notes.append(f"Labels such as {column.iloc[0]!r} are not dates that can be read, so the rows are taken as oldest first.")
+        notes.append(
+            f"Labels such as {column.iloc[0]!r} are not dates that can be read, so the rows are taken as oldest first."
+        )
         return assets, column
     if stamps.duplicated().any():
         line = stamps.index[stamps.duplicated()][0]
-        raise ValueError(f"Line {line} repeats the date {column[line]}; give one row for each date.")
+        raise ValueError(
+            f"Line {line} repeats the date {column[line]}; give one row for each date."
+        )
     if not stamps.is_monotonic_increasing:
         notes.append("The rows were put in order of time, oldest first.")
     order = stamps.sort_values().index
@@ -88,11 +127,15 @@ def _in_time_order(frame: pd.DataFrame, titled: bool, dayfirst: bool | None, not
 
 
 def _chosen_columns(assets: pd.DataFrame, wanted: str | None) -> pd.DataFrame:
-    assets = assets.set_axis([name or f"asset {j + 1}" for j, name in enumerate(assets.columns)], axis=1)
+    assets = assets.set_axis(
+        [name or f"asset {j + 1}" for j, name in enumerate(assets.columns)], axis=1
+    )
     if wanted is not None:
         names = [name.strip() for name in wanted.split(",")]
         if unknown := [name for name in names if name not in assets.columns]:
-            raise ValueError(f"--columns names {_some(unknown)}, but the table has {_some(assets.columns, 60)}.")
+            raise ValueError(
+                f"--columns names {_some(unknown)}, but the table has {_some(assets.columns, 60)}."
+            )
         assets = assets[names]
     if assets.columns.has_duplicates:
         twice = assets.columns[assets.columns.duplicated()][0]
@@ -109,7 +152,9 @@ def _kind(values: pd.DataFrame, percent: pd.DataFrame, given: str | None, notes:
         if given in ("prices", "fraction"):
             raise ValueError(f"The numbers carry percent signs, which contradicts --{given}.")
         if given is None and not signed[data != 0].all():
-            raise ValueError("Only some numbers carry a percent sign; if all are percent, give --percent.")
+            raise ValueError(
+                "Only some numbers carry a percent sign; if all are percent, give --percent."
+            )
         return "percent"
     if given is not None:
         if given != "prices" and data.size >= 30 and data.min() > 0:
@@ -132,12 +177,16 @@ def _kind(values: pd.DataFrame, percent: pd.DataFrame, given: str | None, notes:
 def _require_above(values: pd.DataFrame, bad: pd.DataFrame, problem: str) -> None:
     if bad.to_numpy().any():
         row, column = np.argwhere(bad.to_numpy())[0]
-        raise ValueError(f"Line {values.index[row]}, column {values.columns[column]}: {values.iat[row, column]:g} {problem}")
+        raise ValueError(
+            f"Line {values.index[row]}, column {values.columns[column]}: {values.iat[row, column]:g} {problem}"
+        )
 
 
 def _as_returns(values: pd.DataFrame, kind: str) -> pd.DataFrame:
     if kind == "prices":
-        _require_above(values, values <= 0, "is no price; if these are returns, leave out --prices.")
+        _require_above(
+            values, values <= 0, "is no price; if these are returns, leave out --prices."
+        )
         return (values / values.shift() - 1).iloc[1:]
     if kind == "percent":
         _require_above(values, values < -100, "is a loss of more than 100%.")
@@ -146,7 +195,9 @@ def _as_returns(values: pd.DataFrame, kind: str) -> pd.DataFrame:
     return values
 
 
-def _complete(table: pd.DataFrame, labels: pd.Series, policy: str, notes: list[str]) -> pd.DataFrame:
+def _complete(
+    table: pd.DataFrame, labels: pd.Series, policy: str, notes: list[str]
+) -> pd.DataFrame:
     holes = table.isna()
     if policy == "error" and holes.to_numpy().any():
         row, column = np.argwhere(holes.to_numpy())[0]
@@ -156,7 +207,9 @@ def _complete(table: pd.DataFrame, labels: pd.Series, policy: str, notes: list[s
         )
     useless = (holes.any() if policy == "columns" else holes.all()).to_numpy()
     if useless.any():
-        notes.append(f"Left out for missing values: {useless.sum()} columns ({_some(table.columns[useless], 60)}).")
+        notes.append(
+            f"Left out for missing values: {useless.sum()} columns ({_some(table.columns[useless], 60)})."
+        )
     table, holes = table.loc[:, ~useless], holes.loc[:, ~useless]
     partial = holes.any(axis=1)
     if partial.any():
@@ -180,12 +233,18 @@ def read(arguments: argparse.Namespace) -> Returns:
     block = tables[arguments.table - 1]
     title = f', "{block.title}"' if block.title else ""
     others = "; --table picks another" if len(tables) > 1 else ""
-    notes.append(f"Table {arguments.table} of {len(tables)}{title}, lines {block.lines[0]} to {block.lines[-1]}{others}.")
+    notes.append(
+        f"Table {arguments.table} of {len(tables)}{title}, lines {block.lines[0]} to {block.lines[-1]}{others}."
+    )
     if inside := [line for line in prose if block.lines[0] < line < block.lines[-1]]:
         notes.append(f"Left out as text, with no numbers: lines {_some(inside)}.")
 
-    assets, labels = _in_time_order(_frame(block), block.header is not None, arguments.dayfirst, notes)
-    values, percent = cells.numbers(_chosen_columns(assets, arguments.columns), delimiter, arguments.decimal)
+    assets, labels = _in_time_order(
+        _frame(block), block.header is not None, arguments.dayfirst, notes
+    )
+    values, percent = cells.numbers(
+        _chosen_columns(assets, arguments.columns), delimiter, arguments.decimal
+    )
     if values.isna().all(axis=None):
         raise ValueError("Every value in the table is missing.")
     kind = _kind(values, percent, arguments.kind, notes)
@@ -197,7 +256,11 @@ def read(arguments: argparse.Namespace) -> Returns:
         table = table.tail(arguments.last)
     table = _complete(table, labels, arguments.missing, notes)
     table.index = labels[table.index]
-    source = {"percent": "percent returns", "fraction": "fractional returns", "prices": "prices"}[kind]
-    notes.append(f"Used {len(table)} of {total} rows, {table.index[0]} to {table.index[-1]}, read as {source}.")
+    source = {"percent": "percent returns", "fraction": "fractional returns", "prices": "prices"}[
+        kind
+    ]
+    notes.append(
+        f"Used {len(table)} of {total} rows, {table.index[0]} to {table.index[-1]}, read as {source}."
+    )
     notes.append(f"Used {table.shape[1]} columns: {', '.join(table.columns)}.")
     return Returns(table, notes)

@@ -16,10 +16,26 @@ _PARTS = ("portfolio", "rules", "lot-sizing")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--only", choices=_PARTS, help="run one experiment")
-    parser.add_argument("--output", type=Path, default=Path("study"), metavar="FOLDER", help="default study")
+    parser.add_argument(
+        "--output", type=Path, default=Path("study"), metavar="FOLDER", help="default study"
+    )
     parser.add_argument("--draws", type=positive, default=20, metavar="N", help="default 20")
-    parser.add_argument("--risk-aversion", type=positive, nargs="+", default=[1, 2, 4, 6, 10], metavar="A", help="default 1 2 4 6 10")
-    parser.add_argument("--nodes", type=positive, nargs="+", default=[10, 20, 30, 40], metavar="N", help="default 10 20 30 40")
+    parser.add_argument(
+        "--risk-aversion",
+        type=positive,
+        nargs="+",
+        default=[1, 2, 4, 6, 10],
+        metavar="A",
+        help="default 1 2 4 6 10",
+    )
+    parser.add_argument(
+        "--nodes",
+        type=positive,
+        nargs="+",
+        default=[10, 20, 30, 40],
+        metavar="N",
+        help="default 10 20 30 40",
+    )
     parser.add_argument("--seed", type=int, default=0, help="default 0")
 
 
@@ -29,17 +45,26 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
     paired = results.join(plain.certainty_equivalent.rename("plain"), on=["draw", "risk_aversion"])
     paired["gain"] = paired.certainty_equivalent - paired.plain
     groups = paired.groupby(["portfolio", "gamma", "margin", "risk_aversion"], dropna=False)
-    table = groups.agg(mean=("certainty_equivalent", "mean"), gain=("gain", "mean"), solved=("gain", "count"))
+    table = groups.agg(
+        mean=("certainty_equivalent", "mean"), gain=("gain", "mean"), solved=("gain", "count")
+    )
     table["interval"] = groups.gain.sem() * scipy.stats.t.ppf(0.975, table.solved - 1)
     return table.reset_index()
 
 
 def draw_portfolios(summary: pd.DataFrame) -> Any:
-    figure, axes = plot.pyplot().subplots(2, 4, figsize=(14, 7), sharex=True, sharey="row", layout="constrained")
+    figure, axes = plot.pyplot().subplots(
+        2, 4, figsize=(14, 7), sharex=True, sharey="row", layout="constrained"
+    )
     fixed = {"empirical": "black", "Markowitz": "grey", "tuned": "C3"}
     for (top, bottom), gamma in zip(axes.T, experiments.GAMMAS, strict=True):
         curves = [
-            (name.replace("tuned", "tuned τ and Γ"), summary[summary.portfolio == name], colour, "--")
+            (
+                name.replace("tuned", "tuned τ and Γ"),
+                summary[summary.portfolio == name],
+                colour,
+                "--",
+            )
             for name, colour in fixed.items()
         ]
         for margin, colour in zip(experiments.MARGINS, ("C9", "C0", "C2", "C1"), strict=True):
@@ -48,7 +73,9 @@ def draw_portfolios(summary: pd.DataFrame) -> Any:
         for label, rows, colour, dashes in curves:
             style = {"color": colour, "ls": dashes, "marker": "."}
             top.plot(rows.risk_aversion, rows["mean"], label=label, **style)
-            bottom.errorbar(rows.risk_aversion, rows.gain, rows.interval, capsize=2, elinewidth=0.7, **style)
+            bottom.errorbar(
+                rows.risk_aversion, rows.gain, rows.interval, capsize=2, elinewidth=0.7, **style
+            )
         top.set(title=f"Γ = {gamma}")
         bottom.set(xlabel="risk aversion")
     axes[0, 0].set(ylabel="true certainty equivalent")
@@ -62,7 +89,9 @@ def draw_rules(results: pd.DataFrame) -> Any:
     figure, ax = plot.pyplot().subplots(figsize=(6, 4), layout="constrained")
     for rule, label in (("primal", "non-affine primal rule"), ("dual", "affine dual rule")):
         ax.plot(results.tau, results[rule], marker=".", label=label)
-    ax.set(xlabel="target τ", ylabel="fragility k (lower is better)", title="The paper's Appendix B")
+    ax.set(
+        xlabel="target τ", ylabel="fragility k (lower is better)", title="The paper's Appendix B"
+    )
     ax.legend(frameon=False)
     return figure
 
@@ -72,7 +101,9 @@ def draw_lot_sizing(results: pd.DataFrame) -> Any:
     for name, label in (("worst_case", "classical robust"), ("satisfice", "satisficing")):
         rows = results[(results.model == name) & (results.status == "SOLVED")]
         ax.semilogy(rows.nodes, rows.seconds, marker="o", label=label)
-    ax.set(xlabel="nodes", ylabel="seconds, without compilation", title="Lot-sizing by the dual rule")
+    ax.set(
+        xlabel="nodes", ylabel="seconds, without compilation", title="Lot-sizing by the dual rule"
+    )
     ax.legend(frameon=False)
     return figure
 

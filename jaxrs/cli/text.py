@@ -19,7 +19,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER_LIKE = re.compile(r"[-+−(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’ ]*([eE][-+]?\d+)?\s*[%$€£¥]?\)?")
+_NUMBER_LIKE = re.compile(
+    r"[-+−(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’ ]*([eE][-+]?\d+)?\s*[%$€£¥]?\)?"
+)
 
 
 @dataclass
@@ -45,7 +47,9 @@ def read_bytes(path: str) -> bytes:
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"{path} is a damaged gzip file ({error}).") from None
     if len(data) > MAX_BYTES:
-        raise ValueError(f"{path} holds more than {MAX_BYTES // 10**6} MB; cut it to the rows you need.")
+        raise ValueError(
+            f"{path} holds more than {MAX_BYTES // 10**6} MB; cut it to the rows you need."
+        )
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook or a zip archive; save or extract it as CSV.")
     return data
@@ -62,7 +66,9 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         raise ValueError(f"--encoding {encoding} is not an encoding that Python knows.") from None
     except UnicodeDecodeError as error:
         if encoding is not None:
-            raise ValueError(f"The file is not {encoding} at byte {error.start}; set --encoding.") from None
+            raise ValueError(
+                f"The file is not {encoding} at byte {error.start}; set --encoding."
+            ) from None
         text = data.decode("cp1252", errors="replace")
         notes.append("The file is not UTF-8, so it was read as Windows-1252; --encoding overrides.")
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
@@ -82,7 +88,9 @@ def _cells(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
     try:
         return [(reader.line_num, [" ".join(cell.split()) for cell in row]) for row in reader]
     except csv.Error as error:
-        raise ValueError(f"Line {reader.line_num} is not CSV ({error}); look for a stray quote.") from None
+        raise ValueError(
+            f"Line {reader.line_num} is not CSV ({error}); look for a stray quote."
+        ) from None
 
 
 def _delimiter(text: str) -> str:
@@ -100,9 +108,13 @@ def _is_data(row: list[str], missing: frozenset[str]) -> bool:
     values = [cell for cell in row[1:] if cell.lower() not in missing]
     if not values:
         short = len(row) > 1 and len(row[0]) < 30 and len(row[0].split()) <= 3
-        return number_like(row[0]) or (short and bool(re.search(r"\d[-/.]|[-/.]\d|^\w+ \d{4}$", row[0])))
+        return number_like(row[0]) or (
+            short and bool(re.search(r"\d[-/.]|[-/.]\d|^\w+ \d{4}$", row[0]))
+        )
     return any(map(number_like, values)) and (
-        not row[0] or any(map(str.isdigit, row[0])) or 2 * sum(map(number_like, values)) > len(values)
+        not row[0]
+        or any(map(str.isdigit, row[0]))
+        or 2 * sum(map(number_like, values)) > len(values)
     )
 
 
@@ -120,8 +132,12 @@ def blocks(text: str, missing: frozenset[str]) -> tuple[str, list[Block], list[i
             above.append((line, row))
             continue
         width = max(i for i, cell in enumerate(row) if cell) + 1
-        headers = [i for i, (_, cells) in enumerate(above) if sum(map(bool, cells)) >= max(width - 1, 1)]
-        headers = [i for i in headers if len(above[i][1]) >= width and not (found and len(above[i][1]) < 2)]
+        headers = [
+            i for i, (_, cells) in enumerate(above) if sum(map(bool, cells)) >= max(width - 1, 1)
+        ]
+        headers = [
+            i for i in headers if len(above[i][1]) >= width and not (found and len(above[i][1]) < 2)
+        ]
         header = above.pop(headers[-1])[1] if headers else None
         repeated = found and header == found[-1].header and not above
         if not found or (header is not None and not repeated):
@@ -139,7 +155,11 @@ def blocks(text: str, missing: frozenset[str]) -> tuple[str, list[Block], list[i
 def _square_up(block: Block) -> None:
     """Drop empty columns at the right, and give a header with no corner cell its blank."""
     usual = Counter(map(len, block.rows)).most_common(1)[0][0]
-    if block.header is not None and len(block.header) == usual - 1 and any(r[-1] for r in block.rows):
+    if (
+        block.header is not None
+        and len(block.header) == usual - 1
+        and any(r[-1] for r in block.rows)
+    ):
         block.header.insert(0, "")
     if block.header is not None:
         while not block.header[-1]:

@@ -22,9 +22,6 @@ from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs_kernels import blocks, trees
 from jaxrs_kernels.trees import Tree
 
-import os
-KN = {}
-K = lambda n, d: KN[n] if n in KN else float(os.environ.get(n, d))
 _RELAXATION = 1.6
 _SHIFT = 1e-10
 # Slacks and multipliers below this many mean residuals leave the metric alone.
@@ -65,20 +62,22 @@ class _Step(NamedTuple):
 
 class ADMM(Method):
     name = "ADMM"
-    steps_per_check = int(K("STEPS", 15))
+    steps_per_check = 15
     default_max_iter = 10_000
 
     def init(self, problem: Problem, scales: Scales, start: Start | None) -> State:
         point, metric = start or Start(problem.origin(), problem.metric(scales.rows))
         one, zero = jnp.ones_like(scales.unit), jnp.asarray(0)
-        settings = jnp.inf * one, K("WARM", _WARM_POWER) * one, problem.system.metric_range * one
+        settings = jnp.inf * one, _WARM_POWER * one, problem.system.metric_range * one
         return State(point, problem.first_hints(), metric, *settings, zero > 0, zero, zero, zero)
 
     def advance(
         self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
     ) -> tuple[State, Progress]:
         view = View(problem, _adapted(problem, scales, state))
-        solve = problem.system.factor(view.metric, jax.tree.map(lambda e: _SHIFT / e**2, scales.columns))
+        solve = problem.system.factor(
+            view.metric, jax.tree.map(lambda e: _SHIFT / e**2, scales.columns)
+        )
         # One Newton step tracks a projection well enough, until progress suggests otherwise.
         careful = state.careful | (stalled > 3)
 
@@ -94,7 +93,9 @@ class ADMM(Method):
             return _Step(trees.subtract(now.x, back), w, y, room, hints, early, size)
 
         (s, y), x = view.scale(state.point), state.point.x
-        first = _Step(x, trees.subtract(y, s), y, view.room(x), state.hints, scales.unit, scales.unit)
+        first = _Step(
+            x, trees.subtract(y, s), y, view.room(x), state.hints, scales.unit, scales.unit
+        )
         last = jax.lax.fori_loop(0, steps, step, first)
 
         # In exact arithmetic the residual cannot grow within a block. If it did, the block is
@@ -102,7 +103,9 @@ class ADMM(Method):
         broken = ~(last.latest <= 3 * last.early + 1e-10 * scales.unit)
         point = trees.where(broken, state.point, view.unscale(last.x, last.w, last.y))
         count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
-        threshold = _THRESHOLD * jnp.maximum(last.latest / max(count, 1) ** 0.5, 1e-14 * scales.unit)
+        threshold = _THRESHOLD * jnp.maximum(
+            last.latest / max(count, 1) ** 0.5, 1e-14 * scales.unit
+        )
         waited = jnp.minimum(stalled, state.waited + 1)
         restart = (waited >= _PATIENCE * (state.restarts + 1)) & (state.updates < _FREE_UPDATES)
         narrow = broken & careful
@@ -127,7 +130,9 @@ class ADMM(Method):
             x, w = trees.subtract((last.x, last.w), (first.x, first.w))
             return view.unscale(x, w, view.project(w, last.hints, exact=True)[0])
 
-        return following, Progress(point, jax.lax.cond(drifting, drift, lambda: point), drifting, view.metric)
+        return following, Progress(
+            point, jax.lax.cond(drifting, drift, lambda: point), drifting, view.metric
+        )
 
 
 def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:

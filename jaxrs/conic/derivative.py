@@ -147,13 +147,16 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     pair = conditions.pair(point)
     forced, direct = _along(lambda data: conditions.evaluate(data, pair), problem, tangents[0])
     _, linear = jax.linearize(lambda at: conditions.evaluate(problem, at), pair)
+    # As one vector, since JAX transposes this solve only if all of its input is a tangent.
+    rhs, unravel = ravel_pytree(forced)
+
+    def solver(transposed: bool) -> Callable[[Any, Array], Array]:
+        return lambda _, v: ravel_pytree(conditions.solve(unravel(v), transposed))[0]
+
     step = jax.lax.custom_linear_solve(
-        lambda d: linear(d)[0],
-        forced,
-        lambda _, rhs: conditions.solve(rhs, transposed=False),
-        lambda _, rhs: conditions.solve(rhs, transposed=True),
+        lambda v: ravel_pytree(linear(unravel(v))[0])[0], rhs, solver(False), solver(True)
     )
-    return point, trees.subtract(direct, linear(step)[1])
+    return point, trees.subtract(direct, linear(unravel(step))[1])
 
 
 @jax.custom_jvp

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 Result = TypeVar("Result")
 
 import os
+
 _CACHED_ENTRIES = int(os.environ.get("CACHED", 60_000))
 _MOST_LANES = int(os.environ.get("LANES", 32))
 
@@ -40,7 +41,9 @@ def in_lanes(function: Callable[..., Result], entries: int) -> Callable[..., Res
 
         def member(parts: list[Any]) -> Any:
             rest = iter(parts)
-            merged = [next(rest) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            merged = [
+                next(rest) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
+            ]
             return function(*structure.unflatten(merged))
 
         lanes = _lanes(members, entries)
@@ -59,7 +62,9 @@ def in_lanes(function: Callable[..., Result], entries: int) -> Callable[..., Res
             def collect(leaf: Any) -> Any:
                 return leaf.swapaxes(0, 1).reshape(lanes * turns, *leaf.shape[2:])[:members]
 
-            results = jax.tree.map(collect, jax.lax.map(jax.vmap(member), jax.tree.map(deal, varying)))
+            results = jax.tree.map(
+                collect, jax.lax.map(jax.vmap(member), jax.tree.map(deal, varying))
+            )
         return results, jax.tree.map(lambda _: True, results)
 
     return batchable

@@ -87,7 +87,9 @@ class ConeProgram(eqx.Module):
             raise ValueError(f"cones cover {self.layout.rows} rows, but A and b have {m}.")
         checks.require_finite(self.c, "c")
         if (known := checks.concrete(self.b)) is not None:
-            checks.require_finite(np.where(self.layout.plan.inequality & np.isinf(known), 0, known), "b")
+            checks.require_finite(
+                np.where(self.layout.plan.inequality & np.isinf(known), 0, known), "b"
+            )
         if self.P is not None:
             convexity.require(self.P)
 
@@ -135,4 +137,8 @@ def lower(program: ConeProgram) -> tuple[Problem, Array, Array]:
     layout = trees.keep(valid, layout, 0.5)
     system = General(matrix, None if P is None else _symmetric(P, valid), layout)
     b, c = trees.keep(valid, (b, c))
-    return Problem(system, layout.split(layout.gather(b)), c, layout.groups(c.dtype)), valid, infinite
+    return (
+        Problem(system, layout.split(layout.gather(b)), c, layout.groups(c.dtype)),
+        valid,
+        infinite,
+    )

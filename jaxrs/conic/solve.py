@@ -101,7 +101,9 @@ def _run(program: ConeProgram, warm: Any, chosen: Options) -> tuple[Scales, Outc
 
 
 @jax.jit
-def _finish(program: ConeProgram, scales: Scales, outcome: Outcome, probe: Array | None) -> Solution:
+def _finish(
+    program: ConeProgram, scales: Scales, outcome: Outcome, probe: Array | None
+) -> Solution:
     problem, _, infinite = lower(program)
     layout, status = program.layout, outcome.status
     point, objective = derivative.attach(problem, scales, outcome)

@@ -43,7 +43,9 @@ def _primal_reader(variable: cp.Variable, start: int) -> Callable[[Array], Array
     return lambda x: x[start : start + variable.size].reshape(shape, order="F")
 
 
-def _dual_reader(variable: cp.Variable, rows: slice, problem: cp.Problem) -> Callable[[Array], Array]:
+def _dual_reader(
+    variable: cp.Variable, rows: slice, problem: cp.Problem
+) -> Callable[[Array], Array]:
     """The rows of a vectorised cone constraint come cone by cone, not argument by argument."""
     constraint, place = next(
         (constraint, i)
@@ -83,7 +85,14 @@ class Layer:
         solver_args: dict[str, Any] | None = None,
     ):
         self._context = context = parse_args(
-            problem, variables, parameters, None, gp, False, canon_backend, custom_solver=Interface()
+            problem,
+            variables,
+            parameters,
+            None,
+            gp,
+            False,
+            canon_backend,
+            custom_solver=Interface(),
         )
         self._settings = {"verbose": verbose, **(solver_args or {})}
         with jax.ensure_compile_time_eval():
@@ -103,7 +112,9 @@ class Layer:
     ) -> tuple[Array, ...]:
         return self._call(parameters, solver_args)[0]
 
-    def solution(self, *parameters: ArrayLike, solver_args: dict[str, Any] | None = None) -> Solution:
+    def solution(
+        self, *parameters: ArrayLike, solver_args: dict[str, Any] | None = None
+    ) -> Solution:
         """The result for the canonical cone program, with its status and iterations."""
         return self._call(parameters, solver_args)[1]
 
@@ -114,7 +125,9 @@ class Layer:
             if (known := checks.concrete(value)) is not None and np.isnan(known).any():
                 raise ValueError(f"parameter {i} holds NaN.")
         axes = tuple(0 if size else None for size in self._context.batch_sizes)
-        return self._compiled(values, axes, tuple({**self._settings, **(solver_args or {})}.items()))
+        return self._compiled(
+            values, axes, tuple({**self._settings, **(solver_args or {})}.items())
+        )
 
     def _solve(self, values: list[Array], axes: tuple[int | None, ...], settings: Any) -> Any:
         context = self._context

@@ -20,7 +20,9 @@ Domain = tuple[ArrayLike, ArrayLike]
 def _table(features: ArrayLike, column: ArrayLike, name: str) -> tuple[Array, Array]:
     features, column = as_samples(features, "features"), checks.as_float(column, name, 1)
     if column.size != len(features):
-        raise ValueError(f"{name} has {column.size} entries, but features has {len(features)} rows.")
+        raise ValueError(
+            f"{name} has {column.size} entries, but features has {len(features)} rows."
+        )
     checks.require_finite(column, name)
     return features, column
 

@@ -23,7 +23,8 @@ from jaxrs.conic.systems.matrices import Dense
 from jaxrs.satisficing.model import Model
 from jaxrs_kernels import trees
 
-from jaxrs.conic.admm import K
+# How stiff the target row starts; the decisions' rows start at one.
+_TARGET_SCALE = 3.0
 
 
 class Goal(enum.Enum):
@@ -100,8 +101,8 @@ def assemble(model: Model, goal: Goal, parameter: Array, blocks: Blocks) -> Refo
     # A shared row starts about as stiff as all the samples' rows together.
     columns = jax.lax.rsqrt(positive_or(blocks.columns.shared, 1.0))
     norms = layout.split(jnp.linalg.norm(A * columns[None], axis=1))
-    rows = [K("S_TOP", 1.0) / positive_or(cone.uniform(v), 1.0) for cone, v in zip(top, norms, strict=True)]
-    rows[0] = rows[0].at[0].set(K("S_TARGET", 3.0))
+    rows = [1 / positive_or(cone.uniform(v), 1.0) for cone, v in zip(top, norms, strict=True)]
+    rows[0] = rows[0].at[0].set(_TARGET_SCALE)
     objective_unit = fragility_unit if satisficing else units.loss
     scales = Scales(
         (*blocks.row_scales, *rows),

@@ -90,14 +90,18 @@ def _audit(model: Model, x: Array, tau: Array) -> Audit:
             best = jnp.unravel_index(jnp.argmax(values - k * cost), cost.shape)
             side, level, count = best
             theta = jnp.append(0.0, room[side, order])[level]
-            length = jnp.where(jnp.argsort(order) < count, room[side], jnp.minimum(room[side], theta))
+            length = jnp.where(
+                jnp.argsort(order) < count, room[side], jnp.minimum(room[side], theta)
+            )
             return values[best], cost[best], signs[side] * jnp.sign(slope) * length
 
         return jax.lax.map(one, (arguments, rooms), batch_size=max(1, 1_000_000 // (n + 1) ** 2))
 
     def ratio(values: Array, costs: Array) -> Array:
         cost = jnp.mean(costs)
-        return jnp.where(cost > 0, (jnp.mean(values) - target) / jnp.where(cost > 0, cost, 1.0), 0.0)
+        return jnp.where(
+            cost > 0, (jnp.mean(values) - target) / jnp.where(cost > 0, cost, 1.0), 0.0
+        )
 
     at_samples = loss(arguments)
     nominal = jnp.mean(at_samples)
@@ -119,7 +123,11 @@ def _audit(model: Model, x: Array, tau: Array) -> Audit:
 
     unlimited = jnp.stack(model._rooms()) == jnp.inf
     ends = [
-        jnp.where(jnp.any(jnp.where(rising == (sign > 0), *unlimited) & (slope[None] != 0)), sign * jnp.inf, 0.0)
+        jnp.where(
+            jnp.any(jnp.where(rising == (sign > 0), *unlimited) & (slope[None] != 0)),
+            sign * jnp.inf,
+            0.0,
+        )
         for sign in (-1, 1)
     ]
     growing = jnp.isinf(loss.perspective_depth(*ends)) & (k > _FAR**0.5)

@@ -17,7 +17,9 @@ from jaxrs.satisficing.model import Model
 Slack = Callable[[Array, Array, Array, Array], Array]
 
 
-def build(model: Model, slack: Slack, cones: Sequence[Cone], own_cost: Array, units: Units) -> Blocks:
+def build(
+    model: Model, slack: Slack, cones: Sequence[Cone], own_cost: Array, units: Units
+) -> Blocks:
     """Blocks that keep `slack` in the cones for every sample."""
     layout, count = Layout(cones), own_cost.size
 

@@ -63,7 +63,9 @@ def _lid_ends(loss: Loss, depth: Array) -> Array:
     return jax.lax.custom_root(equation, jnp.zeros(2, depth.dtype), bisect, divide)
 
 
-def scalar(loss: Loss, argument: Biaffine, domain: tuple[Array, Array] | None, spread: Array) -> DualForm:
+def scalar(
+    loss: Loss, argument: Biaffine, domain: tuple[Array, Array] | None, spread: Array
+) -> DualForm:
     """A scalar loss, whose dual set is `{(ρ, σ) : ℓ*(ρ) <= σ <= depth}`, whitened.
 
     The depth is that of the domain. With no domain there is no lid, and the loss is exact

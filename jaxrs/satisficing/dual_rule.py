@@ -25,7 +25,8 @@ from jaxrs.satisficing.evaluations import Dualisable
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import DualBall, Linear, Norm, UpwardL1
 
-from jaxrs.conic.admm import K
+# How much stiffer than a sample's loss row its other rows start.
+_PIECE_SCALE = 3.0
 
 
 class _Pieces(NamedTuple):
@@ -99,7 +100,9 @@ def _pieces(model: Model, goal: Goal, parameter: Array, distance: Array) -> _Pie
     assert isinstance(penalty, Linear)
     if goal is Goal.EMPIRICAL:
         nothing = jnp.zeros((1, 0, 1, samples))
-        return _Pieces(jnp.zeros((0, 0, 1)), jnp.zeros((0, n_z)), jnp.zeros(0), nothing, jnp.zeros(1))
+        return _Pieces(
+            jnp.zeros((0, 0, 1)), jnp.zeros((0, n_z)), jnp.zeros(0), nothing, jnp.zeros(1)
+        )
     if goal.has_fragility and sets.is_box(model.support) and isinstance(penalty, Norm):
         return _by_coordinate(model, penalty, distance)
     pieces = _as_one_piece(model, penalty, distance)
@@ -120,7 +123,9 @@ def _loss_unit(form: DualForm, centre: Array, points: Array, distance: Array) ->
     """How much the dual objective varies over the samples and a typical move."""
     coefficients = form.mix @ form.inner.at_decision(centre)
     spread = jnp.mean(jnp.sum(coefficients[:, :-1] ** 2, axis=0)) * distance**2
-    level = jnp.mean(jnp.sum((form.mix @ jax.vmap(form.inner, (None, 0), 1)(centre, points)) ** 2, 0))
+    level = jnp.mean(
+        jnp.sum((form.mix @ jax.vmap(form.inner, (None, 0), 1)(centre, points)) ** 2, 0)
+    )
     size = positive_or(jnp.sqrt(spread + level), jnp.linalg.norm(form.mix))
     return jax.lax.stop_gradient(positive_or(size, 1.0))
 
@@ -149,7 +154,11 @@ def build(model: Model, goal: Goal, parameter: Array) -> Blocks:
     links = jnp.pad(slopes, ((0, 1), (0, 0), (0, 1))).at[-1, :, -1].set(1.0)
 
     at_samples = jnp.tensordot(form.mix, form.inner.at_samples(points), 1) / units.loss
-    tie_b = jnp.zeros((q, C, samples)).at[:, 0].set(-at_samples[:, -1] - form.offset[:, None] / units.loss)
+    tie_b = (
+        jnp.zeros((q, C, samples))
+        .at[:, 0]
+        .set(-at_samples[:, -1] - form.offset[:, None] / units.loss)
+    )
     tie_shared = jnp.zeros((q, C, n_x + 1, samples)).at[:, 0, :-1].set(at_samples[:, :-1])
     tie_shared = tie_shared.at[:, :, -1].set(jnp.outer(form.one, pieces.tie_fragility)[..., None])
     piece_links = jnp.concatenate([by_slope, by_fragility], axis=-1)
@@ -166,11 +175,11 @@ def build(model: Model, goal: Goal, parameter: Array) -> Blocks:
 
     height = q if form.lift is None else form.lift.height
     b = stack(jnp.broadcast_to(piece_b[..., None], (q, r, n, samples)), tie_b, height)
-    piece_scale, tie_scale = K("S_PIECE", 3.0) * samples**-0.5, K("S_TIE", 1.0) * samples**-0.5
+    piece_scale, tie_scale = _PIECE_SCALE * samples**-0.5, samples**-0.5
     scale = jnp.where(jnp.arange(r * n + C) == r * n, tie_scale, piece_scale)[:, None]
     shapes = () if form.lift is None else form.lift.shapes
     tail = tuple(jnp.zeros((*shape, *b.shape[1:])) for shape in shapes)
-    tail_scales = tuple(K("S_TAIL", 1.0) * (v + scale.reshape((1,) * (v.ndim - 2) + scale.shape)) for v in tail)
+    tail_scales = tuple(jnp.broadcast_to(scale, v.shape) for v in tail)
     gram = jnp.einsum("rqp,rqb->pb", piece_links, piece_links)
     norms = piece_scale**2 * samples * jnp.einsum("png,pb,bng->g", links, gram, links)
     norms += tie_scale**2 * jnp.sum(tie_shared**2, axis=(0, 1, 3))

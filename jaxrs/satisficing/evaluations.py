@@ -99,7 +99,10 @@ class Composite(Dualisable):
     domain: Any
 
     def __init__(
-        self, loss: losses.Loss, argument: Function, domain: tuple[ArrayLike, ArrayLike] | None = None
+        self,
+        loss: losses.Loss,
+        argument: Function,
+        domain: tuple[ArrayLike, ArrayLike] | None = None,
     ):
         self.loss, self.argument, self.domain = loss, argument, as_domain(domain)
 

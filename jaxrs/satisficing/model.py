@@ -50,7 +50,9 @@ class Model(eqx.Module):
         penalty: Penalty | None = None,
     ):
         if not isinstance(evaluation, Evaluation):
-            raise ValueError("evaluation must be a Composite, MaxAffine, QuadraticForm or Recourse.")
+            raise ValueError(
+                "evaluation must be a Composite, MaxAffine, QuadraticForm or Recourse."
+            )
         self.samples = as_samples(samples, "samples")
         n_z, quadratic = self.samples.shape[1], isinstance(evaluation, QuadraticForm)
         if support is None:
@@ -101,8 +103,12 @@ class Model(eqx.Module):
         )
 
     def _valid(self) -> Array:
-        flags = [part._valid() for part in (self.evaluation, self.decisions, self.support, self.penalty)]
-        return jnp.all(jnp.stack([*flags, jnp.all(jnp.isfinite(self.samples)), self._require_inside()]))
+        flags = [
+            part._valid() for part in (self.evaluation, self.decisions, self.support, self.penalty)
+        ]
+        return jnp.all(
+            jnp.stack([*flags, jnp.all(jnp.isfinite(self.samples)), self._require_inside()])
+        )
 
     def _points(self) -> Array:
         """The samples as the evaluation takes them."""

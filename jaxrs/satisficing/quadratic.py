@@ -37,7 +37,11 @@ def _matrix(first: Array, a: Array, A: Array, corner: Array, border: Array, last
 def _units(model: Model, form: QuadraticForm) -> Units:
     centre, distance = model.decisions._centre(model.n_x), distance_unit(model)
     size = jnp.mean(jnp.abs(model.losses(centre)))
-    size += distance**2 * jnp.sum(form.residual.at_decision(centre)[:, :-1] ** 2) / model.samples.shape[1]
+    size += (
+        distance**2
+        * jnp.sum(form.residual.at_decision(centre)[:, :-1] ** 2)
+        / model.samples.shape[1]
+    )
     return Units(jax.lax.stop_gradient(positive_or(size, 1.0)), distance)
 
 
@@ -50,7 +54,12 @@ def build(model: Model, goal: Goal, parameter: Array) -> Blocks:
     # With one residual and no `b`, directions across `e` matter only through a norm. The matrix
     # then shrinks to order three, beside a second-order cone.
     compact = form.residual.outputs == 1 and form.linear is None and moving > 1
-    wanted = {"bound": True, "ball": ball is not None, "own k": goal is Goal.WORST_CASE, "across": compact}
+    wanted = {
+        "bound": True,
+        "ball": ball is not None,
+        "own k": goal is Goal.WORST_CASE,
+        "across": compact,
+    }
     names = [name for name, present in wanted.items() if present]
     signed = [i for i, name in enumerate(names) if name in ("ball", "own k")]
 

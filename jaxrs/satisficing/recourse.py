@@ -131,7 +131,9 @@ class Recourse(Dualisable):
         rhs = extract(self.rhs, n_x, n_z, "rhs")
         if not isinstance(self.rhs, Biaffine):
             if rhs.outputs != len(self.B):
-                raise ValueError(f"rhs returns {rhs.outputs} entries, but B has {len(self.B)} rows.")
+                raise ValueError(
+                    f"rhs returns {rhs.outputs} entries, but B has {len(self.B)} rows."
+                )
             first_stage = self.cost or (lambda x: jnp.zeros(()))
             cost = extract(lambda x, z: first_stage(x), n_x, n_z, "cost")
             if cost.outputs != 1:

@@ -164,7 +164,9 @@ class Box(Set):
     def _constraints(self, n: int) -> Constraints:
         lo, hi = self._bounds(n)
         A, b = jnp.concatenate([jnp.eye(n), -jnp.eye(n)]), jnp.concatenate([hi, -lo])
-        return Constraints(A * jnp.isfinite(b)[:, None], jnp.where(b < jnp.inf, b, 1.0), [Nonneg(2 * n)])
+        return Constraints(
+            A * jnp.isfinite(b)[:, None], jnp.where(b < jnp.inf, b, 1.0), [Nonneg(2 * n)]
+        )
 
     def _contains(self, points: Array) -> Array:
         lo, hi = self._bounds(points.shape[1])
@@ -209,7 +211,10 @@ class Ball(Set):
     radius: Array
 
     def __init__(self, center: ArrayLike, radius: ArrayLike):
-        self.center, self.radius = checks.as_float(center, "center"), checks.as_float(radius, "radius", 0)
+        self.center, self.radius = (
+            checks.as_float(center, "center"),
+            checks.as_float(radius, "radius", 0),
+        )
         if self.center.ndim > 1:
             raise ValueError(f"center must be a vector, but has shape {self.center.shape}.")
         with jax.ensure_compile_time_eval():
@@ -232,7 +237,9 @@ class Ball(Set):
         return self._centre(n) - self.radius, self._centre(n) + self.radius
 
     def _constraints(self, n: int) -> Constraints:
-        return Constraints(jnp.eye(n + 1)[:, 1:], jnp.append(self.radius, self._centre(n)), [SOC(n + 1)])
+        return Constraints(
+            jnp.eye(n + 1)[:, 1:], jnp.append(self.radius, self._centre(n)), [SOC(n + 1)]
+        )
 
     def _contains(self, points: Array) -> Array:
         distance = jnp.linalg.norm(points - self._centre(points.shape[1])[None], axis=1)
@@ -264,7 +271,9 @@ class Intersection(Set):
 
     def _constraints(self, n: int) -> Constraints:
         A, b, cones = zip(*(part._constraints(n) for part in self.sets), strict=True)
-        return Constraints(jnp.concatenate(A), jnp.concatenate(b), [c for some in cones for c in some])
+        return Constraints(
+            jnp.concatenate(A), jnp.concatenate(b), [c for some in cones for c in some]
+        )
 
     def _contains(self, points: Array) -> Array:
         return jnp.all(jnp.stack([part._contains(points) for part in self.sets]), axis=0)

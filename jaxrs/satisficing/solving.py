@@ -120,7 +120,9 @@ def _least_target(model: Model, chosen: Options) -> Array:
     """
     model, chosen = jax.lax.stop_gradient((model, replace(chosen, verbose=False)))
     zero = checks.as_float(0.0, "parameter")
-    found = finish(Goal.EMPIRICAL, model, zero, run(Goal.EMPIRICAL, model, zero, None, None, chosen), None)
+    found = finish(
+        Goal.EMPIRICAL, model, zero, run(Goal.EMPIRICAL, model, zero, None, None, chosen), None
+    )
     return jnp.where(found.status == int(Status.SOLVED), found.value, jnp.nan)
 
 
@@ -147,12 +149,23 @@ def cold_start(goal: Goal, model: Model, parameter: Array) -> Start:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def run(goal: Goal, model: Model, parameter: Array, z0: Array | None, start: Start | None, chosen: Options) -> Outcome:
+def run(
+    goal: Goal,
+    model: Model,
+    parameter: Array,
+    z0: Array | None,
+    start: Start | None,
+    chosen: Options,
+) -> Outcome:
     """The iterations, which are never differentiated."""
 
-    def member(model: Model, parameter: Array, z0: Array | None, start: Start | None, chosen: Options) -> Outcome:
+    def member(
+        model: Model, parameter: Array, z0: Array | None, start: Start | None, chosen: Options
+    ) -> Outcome:
         problem, scales, loss_unit, _ = _reformulate(goal, model, parameter)
-        if start is not None and not alike(start, Start(problem.origin(), problem.metric(scales.rows))):
+        if start is not None and not alike(
+            start, Start(problem.origin(), problem.metric(scales.rows))
+        ):
             raise ValueError("warm_start comes from another function or a model of another shape.")
         valid = model._valid() & trees.all_finite((parameter, problem.b, problem.c))
         if goal is not Goal.EMPIRICAL:
@@ -167,7 +180,9 @@ def run(goal: Goal, model: Model, parameter: Array, z0: Array | None, start: Sta
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def finish(goal: Goal, model: Model, parameter: Array, outcome: Outcome, probe: Array | None) -> Decision:
+def finish(
+    goal: Goal, model: Model, parameter: Array, outcome: Outcome, probe: Array | None
+) -> Decision:
     """The outcome as a decision, with implicit derivatives in the model and the parameter."""
     answered = has_answer(outcome.status)
     # Selecting, unlike multiplying by zero, keeps a failed member's NaN out of shared gradients.
@@ -188,7 +203,9 @@ def finish(goal: Goal, model: Model, parameter: Array, outcome: Outcome, probe: 
     status = outcome.status
     if goal is not Goal.EMPIRICAL:
         fixed, at = jax.lax.stop_gradient((model, x))
-        void = (status == int(Status.SOLVED)) & ~fixed.evaluation._stays_exact(at, fixed._reachable())
+        void = (status == int(Status.SOLVED)) & ~fixed.evaluation._stays_exact(
+            at, fixed._reachable()
+        )
         status = jnp.where(void, int(Status.OUTSIDE_DOMAIN), status)
     if probe is not None:
         cotangent = trees.zeros_like(problem.c)._replace(shared=jnp.append(probe, 0.0))
@@ -204,7 +221,9 @@ def _clipped(v: Array, lo: ArrayLike, hi: ArrayLike) -> Array:
 
 
 @jax.jit
-def _sweep(model: Model, taus: Array, start: Start | None, chosen: Options, probe: Array | None) -> Decision:
+def _sweep(
+    model: Model, taus: Array, start: Start | None, chosen: Options, probe: Array | None
+) -> Decision:
     goal, z0 = Goal.SATISFICE, _least_target(model, chosen)
     chosen = options.for_data(chosen, (model, taus))
 

@@ -66,10 +66,14 @@ def _ray(frame: Frame, slope: Array, height: Array) -> Triple:
     return _plus(_plus(first, slope, second), height, third)
 
 
+def _across(v: Triple, ray: Triple) -> Triple:
+    """`v` less its part along the ray. Doing so to both factors of a product removes its rounding."""
+    return _plus(v, -_dot(ray, v) / _dot(ray, ray), ray)
+
+
 def _tangent(frame: Frame, ray: Triple, u: Array) -> Triple:
     """The curve's tangent, less its part along the ray."""
-    tangent = _plus(frame.columns[1], u, frame.columns[2])
-    return _plus(tangent, -_dot(ray, tangent) / _dot(ray, ray), ray)
+    return _across(_plus(frame.columns[1], u, frame.columns[2]), ray)
 
 
 def _newton_step(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
@@ -92,7 +96,7 @@ def _newton_step(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
     length = _dot(tangent, tangent)
     push = jnp.where(wraps, side, jnp.where(follow_beyond, beyond_slope, along_slope))
     resist = jnp.where(wraps, 0.0, jnp.where(follow_beyond, mass * bend, -rise))
-    push = jnp.where(on_arc, _dot(tangent, v) * length * _dot(ray, ray), push)
+    push = jnp.where(on_arc, _dot(tangent, _across(v, ray)) * length * _dot(ray, ray), push)
     resist = jnp.where(on_arc, beyond * frame.volume + along * bend * length**2, resist)
     return push / jnp.maximum(resist, jnp.finfo(u.dtype).tiny)
 
@@ -150,7 +154,8 @@ def attach_derivative(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
     pinned = jnp.where(u <= curve.lo, curve.lo, jnp.where(u >= curve.hi, curve.hi, u))
 
     def equation(t: Array) -> Array:
-        return jnp.where(on_arc, _dot(_tangent(frame, point(t)[0], t), v), pinned - t)
+        ray, _ = point(t)
+        return jnp.where(on_arc, _dot(_tangent(frame, ray, t), _across(v, ray)), pinned - t)
 
     def divide(linear: Callable[[Array], Array], rhs: Array) -> Array:
         slope = linear(jnp.ones_like(u))
@@ -166,7 +171,7 @@ def _wedge(first: Triple, second: Triple, v: Triple) -> tuple[Array, Array]:
     across = _plus(second, -overlap, first)
     width, length = _dot(across, across), _dot(second, second)
     flat = width <= length * jnp.finfo(width.dtype).eps ** 2
-    b = jnp.where(flat, 0.0, _dot(across, v) / jnp.where(flat, 1.0, width))
+    b = jnp.where(flat, 0.0, _dot(across, _plus(v, -alone, first)) / jnp.where(flat, 1.0, width))
     a = alone - b * overlap
     other = _dot(second, v) / length
     both, only_first = (a > 0) & (b > 0), (b <= 0) & (alone > 0)
@@ -253,4 +258,8 @@ def jacobian(curve: Curve, frame: Frame, v: Triple, u: Array) -> tuple[Triple, t
     spare = _cross(along, _select(jnp.abs(along[0]) < 0.7, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)))
     sideways = unit(_select(flat, spare, sideways))
     values = ((a > 0) | (b > 0)).astype(u.dtype), across, jnp.zeros_like(u)
-    return tuple(jnp.where(inside, 1.0, t) for t in values), (along, sideways, _cross(along, sideways))
+    return tuple(jnp.where(inside, 1.0, t) for t in values), (
+        along,
+        sideways,
+        _cross(along, sideways),
+    )

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_STEP_LENGTHS = tuple(0.4**i for i in range(14))
+_STEP_LENGTHS = tuple(0.5 ** (i * (1 + i / 16)) for i in range(21))  # down to 1e-14
 
 
 def project(f: Callable[[Array], Array], metric: Array, v: Array) -> Array:

@@ -23,7 +23,11 @@ class _Krylov(NamedTuple):
 
 
 def conjugate_residuals(
-    operator: Callable[[Array, Array], Array], seed: Array, tolerance: Array, memory: int, cycles: int
+    operator: Callable[[Array, Array], Array],
+    seed: Array,
+    tolerance: Array,
+    memory: int,
+    cycles: int,
 ) -> Array:
     """Solve `operator(x, False) = operator(seed, True)` by restarted conjugate residuals.
 

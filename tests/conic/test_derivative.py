@@ -27,7 +27,7 @@ def test_central_differences(family, method):
         found = solve(ConeProgram(**data, cones=cones), method, tol)
         return jnp.concatenate([found.x, found.y, found.s, found.objective[None]])
 
-    expected = central_difference(lambda d: outputs(d, method, 1e-10), data, direction, 1e-4)
+    expected = central_difference(lambda d: outputs(d, method, 1e-11), data, direction, 1e-5)
     near(jax.jvp(lambda d: outputs(d, method), (data,), (direction,))[1], expected, 1e-4)
 
 
@@ -44,7 +44,11 @@ def test_parameters_of_cones():
 
     data, at, direction = {}, jnp.array([0.7, 0.05, 0.6, 0.5]), jnp.array([1.0, -0.5, 0.8, 1.2])
     x_and_value(at)
-    near(jax.jacrev(x_and_value)(at) @ direction, central_difference(x_and_value, at, direction, 1e-5), 1e-4)
+    near(
+        jax.jacrev(x_and_value)(at) @ direction,
+        central_difference(x_and_value, at, direction, 1e-5),
+        1e-4,
+    )
 
 
 def test_stored_entries_of_sparse_data_and_diffcp():
@@ -72,7 +76,9 @@ def test_entropy_on_the_simplex():
 
     def first(b):
         c = -jnp.array([0.6, b, 0.01, 0.01])
-        return solve(ConeProgram(A, [1, 0, 0, 1, 0, 0, 1], c, cones=[Zero(1), *[jaxrs.Exp()] * 2])).x[0]
+        return solve(
+            ConeProgram(A, [1, 0, 0, 1, 0, 0, 1], c, cones=[Zero(1), *[jaxrs.Exp()] * 2])
+        ).x[0]
 
     close(jax.grad(first)(0.58), -10.4994, rtol=1e-5)
 
@@ -127,7 +133,9 @@ def test_forward_and_reverse_agree():
 
 def test_a_failed_member_has_no_derivative_and_spoils_none():
     def total(curvature, uppers):
-        found = jax.vmap(lambda u: solve(box_program(jnp.zeros(5), curvature * jnp.ones(5), 1.0, u)))(uppers)
+        found = jax.vmap(
+            lambda u: solve(box_program(jnp.zeros(5), curvature * jnp.ones(5), 1.0, u))
+        )(uppers)
         terms = found.objective + found.x[:, 0]
         return jnp.sum(jnp.where(found.status == Status.SOLVED, terms, 0.0)), found.status
 

@@ -17,7 +17,9 @@ both_methods = pytest.mark.parametrize("method", ["admm", "pdhg"])
 def padded(A=(), b=(), c=(0, 0), P=((0, 0), (0, 0))):
     """Two variables and four inequalities, so that the small cases share one compilation."""
     A = np.vstack([np.reshape(A, (-1, 2)), np.zeros((4 - len(b), 2))])
-    return ConeProgram(A, jnp.append(jnp.asarray(b, float), jnp.ones(4 - len(b))), c, P, [Nonneg(4)])
+    return ConeProgram(
+        A, jnp.append(jnp.asarray(b, float), jnp.ones(4 - len(b))), c, P, [Nonneg(4)]
+    )
 
 
 @both_methods
@@ -27,7 +29,11 @@ def test_planted_optimum(family, method):
     for seed, quadratic in enumerate([True, True, False]):
         data, (x, y, s) = planted.planted(cones, 6 if quadratic else 3, seed, quadratic)
         if not quadratic:
-            data.update(A=np.pad(data["A"], ((0, 0), (0, 3))), c=np.pad(data["c"], (0, 3)), P=np.zeros((6, 6)))
+            data.update(
+                A=np.pad(data["A"], ((0, 0), (0, 3))),
+                c=np.pad(data["c"], (0, 3)),
+                P=np.zeros((6, 6)),
+            )
             x = np.pad(x, (0, 3))
         found = solved(solve(ConeProgram(**data, cones=cones), method))
         close(found.objective, x @ data["P"] @ x / 2 + data["c"] @ x, rtol=1e-5)
@@ -152,7 +158,9 @@ def test_a_traced_indefinite_matrix_is_invalid():
 
 def test_compilation_does_not_grow_with_the_cones():
     def length(count):
-        cones = [c for i in range(count) for c in (jaxrs.SOC(3 + i % 2), jaxrs.Power(0.2 + i / 500))]
+        cones = [
+            c for i in range(count) for c in (jaxrs.SOC(3 + i % 2), jaxrs.Power(0.2 + i / 500))
+        ]
         m = sum(cone.rows for cone in cones)
         program = ConeProgram(np.ones((m, 2)), np.ones(m), np.ones(2), cones=cones)
         return jax.jit(solve).lower(program).as_text().count("\n")

@@ -22,7 +22,9 @@ def test_cholesky_survives_a_singular_matrix():
 
 def test_jacobi_rotations_find_singular_values():
     matrices = np.random.default_rng(1).normal(size=(50, 3, 3))
-    rows = blocks.batch_first(blocks.orthogonalise_rows(blocks.batch_last(jnp.asarray(matrices)), 5))
+    rows = blocks.batch_first(
+        blocks.orthogonalise_rows(blocks.batch_last(jnp.asarray(matrices)), 5)
+    )
     close(-np.sort(-np.linalg.norm(rows, axis=2)), np.linalg.svd(matrices)[1], rtol=1e-9)
 
 

@@ -46,7 +46,9 @@ def boundary_rays(cone):
         alpha, t, sign = float(cone.alpha), np.abs(GRID) ** 4, np.sign(GRID)
         z = t**alpha
         primal = np.stack([t, t**0, sign * z], axis=1)
-        return unit_rows(primal), unit_rows(np.stack([alpha * z / t, (1 - alpha) * z, -sign], axis=1))
+        return unit_rows(primal), unit_rows(
+            np.stack([alpha * z / t, (1 - alpha) * z, -sign], axis=1)
+        )
     loss = jnp.exp if isinstance(cone, jaxrs.Exp) else cone.loss
     value, slope = map(np.asarray, jax.vmap(jax.value_and_grad(loss))(GRID))
     one, order = np.ones_like(GRID), [0, 2, 1] if isinstance(cone, jaxrs.Exp) else [0, 1, 2]
@@ -99,19 +101,28 @@ def check_in_metrics(group, primal, dual, spread, tolerance):
     @jax.jit
     def slack(w):
         prepared = group.prepare(Matrices(*(np.moveaxis(m, 0, -1) for m in (D, inverse))))
-        return group.multiplier(prepared, w, group.locate(prepared, w, group.first_hint(w), True)) - w
+        return (
+            group.multiplier(prepared, w, group.locate(prepared, w, group.first_hint(w), True)) - w
+        )
 
-    rays = [part / np.linalg.norm(part, axis=2, keepdims=True) for part in (primal @ D.mT, dual @ inverse)]
+    rays = [
+        part / np.linalg.norm(part, axis=2, keepdims=True)
+        for part in (primal @ D.mT, dual @ inverse)
+    ]
     check_moreau(v, np.asarray(slack(-v.T)).T, *rays, tolerance)
 
 
-@pytest.mark.parametrize("name", ["exp", "power 0.1", "Huber", "LogExp", "SquaredHinge", "Quadratic"])
+@pytest.mark.parametrize(
+    "name", ["exp", "power 0.1", "Huber", "LogExp", "SquaredHinge", "Quadratic"]
+)
 def test_skewed_metrics(name):
     (group,) = Layout([CURVED[name]] * COUNT).groups(jnp.float64)
     check_in_metrics(group, *boundary_rays(CURVED[name]), 300.0, 1e-7)
 
 
-@pytest.mark.parametrize("loss", [losses.Exponential(4.0), losses.Exponential(0.5), losses.SquaredHinge()])
+@pytest.mark.parametrize(
+    "loss", [losses.Exponential(4.0), losses.Exponential(0.5), losses.SquaredHinge()]
+)
 def test_cast_cones_in_skewed_metrics(loss):
     domain = jnp.asarray(-0.5), jnp.asarray(0.8)
     scalar = jax.jit(dual_forms.scalar)
@@ -123,7 +134,9 @@ def test_cast_cones_in_skewed_metrics(loss):
     points = np.vstack([points, [1, slope[0], depth], [1, slope[-1], depth]])
     faces = [[depth, 0, -1], [-slope[0], 1, 0], [slope[-1], -1, 0]]
     normals = np.vstack([np.stack([value, -u, u**0], axis=1), faces])
-    check_in_metrics(cone, normals @ np.asarray(cone.cobasis), points @ np.asarray(cone.basis).T, 300.0, 1e-7)
+    check_in_metrics(
+        cone, normals @ np.asarray(cone.cobasis), points @ np.asarray(cone.basis).T, 300.0, 1e-7
+    )
 
 
 @pytest.mark.parametrize("cone", planted.vector_cones(), ids=["log-sum-exp", "custom"])
@@ -139,7 +152,9 @@ def test_several_arguments(cone):
     check_in_metrics(group, primal, dual, 10.0, 1e-5)
 
 
-@pytest.mark.parametrize("cone", [jaxrs.Nonneg(4), jaxrs.SOC(1), jaxrs.SOC(5), jaxrs.PSD(3)], ids=repr)
+@pytest.mark.parametrize(
+    "cone", [jaxrs.Nonneg(4), jaxrs.SOC(1), jaxrs.SOC(5), jaxrs.PSD(3)], ids=repr
+)
 def test_self_dual_cones(cone):
     def depth_inside(v):
         if isinstance(cone, jaxrs.PSD):
@@ -159,7 +174,14 @@ def test_zero_cone():
 
 @pytest.mark.parametrize(
     "cone",
-    [jaxrs.SOC(3), jaxrs.PSD(3), jaxrs.Exp(), jaxrs.Power(0.3), CURVED["Huber"], planted.vector_cones()[0]],
+    [
+        jaxrs.SOC(3),
+        jaxrs.PSD(3),
+        jaxrs.Exp(),
+        jaxrs.Power(0.3),
+        CURVED["Huber"],
+        planted.vector_cones()[0],
+    ],
     ids=["soc", "psd", "exp", "power", "huber", "log-sum-exp"],
 )
 def test_jacobians_are_exact_and_finite_at_kinks(cone):
@@ -167,10 +189,12 @@ def test_jacobians_are_exact_and_finite_at_kinks(cone):
     s, y = planted.complementary_pair(cone, random)
     tied = planted.svec(np.diag([1.0, 1.0, -1.0])) if cone.rows == 6 else np.eye(cone.rows)[0]
     special, generic = np.array([s, -y, 0 * s, tied]), random.normal(size=(40, cone.rows))
-    jacobians = jax.vmap(jax.jacfwd(lambda v: jaxrs.project(cone, v)))(np.vstack([special, generic]))
+    jacobians = jax.vmap(jax.jacfwd(lambda v: jaxrs.project(cone, v)))(
+        np.vstack([special, generic])
+    )
     assert np.abs(jacobians).max() <= 1 + 1e-4
     direction = random.normal(size=cone.rows)
-    shifted = np.vstack([special, generic + 1e-5 * direction, generic - 1e-5 * direction])
+    shifted = np.vstack([special, generic + 1e-4 * direction, generic - 1e-4 * direction])
     edges, ahead, behind = np.split(project_all(cone, shifted), [4, 44])
     close(edges[:3], [s, 0 * s, 0 * s], atol=1e-5 if cone.rows == 5 else 1e-12)
-    close(jacobians[4:] @ direction, (ahead - behind) / 2e-5, atol=1e-4)
+    close(jacobians[4:] @ direction, (ahead - behind) / 2e-4, atol=1e-4)

@@ -38,7 +38,11 @@ def test_against_every_vertex(loss, gamma):
 
     found = solved(audit(model_of(loss, gamma, Box(-1, 1)), X, tau))
     close(found.k, scipy.optimize.brentq(overshoot, 0, 100), rtol=1e-8)
-    close(np.mean(loss(found.scenarios @ X) - found.k * norm(found.scenarios - Z, gamma)), tau, rtol=1e-8)
+    close(
+        np.mean(loss(found.scenarios @ X) - found.k * norm(found.scenarios - Z, gamma)),
+        tau,
+        rtol=1e-8,
+    )
 
 
 def test_on_all_of_space():
@@ -69,7 +73,15 @@ def test_depths_on_infinite_domains():
     def pseudo_huber(w):
         return jax.numpy.sqrt(1 + w * w) - 1
 
-    kinds = [losses.Huber(2.0), losses.LogExp(), losses.Exponential(0.0), losses.Quadratic(), losses.Custom(pseudo_huber)]
-    close([loss.perspective_depth(-np.inf, np.inf) for loss in kinds], [2, 0, 0, np.inf, 1], atol=1e-6)
+    kinds = [
+        losses.Huber(2.0),
+        losses.LogExp(),
+        losses.Exponential(0.0),
+        losses.Quadratic(),
+        losses.Custom(pseudo_huber),
+    ]
+    close(
+        [loss.perspective_depth(-np.inf, np.inf) for loss in kinds], [2, 0, 0, np.inf, 1], atol=1e-6
+    )
     close(losses.Exponential(2.0).perspective_depth(-np.inf, 0.0), 0.5, rtol=1e-12)
     assert losses.Custom(planted.cosh_loss).perspective_depth(0.0, np.inf) == np.inf

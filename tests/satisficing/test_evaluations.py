@@ -41,7 +41,9 @@ def test_regression(name):
     loss = {**kinds, "squared_hinge": losses.SquaredHinge(), "logexp": losses.LogExp()}[name]
 
     def model_of(z, gamma, lo, hi, domain):
-        return jaxrs.models.regression(z[:, :-1], z[:, -1], loss, Budgeted(gamma), Box(lo, hi), bound=1.0, domain=domain)
+        return jaxrs.models.regression(
+            z[:, :-1], z[:, -1], loss, Budgeted(gamma), Box(lo, hi), bound=1.0, domain=domain
+        )
 
     z, edge = np.random.default_rng(1).uniform(-1, 1, (2, 4)), np.full(4, 1.2)
     model = model_of(np.tile(z, (20, 1)), 2, -edge, edge, None)
@@ -56,7 +58,9 @@ def test_regression(name):
 
     data = reference("regression")
     for case in (case for case in data["cases"] if case["loss"] == name):
-        model = model_of(np.array(data["samples"]), case["gamma"], data["lo"], data["hi"], data["domain"])
+        model = model_of(
+            np.array(data["samples"]), case["gamma"], data["lo"], data["hi"], data["domain"]
+        )
         close(solved(empirical(model)).value, case["z0"], atol=1e-6)
         close(solved(satisfice(model, case["tau"])).k, case["k"], rtol=1e-4)
 
@@ -64,18 +68,38 @@ def test_regression(name):
 def test_custom_loss_on_a_polyhedron_with_a_general_penalty():
     H, h = np.array([[1.0, 1], [-1, 0], [0, -2]]), np.array([2.0, 1.1, 2.4])
     # A norm that steepens beyond a distance of one half.
-    M, N, s, t = np.vstack([np.eye(2), -np.eye(2), [0, 0]]), np.zeros((5, 1)), np.array([-2.0] * 4 + [1]), np.ones(5)
+    M, N, s, t = (
+        np.vstack([np.eye(2), -np.eye(2), [0, 0]]),
+        np.zeros((5, 1)),
+        np.array([-2.0] * 4 + [1]),
+        np.ones(5),
+    )
     loss = losses.Custom(planted.cosh_loss)
     decisions = [jaxrs.Simplex(2), Ball([0.5, 0.5], 0.4)]
 
     def model_of(domain):
-        return Model(Composite(loss, residual, domain), Z, decisions, jaxrs.Polyhedron(H, h), jaxrs.Polyhedral(M, N, s, t))
+        return Model(
+            Composite(loss, residual, domain),
+            Z,
+            decisions,
+            jaxrs.Polyhedron(H, h),
+            jaxrs.Polyhedral(M, N, s, t),
+        )
 
     def constrain(x):
         return [x >= 0, cp.sum(x) == 1, cp.norm(x - 0.5) <= 0.4]
 
     tau = target_of(model_of((-4.5, 4.5)))
-    expected = oracle.affine_rule(oracle.loss_points(loss, -4.5, 4.5, 1200), residual, 2, constrain, Z, (H, h), (M, N, s, t), tau=tau)
+    expected = oracle.affine_rule(
+        oracle.loss_points(loss, -4.5, 4.5, 1200),
+        residual,
+        2,
+        constrain,
+        Z,
+        (H, h),
+        (M, N, s, t),
+        tau=tau,
+    )
     close(solved(satisfice(model_of((-4.5, 4.5)), tau)).k, expected, rtol=2e-4)
     assert satisfice(model_of((-1.0, 1.0)), tau).status == Status.OUTSIDE_DOMAIN
 
@@ -94,19 +118,39 @@ def test_max_affine_is_the_brute_force_optimum_and_differentiates_its_closure():
     rows = [*in_unit_box(x), cp.sum(bounds) <= tau * len(Z)]
     for sample, bound in zip(Z, bounds, strict=True):
         for z in map(np.array, itertools.product(*zip(LO, sample, HI, strict=True))):
-            pieces = np.array(jax.jacfwd(three_pieces)(np.zeros(2), z)) @ x + np.array(three_pieces(np.zeros(2), z))
+            pieces = np.array(jax.jacfwd(three_pieces)(np.zeros(2), z)) @ x + np.array(
+                three_pieces(np.zeros(2), z)
+            )
             rows.append(pieces - k * np.abs(z - sample).sum() <= bound)
-    close(fragility(np.zeros(3), tau), cp.Problem(cp.Minimize(k), rows).solve(solver="CLARABEL"), rtol=1e-5)
+    close(
+        fragility(np.zeros(3), tau),
+        cp.Problem(cp.Minimize(k), rows).solve(solver="CLARABEL"),
+        rtol=1e-5,
+    )
     direction = np.array([1.0, -2.0, 0.5])
-    expected = central_difference(lambda shift: fragility(shift, tau, 1e-10), np.zeros(3), direction, 1e-5)
+    expected = central_difference(
+        lambda shift: fragility(shift, tau, 1e-10), np.zeros(3), direction, 1e-5
+    )
     close(jax.grad(fragility)(np.zeros(3), tau) @ direction, expected, rtol=1e-4)
 
 
 def test_worst_case_with_infinite_sides():
     lo, hi = np.array([-np.inf, -1.0]), np.array([1.0, np.inf])
     model = Model(jaxrs.MaxAffine(three_pieces), Z, UNIT, Box(lo, hi), jaxrs.LInf())
-    arguments = (np.eye(3), np.zeros(3)), three_pieces, 2, in_unit_box, Z, oracle.box(lo, hi), oracle.budgeted(2, 1)
-    close(solved(jaxrs.worst_case(model, 0.7)).value, oracle.affine_rule(*arguments, radius=0.7), rtol=1e-5)
+    arguments = (
+        (np.eye(3), np.zeros(3)),
+        three_pieces,
+        2,
+        in_unit_box,
+        Z,
+        oracle.box(lo, hi),
+        oracle.budgeted(2, 1),
+    )
+    close(
+        solved(jaxrs.worst_case(model, 0.7)).value,
+        oracle.affine_rule(*arguments, radius=0.7),
+        rtol=1e-5,
+    )
     close(solved(satisfice(model, 0.9)).k, oracle.affine_rule(*arguments, tau=0.9), rtol=1e-5)
 
 
@@ -124,27 +168,35 @@ def test_losses_of_several_arguments(custom):
     rho = rho[sigma <= depth + 1e-9]
     tau = target_of(model, 0.2)
     points = rho, np.sum(rho * np.log(rho), axis=1)
-    expected = oracle.affine_rule(points, pair, 2, in_unit_box, Z[:2], oracle.box(LO, HI), oracle.budgeted(2, 2), tau=tau)
+    expected = oracle.affine_rule(
+        points, pair, 2, in_unit_box, Z[:2], oracle.box(LO, HI), oracle.budgeted(2, 2), tau=tau
+    )
     close(solved(satisfice(model, tau)).k, expected, rtol=3e-3 if custom else 1e-4)
 
 
 def test_classification_moves_features_and_not_labels():
     features, labels = Z, np.array([1, 0, 0, 1, 1])
-    model = jaxrs.models.classification(features, labels, losses.LogExp(), support=Box(LO, HI), bound=3.0)
+    model = jaxrs.models.classification(
+        features, labels, losses.LogExp(), support=Box(LO, HI), bound=3.0
+    )
     found = solved(satisfice(model, tau := target_of(model)))
     margins = (2 * labels - 1) * (features @ found.x[:-1] + found.x[-1])
     close(model.losses(found.x), np.logaddexp(0, -margins), rtol=1e-12)
     checked = solved(jaxrs.audit(model, found.x, tau))
     assert 0 < checked.k <= found.k * (1 + 1e-5)
     close(checked.scenarios[:, -1], 2 * labels - 1)
-    assert (checked.scenarios[:, :-1] >= LO - 1e-12).all() and (checked.scenarios[:, :-1] <= HI + 1e-12).all()
+    assert (checked.scenarios[:, :-1] >= LO - 1e-12).all() and (
+        checked.scenarios[:, :-1] <= HI + 1e-12
+    ).all()
 
 
 def test_quadratic_form():
     formulations = pytest.importorskip("bench.formulations")
 
     def model_of(z, centre, radius):
-        return jaxrs.models.regression(z[:, :-1], z[:, -1], losses.Quadratic(), support=Ball(centre, radius))
+        return jaxrs.models.regression(
+            z[:, :-1], z[:, -1], losses.Quadratic(), support=Ball(centre, radius)
+        )
 
     z, centre = np.random.default_rng(2).normal(size=(40, 4)), np.array([0.5, -1, 0, 0.3])
     z[0] = centre
@@ -176,11 +228,22 @@ def test_quadratic_form_with_a_linear_part_on_all_of_space():
         (lambda: Model(jaxrs.MaxAffine(lambda x, z: x * x + z), Z, UNIT), "bi-affine"),
         (lambda: Model(jaxrs.MaxAffine(lambda x, z: jnp.abs(z)), Z, UNIT), "bi-affine"),
         (lambda: Model(jaxrs.MaxAffine(lambda x, z: x @ z), Z, jaxrs.Reals(3)), "3 entries"),
-        (lambda: Model(jaxrs.MaxAffine(residual), Z, UNIT, penalty=jaxrs.SquaredL2()), "These have one"),
+        (
+            lambda: Model(jaxrs.MaxAffine(residual), Z, UNIT, penalty=jaxrs.SquaredL2()),
+            "These have one",
+        ),
         (lambda: Model(jaxrs.QuadraticForm(residual), Z, UNIT, UNIT), "no tractable form"),
         (lambda: Model(jaxrs.MaxAffine(residual), Z, Box(0, 1)), "decisions has no dimension"),
-        (lambda: Model(jaxrs.MaxAffine(residual), Z, UNIT, jaxrs.Reals(3)), "support has dimension 3"),
-        (lambda: satisfice(Model(Composite(losses.Quadratic(), residual), Z, jaxrs.Reals(2)), 1.0), "domain"),
+        (
+            lambda: Model(jaxrs.MaxAffine(residual), Z, UNIT, jaxrs.Reals(3)),
+            "support has dimension 3",
+        ),
+        (
+            lambda: satisfice(
+                Model(Composite(losses.Quadratic(), residual), Z, jaxrs.Reals(2)), 1.0
+            ),
+            "domain",
+        ),
         (lambda: jaxrs.models.classification(Z, [0, 1, 2, 1, 0], losses.LogExp()), "labels"),
         (lambda: Box(1, 0), "lo <= hi"),
         (lambda: jaxrs.Polyhedral([[1.0]], None, None, [0.0]), "N μ < t"),

@@ -41,7 +41,11 @@ def test_reference_values_and_derivatives():
         if "dx_dtau" in case:
             near(dx, case["dx_dtau"], 1e-2)
     for case in data["robust"]:
-        close(solved(jaxrs.robust(reference_model(data, case), case["radius"])).value, case["value"], rtol=1e-4)
+        close(
+            solved(jaxrs.robust(reference_model(data, case), case["radius"])).value,
+            case["value"],
+            rtol=1e-4,
+        )
 
 
 def test_industry_reference():
@@ -58,7 +62,9 @@ def test_one_vmap_matches_single_solves_and_keeps_failures_apart():
         return satisfice(model_of(RETURNS, a, gamma), tau)
 
     z0 = empirical(model_of(a=10.0)).value
-    cases = np.array([[1, 1, 0], [10, 8, z0 + 0.01], [10, 3, z0 - 1e-5], [np.nan, 3, 0], [2, -1, 0]])
+    cases = np.array(
+        [[1, 1, 0], [10, 8, z0 + 0.01], [10, 3, z0 - 1e-5], [np.nan, 3, 0], [2, -1, 0]]
+    )
     found = jax.vmap(one)(*cases.T)
     assert list(found.status[2:]) == [Status.INFEASIBLE, Status.INVALID_INPUT, Status.INVALID_INPUT]
     assert found.k[2] == np.inf and np.isnan(found.x[2:]).all()
@@ -100,11 +106,22 @@ def test_extreme_targets():
 
 def test_derivatives_in_all_the_data():
     random = np.random.default_rng(0)
-    at = {"returns": RETURNS + 0.01 * random.normal(size=RETURNS.shape), "a": 3.0, "gamma": 2.5, "lo": -0.8, "tau": -0.09}
-    at, direction = jax.tree.map(jnp.asarray, at), jax.tree.map(lambda v: random.normal(size=np.shape(v)), at)
+    at = {
+        "returns": RETURNS + 0.01 * random.normal(size=RETURNS.shape),
+        "a": 3.0,
+        "gamma": 2.5,
+        "lo": -0.8,
+        "tau": -0.09,
+    }
+    at, direction = (
+        jax.tree.map(jnp.asarray, at),
+        jax.tree.map(lambda v: random.normal(size=np.shape(v)), at),
+    )
 
     def score(p, tol=None):
-        found = satisfice(model_of(p["returns"], p["a"], p["gamma"], Box(p["lo"], 0.6)), p["tau"], tol=tol)
+        found = satisfice(
+            model_of(p["returns"], p["a"], p["gamma"], Box(p["lo"], 0.6)), p["tau"], tol=tol
+        )
         return found.k + found.x @ np.arange(8.0)
 
     gradient = jax.grad(score)(at)
@@ -129,7 +146,10 @@ def test_the_audit_never_exceeds_the_solver():
 
 
 def test_units_do_not_matter():
-    fractions, percent = satisfice(model_of(), -0.1), satisfice(model_of(100 * RETURNS, 0.02), -10.0)
+    fractions, percent = (
+        satisfice(model_of(), -0.1),
+        satisfice(model_of(100 * RETURNS, 0.02), -10.0),
+    )
     close(solved(percent).x, fractions.x, atol=1e-4)
     close(percent.k, fractions.k, rtol=1e-5)
 

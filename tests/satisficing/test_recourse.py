@@ -23,7 +23,10 @@ def in_unit_box(x):
 
 def test_the_dual_rule_is_never_worse_than_the_primal():
     dual, primal = (experiments.appendix_b(rule) for rule in ("dual", "primal"))
-    k = {tau: [solved(satisfice(model, tau)).k for model in (dual, primal)] for tau in (2, 3, 5, 10, 20, 40)}
+    k = {
+        tau: [solved(satisfice(model, tau)).k for model in (dual, primal)]
+        for tau in (2, 3, 5, 10, 20, 40)
+    }
     assert all(ours <= theirs * (1 + 1e-5) for ours, theirs in k.values())
     assert k[5][0] < 0.95 * k[5][1]
     for case in reference("linear")["cases"]:
@@ -31,7 +34,9 @@ def test_the_dual_rule_is_never_worse_than_the_primal():
 
 
 def test_linear_recourse_with_a_first_stage_cost():
-    model = Model(Recourse(B, D, shortage, cost=lambda x: 0.8 * x.sum()), Z, UNIT, UNIT, jaxrs.Budgeted(1.5))
+    model = Model(
+        Recourse(B, D, shortage, cost=lambda x: 0.8 * x.sum()), Z, UNIT, UNIT, jaxrs.Budgeted(1.5)
+    )
     rho, sigma = oracle.vertices(B, D)
     expected = oracle.affine_rule(
         (np.column_stack([rho, sigma + 1]), sigma),
@@ -43,10 +48,21 @@ def test_linear_recourse_with_a_first_stage_cost():
 
 def test_conic_recourse():
     """`min {y : (y, z - x) in SOC}` is a Euclidean distance, whose dual set is a disc."""
-    evaluation = Recourse(np.eye(3, 1), [1.0], lambda x, z: np.eye(3, 2, -1) @ (z - x), [jaxrs.SOC(3)])
+    evaluation = Recourse(
+        np.eye(3, 1), [1.0], lambda x, z: np.eye(3, 2, -1) @ (z - x), [jaxrs.SOC(3)]
+    )
     angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)
     disc = np.column_stack([np.cos(angles), np.sin(angles)]), 0 * angles
-    expected = oracle.affine_rule(disc, lambda x, z: z - x, 2, in_unit_box, Z, oracle.box([0, 0], [1, 1]), oracle.budgeted(2, 2), tau=0.5)
+    expected = oracle.affine_rule(
+        disc,
+        lambda x, z: z - x,
+        2,
+        in_unit_box,
+        Z,
+        oracle.box([0, 0], [1, 1]),
+        oracle.budgeted(2, 2),
+        tau=0.5,
+    )
     close(solved(satisfice(Model(evaluation, Z, UNIT, UNIT), 0.5)).k, expected, rtol=1e-4)
 
 
@@ -73,10 +89,18 @@ def test_lot_sizing():
     formulations = pytest.importorskip("bench.formulations")
     network = experiments.network(5, 3)
     model = jaxrs.models.lot_sizing(*network)
-    close(solved(satisfice(model, 250.0)).k, formulations.lot_sizing(*network, 250.0).solve(solver="CLARABEL"), rtol=1e-5)
+    close(
+        solved(satisfice(model, 250.0)).k,
+        formulations.lot_sizing(*network, 250.0).solve(solver="CLARABEL"),
+        rtol=1e-5,
+    )
     order, emergency, transport, _ = network
     cheapest = np.min(emergency[:, None] + transport, axis=0)
-    close(model.losses(np.zeros(5), np.ones((1, 5))), [np.minimum(cheapest, emergency).sum()], rtol=1e-5)
+    close(
+        model.losses(np.zeros(5), np.ones((1, 5))),
+        [np.minimum(cheapest, emergency).sum()],
+        rtol=1e-5,
+    )
     data = reference("lot_sizing")
     for case in data["cases"]:
         costs = (case[name] for name in ("order_cost", "emergency_cost", "transport_cost"))

@@ -38,7 +38,9 @@ class Curved(Skewed):
         ndim = metric.forward.ndim
         frame = curve.make_frame(
             blocks.once(blocks.inner(metric.backward, blocks.expand(self.basis, ndim))),
-            blocks.once(blocks.matmul(blocks.expand(self.cobasis, ndim), blocks.transpose(metric.forward))),
+            blocks.once(
+                blocks.matmul(blocks.expand(self.cobasis, ndim), blocks.transpose(metric.forward))
+            ),
         )
         return curve.Curve(self._jet, self.lo, self.hi, self.unit, self.depth), frame
 
@@ -58,7 +60,9 @@ class Curved(Skewed):
             return search(hint)
         # A loop of one turn or none: unlike `cond`, it skips the search under `vmap` too.
         tracked = curve.track(*prepared, tuple(w), hint)
-        return jax.lax.while_loop(lambda s: s[0], lambda s: (False, search(s[1])), (exact, tracked))[1]
+        return jax.lax.while_loop(
+            lambda s: s[0], lambda s: (False, search(s[1])), (exact, tracked)
+        )[1]
 
     def attach(self, prepared: Prepared, w: Array, hint: Array) -> Array:
         return curve.attach_derivative(*prepared, tuple(w), hint)

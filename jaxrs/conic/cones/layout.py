@@ -178,7 +178,9 @@ def _group(stack: Cone, equality: Array, dtype: Any, batch_axes: int) -> Group:
         # Swapping x and y keeps the exponent at two or more, where the curve is smooth.
         swap = stack.alpha > 0.5
         basis = jnp.where(swap[None, None], _POWER_ROWS[[1, 0, 2], :, None], _POWER_ROWS[..., None])
-        loss = curved.AbsolutePower((1 / jnp.where(swap, 1 - stack.alpha, stack.alpha)).astype(dtype))
+        loss = curved.AbsolutePower(
+            (1 / jnp.where(swap, 1 - stack.alpha, stack.alpha)).astype(dtype)
+        )
         return curved.uncut(loss, basis, count, dtype, batch_axes)
     assert isinstance(stack, Perspective)
     if stack.rows > 3:

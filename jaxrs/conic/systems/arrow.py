@@ -60,7 +60,9 @@ class Arrow(System):
 
     def top_rows(self, x: Variables) -> Rows:
         first, *rest = self.top.matvec(x.shared)
-        return first + jnp.where(jnp.arange(first.size) == 0, self.pull * jnp.mean(x.own[0]), 0), *rest
+        return first + jnp.where(
+            jnp.arange(first.size) == 0, self.pull * jnp.mean(x.own[0]), 0
+        ), *rest
 
     def top_pull(self, rows: Rows, like: Variables) -> tuple[Array, Array]:
         """The transpose of `top_rows`, as shared and own variables."""

@@ -1,0 +1,116 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxrs
+from jaxrs.cli import experiments, market, portfolio, study
+from jaxrs.cli.main import main
+from tests.support import close
+
+SMALL = ["demo", "--samples", "30", "--gamma", "3"]
+
+
+def test_demo_with_json_weights_and_plot(tmp_path, capsys):
+    pytest.importorskip("matplotlib")
+    weights, picture = tmp_path / "weights.csv", tmp_path / "picture.png"
+    assert main([*SMALL, "--json", "--output", str(weights), "--plot", str(picture)]) == 0
+    report = json.loads(capsys.readouterr().out)
+    close(sum(report["weights"].values()), 1, atol=1e-5)
+    close(pd.read_csv(weights).weight, list(report["weights"].values()), atol=1e-12)
+    assert report["tau"] > report["z0"] and picture.read_bytes().startswith(b"\x89PNG")
+
+    assert main([*SMALL, "--tau", repr(report["tau"])]) == 0
+    assert f"{report['k']:.6f}" in capsys.readouterr().out
+    assert main([*SMALL, "--tau", "-5"]) == 1
+    assert f"Z0 = {report['z0']:.6g}" in capsys.readouterr().err
+
+
+def test_tuning_gamma_with_own_optimiser_and_metric():
+    optax = pytest.importorskip("optax")
+    model, held_out = (
+        jaxrs.models.portfolio(market.draw(30, 0), 4.0, jaxrs.Budgeted(3)),
+        market.draw(200, 1),
+    )
+
+    def variance(x, samples):
+        return (samples @ x).var()
+
+    tuned = jaxrs.tune(
+        model, validation=held_out, gamma=True, optimizer=optax.adam(0.1), metric=variance, steps=3
+    )
+    close(tuned.validation_loss, variance(tuned.x, held_out), rtol=1e-10)
+    assert 1 <= tuned.gamma <= 8 and np.ptp(tuned.history.gamma[tuned.history.descent == 1]) > 0
+    assert tuned.validation_loss <= tuned.history.validation_loss[tuned.history.descent == 0].min()
+
+
+def test_folds():
+    rows = np.arange(23.0)[:, None]
+    training, held_out = jaxrs.tuning.split(rows, 4, True, 0)
+    assert all(
+        sorted([*a.ravel(), *b.ravel()]) == list(range(23))
+        for a, b in zip(training, held_out, strict=True)
+    )
+    assert np.unique(held_out).size == 20
+    training, held_out = jaxrs.tuning.split(rows, 4, False, 0)
+    assert (training.max(axis=1) < held_out.min(axis=1)).all() and held_out.max() == 22
+
+
+def test_errors_are_one_line(tmp_path, capsys):
+    assert main(["portfolio", str(tmp_path / "absent.csv")]) == 1
+    assert capsys.readouterr().err.count("\n") == 1
+    with pytest.raises(SystemExit, match="2"):
+        main(["portfolio", "x.csv", "--last", "0"])
+    assert capsys.readouterr().err.count("\n") == 1
+    source = tmp_path / "returns.csv"
+    source.write_text("a,b\n0.01,-0.02\n")
+    assert main(["portfolio", str(source), "--output", str(source)]) == 1
+    assert source.read_text() == "a,b\n0.01,-0.02\n"
+
+
+def test_names_stay_text_in_a_spreadsheet(tmp_path):
+    weights = dict.fromkeys(["=1+1", "-x", "@a", "007", "MAR1", "Food"], 0.5)
+    portfolio.write_weights(tmp_path / "w.csv", {"weights": weights, "empirical_weights": weights})
+    assert list(pd.read_csv(tmp_path / "w.csv").asset) == [
+        "'=1+1",
+        "'-x",
+        "'@a",
+        "'007",
+        "'MAR1",
+        "Food",
+    ]
+
+
+def test_the_markets_certainty_equivalent():
+    sample, x = market.draw(400_000, 0), np.full(8, 1 / 8)
+    close(
+        market.certainty_equivalent(x, 3.0),
+        -np.log(np.mean(np.exp(-3 * sample @ x))) / 3,
+        atol=5e-4,
+    )
+
+
+def test_study_summary_and_pictures():
+    pytest.importorskip("matplotlib")
+    labels = [(name, np.nan, np.nan) for name in ("empirical", "Markowitz", "tuned")]
+    labels += [("satisficing", g, m) for g in experiments.GAMMAS for m in experiments.MARGINS]
+    rows = [
+        (draw, 1.0, *label, draw + i * (1 + draw))
+        for draw in (0, 1)
+        for i, label in enumerate(labels)
+    ]
+    columns = ["draw", "risk_aversion", "portfolio", "gamma", "margin", "certainty_equivalent"]
+    summary = study.summarise(pd.DataFrame(rows, columns=columns))
+    close(
+        summary[summary.portfolio == "Markowitz"][["gain", "interval"]],
+        [[1.5, 12.706 / 2]],
+        rtol=1e-4,
+    )
+    assert len(study.draw_portfolios(summary).axes) == 8
+
+
+def test_study_of_lot_sizing(tmp_path):
+    pytest.importorskip("matplotlib")
+    assert main(["study", "--only", "lot-sizing", "--nodes", "3", "--output", str(tmp_path)]) == 0
+    assert set(pd.read_csv(tmp_path / "lot-sizing.csv").status) == {"SOLVED"}

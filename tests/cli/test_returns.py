@@ -1,0 +1,121 @@
+import gzip
+
+import numpy as np
+import pytest
+
+from jaxrs.cli import returns, text
+from jaxrs.cli.main import parser
+from tests.support import close, external
+
+CLEAN = "date,Café,B\n2024-01-31,1.5,-2.25\n2024-02-29,-0.5,3\n2024-03-31,2,0.75\n"
+VALUES = np.array([[1.5, -2.25], [-0.5, 3], [2, 0.75]]) / 100
+
+
+@pytest.fixture
+def read(tmp_path):
+    def from_content(content, *flags):
+        path = tmp_path / "returns.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return returns.read(parser().parse_args(["portfolio", str(path), *flags]))
+
+    return from_content
+
+
+def with_dates(*dates, reverse=False):
+    header, *rows = CLEAN.splitlines()
+    rows = [date + row[10:] for date, row in zip(dates, rows, strict=True)]
+    return "\n".join([header, *(rows[::-1] if reverse else rows)])
+
+
+SAME = {
+    "gzip": gzip.compress(CLEAN.encode()),
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+    },
+    "windows": CLEAN.replace("\n", "\r\n"),
+    "old mac": CLEAN.replace("\n", "\r"),
+    "semicolons": CLEAN.replace(",", ";").replace(".", ","),
+    "declared": "sep=;\n" + CLEAN.replace(",", ";"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "padded": CLEAN.replace(",", " ,  "),
+    "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "trailing commas": CLEAN.replace("\n", ",,\n"),
+    "titles": "Monthly returns, in percent\nSource: us,,\n\n" + CLEAN + "\nCopyright 2024\n",
+    "stacked": CLEAN + "\nAnnual\n,Café,B\n2024,9,9\n",
+    "percent signs": 'date,Café,B\n2024-01,1.5%,−2.25 %\n2024-02,(0.5%),"3%"\n2024-03,+2%,.75%',
+    "compact dates": with_dates("202401", "202402", "202403", reverse=True),
+    "day first": with_dates("31.01.2024", "29.02.2024", "31.03.2024", reverse=True),
+    "month first": with_dates("12/1/99", "1/1/00", "2/1/00", reverse=True),
+    "named months": with_dates("Dec-68", "Jan-69", "Feb-69", reverse=True),
+    "long dates": with_dates('"Jan 31, 2024"', "29 February 2024", "31-Mar-2024", reverse=True),
+    "quarters": with_dates("2023Q4", "2024Q1", "2024Q2", reverse=True),
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_ordinary_files_read_as_the_clean_one(read, name):
+    table = read(SAME[name], "--percent").table
+    assert list(table.columns) == ["Café", "B"]
+    close(table, VALUES, rtol=1e-12)
+
+
+@pytest.mark.parametrize("hole", ["", "null", "-99.99", "#N/A"])
+def test_missing_values_are_reported(read, hole):
+    content = CLEAN.replace("-0.5", hole)
+    found = read(content, "--percent")
+    close(found.table, VALUES[[0, 2]], rtol=1e-12)
+    assert any("Café" in note and "2024-02-29" in note for note in found.notes)
+    assert list(read(content, "--percent", "--missing", "columns").table) == ["B"]
+
+
+def test_prices_and_last(read):
+    content = 'Date,A,B\n2024-01-04,"1,210.00",\n2024-01-03,"1,100.00",\n2024-01-02,"1,250.00",\n'
+    close(read(content, "--prices").table, [[-0.12], [0.1]], rtol=1e-12)
+    close(read(content, "--prices", "--last", "1").table, [[0.1]], rtol=1e-12)
+
+
+def test_no_header_and_no_dates(read):
+    close(read("0.01,-0.02\n0.03,0.04\n").table, [[0.01, -0.02], [0.03, 0.04]])
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "named"),
+    [
+        (CLEAN, [], "--percent or --fraction"),
+        (CLEAN.replace(",-", ","), [], "--prices"),
+        (CLEAN, ["--prices"], "Line 2, column B"),
+        (CLEAN, ["--fraction"], "--percent"),
+        (CLEAN.replace("-0.5", "oops"), ["--percent"], "Line 3, column Café: 'oops'"),
+        (CLEAN.replace("-0.5", "-0,5"), ["--percent"], "Line 3 has 4 fields"),
+        (CLEAN.replace("02-29", "01-31"), ["--percent"], "repeats the date"),
+        (CLEAN.replace("02-29", "02-31"), ["--percent"], "Line 3"),
+        (with_dates("01/02/2024", "02/01/2024", "01/03/2023"), ["--percent"], "--dayfirst"),
+        ("d;A\n2020;1.234\n2021;2.345", ["--prices"], "--decimal"),
+        (CLEAN, ["--table", "2"], "has 1"),
+        ("", [], "no table"),
+        (b"PK\x03\x04", [], "save or extract it as CSV"),
+        (gzip.compress(CLEAN.encode())[:-9], [], "damaged"),
+    ],
+)
+def test_doubt_is_refused_by_name(read, content, flags, named):
+    with pytest.raises(ValueError, match=named):
+        read(content, *flags)
+
+
+def test_size_limit_applies_after_unzipping(read):
+    with pytest.raises(ValueError, match="more than 50 MB"):
+        read(gzip.compress(b"0" * (text.MAX_BYTES + 1), 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "flag", "assets"),
+    [
+        ("10_Industry_Portfolios.CSV", "--percent", 10),
+        ("49_Industry_Portfolios_user_trimmed.CSV", "--percent", 49),
+        ("stock_prices_20.csv.gz", "--prices", 20),
+    ],
+)
+def test_providers_files(read, name, flag, assets):
+    table = read(external(f"csv/{name}").read_bytes(), flag, "--last", "120").table
+    assert table.shape == (120, assets) and np.abs(table).max(axis=None) < 1

@@ -1,0 +1,96 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from tests.support import close
+
+cp = pytest.importorskip("cvxpy")
+front = pytest.importorskip("jaxrs.cvxpy")
+
+RANDOM = np.random.default_rng(0)
+A_VALUE, B_VALUE = RANDOM.normal(size=(4, 2)), RANDOM.normal(size=4)
+
+
+def least_squares():
+    x, A, b = cp.Variable(2), cp.Parameter((4, 2)), cp.Parameter(4)
+    return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)), [x <= 10]), [b, A], [x]
+
+
+def test_batches_and_transformations():
+    layer, inverse = front.Layer(*least_squares()), np.linalg.pinv(A_VALUE)
+    batch = RANDOM.normal(size=(3, 4))
+    close(layer(batch, A_VALUE)[0], batch @ inverse.T, atol=1e-5)
+    close(jax.jit(jax.jacrev(lambda b: layer(b, A_VALUE)[0]))(B_VALUE), inverse, atol=1e-6)
+    expected = jax.jacfwd(lambda A: jax.numpy.linalg.pinv(A) @ B_VALUE)(A_VALUE)
+    close(jax.jacfwd(lambda A: layer(B_VALUE, A)[0])(A_VALUE), expected, atol=1e-6)
+    with pytest.raises(ValueError, match="shape"):
+        layer(np.ones(5), A_VALUE)
+
+
+def test_structured_variables_and_duals_match_cvxpy():
+    X, D, C = (
+        cp.Variable((3, 3), symmetric=True),
+        cp.Variable((2, 2), diag=True),
+        cp.Parameter((3, 3), symmetric=True),
+    )
+    u, t = cp.Variable((2, 3)), cp.Variable(3)
+    rows = [X >> 0, cp.trace(X) == 1, cp.SOC(t, u), cp.diag(D) >= [1, 2]]
+    cost = (
+        cp.trace(C @ X)
+        + cp.trace(D)
+        + cp.sum(t)
+        + cp.sum_squares(u - np.arange(1, 7).reshape(2, 3))
+    )
+    problem = cp.Problem(cp.Minimize(cost), rows)
+    C.value = np.array([[2.0, 0.7, -0.3], [0.7, 1.0, 0.5], [-0.3, 0.5, 3.0]])
+    wanted = [X, D, u, *(dual for row in rows[:3] for dual in row.dual_variables)]
+    found = front.Layer(problem, [C], wanted, solver_args={"tol": 1e-9})(C.value)
+    problem.solve(solver="SCS", eps=1e-9)
+    for ours, variable in zip(found, wanted, strict=True):
+        close(ours, variable.value.toarray() if variable is D else variable.value, atol=1e-5)
+
+
+def test_geometric_program():
+    x, y, area = cp.Variable(pos=True), cp.Variable(pos=True), cp.Parameter(pos=True)
+    layer = front.Layer(cp.Problem(cp.Minimize(x + 4 * y), [x * y >= area]), [area], [x], gp=True)
+    close(layer(9.0)[0], 6, rtol=1e-4)
+
+
+def test_interface_in_the_numpy_protocol():
+    from cvxpylayers.jax import CvxpyLayer
+
+    interface = front.Interface()
+    context = CvxpyLayer(*least_squares(), solver=interface).ctx
+    parts = sorted(zip(context.user_order_to_col_order, [B_VALUE, A_VALUE.ravel("F")], strict=True))
+    vector = np.concatenate([*(part for _, part in parts), [1.0]])
+    maps = context.reduced_P.reduced_mat, context.q, context.reduced_A.reduced_mat
+    x, y, state = interface.solve_numpy_batch(*((m @ vector)[None] for m in maps), None, {}, True)
+    place, inverse = context.var_recover[0].primal, np.linalg.pinv(A_VALUE)
+    close(x[0, place], inverse @ B_VALUE, atol=1e-5)
+    cotangent = np.eye(x.size)[None, place.start]
+    gradient = maps[2].T @ interface.derivative_numpy_batch(cotangent, 0 * y, state)[2][0]
+    close(gradient[:4] if parts[0][1] is B_VALUE else gradient[8:12], inverse[0], atol=1e-6)
+
+
+def test_interface_under_torch():
+    torch = pytest.importorskip("torch")
+    from cvxpylayers.torch import CvxpyLayer
+
+    b = torch.tensor(B_VALUE, requires_grad=True)
+    (x,) = CvxpyLayer(*least_squares(), solver=front.Interface())(b, torch.tensor(A_VALUE))
+    x[0].backward()
+    close(b.grad.numpy(), np.linalg.pinv(A_VALUE)[0], atol=1e-6)
+
+
+def test_without_the_extra():
+    code = (
+        "import sys; sys.modules['cvxpy'] = None; import jax, jaxrs;"
+        "assert not jax.config.jax_enable_x64; import jaxrs.cvxpy"
+    )
+    assert (
+        'pip install ".[cvxpy]"'
+        in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    )

@@ -1,0 +1,56 @@
+import json
+import socket
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrs
+from jaxrs.cli import market
+from tests.support import ROOT, close, solved
+
+MODEL, TARGET = jaxrs.models.portfolio(market.draw(100, 0), 2.0, jaxrs.Budgeted(3)), -0.1
+LEVELS = np.linspace(1, 2, 11)
+
+
+def least_norm(level):
+    program = jaxrs.ConeProgram(
+        np.ones((1, 2)), jnp.array([level]), np.zeros(2), np.eye(2), [jaxrs.Zero(1)]
+    )
+    return jaxrs.solve(program)
+
+
+def test_chunks_with_progress(capsys):
+    found = solved(jaxrs.batch(least_norm, LEVELS, chunk_size=4, progress=True))
+    close(found.x, np.outer(LEVELS, [0.5, 0.5]), rtol=1e-5)
+    assert "/11" in capsys.readouterr().err and "11 SOLVED" in repr(found)
+    with pytest.raises(ValueError, match="leading axis"):
+        jaxrs.batch(least_norm, 1.0)
+
+
+@pytest.mark.parametrize("processes", [1, 2])
+def test_sharding_gives_the_single_device_results(processes):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    extras = [[]] if processes == 1 else [[address, "0"], [address, "1"]]
+    command = [sys.executable, "-m", "tests.sharded_worker"]
+    workers = [
+        subprocess.Popen([*command, *extra], cwd=ROOT, stdout=subprocess.PIPE, text=True)
+        for extra in extras
+    ]
+    try:
+        outputs = [worker.communicate(timeout=600)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert [worker.returncode for worker in workers] == [0] * processes
+    single = solved(jaxrs.satisfice(MODEL, TARGET))
+    for output in outputs:
+        report = json.loads(output.splitlines()[-1])
+        assert report["devices"] == 4 and report["share"] == 0.25
+        close(report["k"], single.k, rtol=1e-6)
+        close(report["x"], single.x, atol=1e-4)
+        close(report["batch"], np.outer(LEVELS, [0.5, 0.5]), rtol=1e-5)
