@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxrs import checks
 from jaxrs.conic.results import Result
 from jaxrs.progress import bar
-from jaxrs.satisficing.evaluations import replace
+from jaxrs.records import replace
 from jaxrs.satisficing.model import Model
 
 _AXIS = "jaxrs"

@@ -6,7 +6,7 @@ that, so a coarse sweep comes first, and gradient steps then refine the sweep's 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +17,13 @@ from jax.typing import ArrayLike
 
 from jaxrs import checks
 from jaxrs.conic import options
-from jaxrs.conic.options import Options, Settings
+from jaxrs.conic.options import Options
 from jaxrs.conic.results import Result
 from jaxrs.conic.status import Status
 from jaxrs.progress import bar
+from jaxrs.records import replace
 from jaxrs.satisficing import solving
 from jaxrs.satisficing.assembly import Goal
-from jaxrs.satisficing.evaluations import replace
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import Budgeted
 
@@ -245,7 +245,7 @@ def tune(
     metric: Metric | None = None,
     steps: int = 7,
     progress: bool | None = None,
-    **settings: Unpack[Settings],
+    **settings: Any,
 ) -> Tuned:
     """Find the target with the least validation loss, and satisfice at it.
 
@@ -265,7 +265,7 @@ def tune(
         raise ValueError("tune runs on the host, so it cannot be used under jit, vmap or grad.")
     if gamma and not isinstance(model.penalty, Budgeted):
         raise ValueError("gamma=True needs a model with a Budgeted penalty.")
-    chosen = options.choose("admm", **settings)  # type: ignore[misc]
+    chosen = options.choose("admm", **settings)
     model.evaluation._require_castable()
     if validation is None:
         training, held_out = split(samples, folds, shuffle, seed)
@@ -275,22 +275,19 @@ def tune(
     data = _Folds(model, jnp.asarray(training), jnp.asarray(held_out), jnp.zeros(0), chosen)
     plain, plain_scores, spreads = _baseline(metric, data)
     _solved(plain, "the empirical problem")
-    assert plain.value is not None
     unit = _margin_unit(model, float(np.mean(spreads)), float(np.mean(plain.value)))
 
     dimension = samples.shape[1]
     limits = {"margin": np.log(unit * np.array(_LIMITS)), "gamma": np.log([1, dimension])}
-    fixed = (
-        {"gamma": np.clip(np.log(model.penalty._budget(dimension)), *limits["gamma"])}
-        if gamma
-        else {}
-    )  # type: ignore[attr-defined]
+    fixed = {}
+    if gamma and isinstance(model.penalty, Budgeted):
+        fixed["gamma"] = np.log(np.clip(model.penalty.gamma, 1, dimension))
     with bar(len(_SWEEP) + 4 * gamma + _VALLEYS * (steps + 1), "tuning", progress) as shown:
         search = _Search(data._replace(z0=plain.value), metric, shown)
         losses = [search.visit({"margin": m, **fixed}, 0)[0] for m in np.log(unit * _SWEEP)]
         origins = [search.trials[i].position for i in _valleys(np.array(losses))]
         if gamma and origins:
-            for value in np.linspace(*limits["gamma"], 4):
+            for value in np.linspace(0, np.log(dimension), 4):
                 search.visit({**origins[0], "gamma": value}, 0)
             origins[0] = min(search.trials, key=lambda trial: trial.loss).position
         for number, origin in enumerate(origins, 1):
@@ -307,7 +304,6 @@ def tune(
         found = solving.satisfice(_with_gamma(model, best.position), tau, **settings)
     else:
         plain, found = jax.tree.map(lambda field: field[0], (plain, found))
-    assert plain.value is not None and found.k is not None
     tried = {name: np.exp([t.position[name] for t in search.trials]) for name in best.position}
     history = History(
         float(plain.value) + tried["margin"],

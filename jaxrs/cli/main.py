@@ -77,8 +77,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments.run(arguments)
     except (ValueError, RuntimeError, OSError, ModuleNotFoundError) as error:
-        named = isinstance(error, OSError) and error.filename
-        message = f"{error.filename}: {error.strerror}." if named else str(error)  # type: ignore[union-attr]
+        message = str(error)
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}."
         print(f"jaxrs: error: {' '.join(message.split())}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -52,7 +52,7 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index()
 
 
-def draw_portfolios(summary: pd.DataFrame) -> Any:
+def draw_portfolios(summary: pd.DataFrame, /) -> Any:
     figure, axes = plot.pyplot().subplots(
         2, 4, figsize=(14, 7), sharex=True, sharey="row", layout="constrained"
     )

@@ -29,8 +29,9 @@ _THRESHOLD = 10.0
 _MOST_GAIN = 5.0
 # A whole metric is too confident about a problem that has changed.
 _WARM_POWER = 0.7
-# After this many blocks without progress, and as many more each time, the metric is pulled halfway back to its start, and each
-# cone's condition number gets the next limit: degenerate programs differ in which one suits them.
+# After this many blocks without progress, and as many more each time, the metric is pulled halfway
+# back to its start, and each cone's condition number gets the next limit: degenerate programs
+# differ in which one suits them.
 _PATIENCE = 8
 _CONDITIONS = (1e6, 1e8, 1e5)
 # Later updates fade as 1/k², so that the changes are summable and ADMM's proof holds.
@@ -153,4 +154,4 @@ def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
 
     s, y = View(problem, state.metric).scale(state.point)
     parts = zip(problem.cones, state.metric, scales.rows, s, y, strict=True)
-    return tuple(cone.adapt(*rest, gain, reshape) for cone, *rest in parts)
+    return tuple(cone.adapt(D, start, s, y, gain, reshape) for cone, D, start, s, y in parts)

@@ -44,7 +44,7 @@ def in_lanes(function: Callable[..., Result], entries: int) -> Callable[..., Res
             merged = [
                 next(rest) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
             ]
-            return function(*structure.unflatten(merged))
+            return function(*jax.tree.unflatten(structure, merged))
 
         lanes = _lanes(members, entries)
         if lanes == 1:

@@ -12,6 +12,7 @@ from jaxrs import checks
 from jaxrs.conic.admm import ADMM
 from jaxrs.conic.method import Method
 from jaxrs.conic.pdhg import PDHG
+from jaxrs.records import replace
 
 _REFINEMENT = 1e-3
 
@@ -67,7 +68,7 @@ def refining(chosen: Options) -> Options:
     A point that gives the objective to the tolerance may still mistake which cones are active, and
     the derivative hangs on that. So the iterations go on, for the derivative's use alone.
     """
-    return eqx.tree_at(lambda options: options.aim, chosen, jnp.full_like(chosen.aim, _REFINEMENT))
+    return replace(chosen, aim=jnp.full_like(chosen.aim, _REFINEMENT))
 
 
 @jax.custom_jvp
@@ -82,4 +83,4 @@ def for_data(chosen: Options, data: Any) -> Options:
     """`refining(chosen)` if the data are being differentiated, and otherwise `chosen`."""
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
         return chosen
-    return eqx.tree_at(lambda options: options.aim, chosen, _aim(chosen.aim, data))
+    return replace(chosen, aim=_aim(chosen.aim, data))

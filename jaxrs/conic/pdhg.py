@@ -155,7 +155,7 @@ class PDHG(Method):
         # Without a solution the iterates drift along a certificate; project it onto the cones.
         push = trees.multiply(rows, system.matvec(trees.multiply(columns, moved[0])))
         both = jax.tree.map(lambda a, b: jnp.stack([a, b]), push, moved[1])
-        duals = jax.lax.map(lambda v: plain.project(v, hints, exact=True)[0], both)
+        duals = jax.lax.map(lambda v: plain.project(v, hints, exact=True)[0], both) if both else ()
         outside, ray = (tuple(v[i] for v in duals) for i in range(2))
         drift = unscale(moved[0], trees.subtract(outside, push), ray)
 

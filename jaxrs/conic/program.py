@@ -26,6 +26,7 @@ INFINITE_BOUND = 1e20
 
 
 def _as_matrix(value: Any, name: str) -> Array | BCOO:
+    indices: Any
     if scipy.sparse.issparse(value):
         if value.ndim != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {value.shape}.")

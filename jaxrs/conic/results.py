@@ -56,8 +56,8 @@ def failed_value(status: Array) -> Array:
 
 def alike(a: Any, b: Any) -> bool:
     """Whether two pytrees have the same structure and shapes."""
-    (first, structure), (second, other) = jax.tree.flatten(a), jax.tree.flatten(b)
-    return structure == other and [v.shape for v in first] == [v.shape for v in second]
+    first, second = ((jax.tree.structure(t), [v.shape for v in jax.tree.leaves(t)]) for t in (a, b))
+    return first == second
 
 
 def derivative_probe(check_derivative: bool | ArrayLike, n: int) -> Array | None:

@@ -74,11 +74,11 @@ def solve(
     return _finish(program, scales, outcome, probe)
 
 
-def _warm_parts(program: ConeProgram, earlier: Solution) -> tuple[Point, Scalings | None]:
+def _warm_parts(program: ConeProgram, earlier: Solution) -> tuple[list[Array], Scalings | None]:
     if not isinstance(earlier, Solution):
         raise ValueError("warm_start must be an earlier result of jaxrs.solve.")
-    point = Point(*(checks.as_float(v, "warm_start") for v in (earlier.x, earlier.s, earlier.y)))
-    if not alike(point, Point(program.c, program.b, program.b)):
+    point = [checks.as_float(v, "warm_start") for v in (earlier.x, earlier.s, earlier.y)]
+    if not alike(point, [program.c, program.b, program.b]):
         raise ValueError("warm_start comes from a program of another size.")
     return point, earlier._metric
 

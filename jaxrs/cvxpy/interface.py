@@ -41,11 +41,11 @@ class Interface(SolverInterface):
             return (found.x, found.y), found.status
 
         with jax.enable_x64(True):
-            values = jax.tree.map(lambda v: jnp.asarray(v, float), (P, q, A))
+            P, costs, A = jax.tree.map(lambda v: jnp.asarray(v, float), (P, q, A))
             if needs_grad:
-                (x, y), pull, statuses = jax.vjp(jax.vmap(one), *values, has_aux=True)
+                (x, y), pull, statuses = jax.vjp(jax.vmap(one), P, costs, A, has_aux=True)
             else:
-                ((x, y), statuses), pull = jax.vmap(one)(*values), None
+                ((x, y), statuses), pull = jax.vmap(one)(P, costs, A), None
         for member, code in enumerate(np.asarray(statuses)):
             if (status := Status(code)) not in (Status.SOLVED, Status.INACCURATE):
                 raise RuntimeError(f"Batch member {member} is {status.name}. {status.advice}")

@@ -11,7 +11,7 @@ from jaxrs.satisficing import sets
 from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.evaluations import Composite, Evaluation, QuadraticForm
 from jaxrs.satisficing.model import LabelledModel, Model, as_samples, as_signs
-from jaxrs.satisficing.penalties import Penalty, SquaredL2
+from jaxrs.satisficing.penalties import L1, Penalty, SquaredL2
 from jaxrs.satisficing.sets import Ball, Box, Reals, Set
 
 Domain = tuple[ArrayLike, ArrayLike]
@@ -100,4 +100,4 @@ def classification(
         chosen = _coefficients(n, bound, decisions)
     margin = float(isinstance(loss, losses.SquaredHinge))
     argument = from_array(np.diag(np.append(-np.ones(n), margin))[None])
-    return LabelledModel(Composite(loss, argument, domain), samples, chosen, box, penalty)
+    return LabelledModel(Composite(loss, argument, domain), samples, chosen, box, penalty or L1())

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs import checks
@@ -26,7 +27,7 @@ def lot_sizing(
     """
     order = checks.as_float(order_cost, "order_cost", 1)
     n = order.size
-    given = {
+    given: dict[str, tuple[Array, list[tuple[int, ...]]]] = {
         "order_cost": (order, [(n,)]),
         "emergency_cost": (checks.as_float(emergency_cost, "emergency_cost"), [(n,), ()]),
         "transport_cost": (checks.as_float(transport_cost, "transport_cost"), [(n, n)]),

@@ -1,5 +1,6 @@
 """Evaluations as maxima over a dual set, in coordinates with no redundant coefficient."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -56,8 +57,8 @@ def _lid_ends(loss: Loss, depth: Array) -> Array:
 
         return jnp.where(reaches, jax.lax.fori_loop(0, 72, halve, (guess, outer))[0], outer)
 
-    def divide(linear: object, rhs: Array) -> Array:
-        slope = linear(jnp.ones(2, rhs.dtype))  # type: ignore[operator]
+    def divide(linear: Callable[[Array], Array], rhs: Array) -> Array:
+        slope = linear(jnp.ones(2, rhs.dtype))
         return rhs / jnp.where(slope == 0, jnp.inf, slope)
 
     return jax.lax.custom_root(equation, jnp.zeros(2, depth.dtype), bisect, divide)
@@ -85,7 +86,7 @@ def scalar(
     value, slope, _ = bent._jet(u)
     points = jnp.stack([slope, u * slope - value])
     if depth is not None:
-        lid = jnp.linspace(*bent._jet(jnp.stack([first, last]))[1], 12)
+        lid = jnp.linspace(bent._jet(first)[1], bent._jet(last)[1], 12)
         points = jnp.concatenate([points, jnp.stack([lid, jnp.full(12, depth)])], axis=1)
     points = jax.lax.stop_gradient(points)
     # Multipliers put little mass where the slope is steep, so those points count for less.

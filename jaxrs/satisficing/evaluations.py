@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs import checks, losses
+from jaxrs.records import replace
 from jaxrs.satisficing import dual_forms
 from jaxrs.satisficing.biaffine import Function, extract
 from jaxrs.satisficing.dual_forms import DualForm
@@ -79,13 +80,6 @@ def within_depth(loss: losses.Loss, domain: Domain, reached: Domain) -> Array:
     inside = jnp.all((lo >= jnp.minimum(domain[0], 0)) & (hi <= jnp.maximum(domain[1], 0)))
     depth = loss.perspective_depth(*domain)
     return inside | (loss.perspective_depth(lo, hi) <= depth + 1e-12 * jnp.abs(depth))
-
-
-def replace(module: Any, **fields: Any) -> Any:
-    """A copy of a module with some fields changed, and its constructor skipped."""
-    copy = object.__new__(type(module))
-    copy.__dict__.update({**module.__dict__, **fields})
-    return copy
 
 
 class Composite(Dualisable):

@@ -10,8 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs import checks
+from jaxrs.records import replace
 from jaxrs.satisficing import sets
-from jaxrs.satisficing.evaluations import Evaluation, QuadraticForm, replace
+from jaxrs.satisficing.evaluations import Evaluation, QuadraticForm
 from jaxrs.satisficing.penalties import L1, Linear, Norm, Penalty, Polyhedral, SquaredL2
 from jaxrs.satisficing.recourse import Recourse
 from jaxrs.satisficing.sets import Ball, Box, Reals, Set

@@ -67,7 +67,7 @@ class Norm(Linear):
 class L1(Norm):
     """`Σ abs(ζ_i)`."""
 
-    _rows = ((1, 1), (-1, 1))
+    _rows: ClassVar[tuple[tuple[float, ...], ...]] = ((1, 1), (-1, 1))
 
     def _budget(self, n: int) -> Array:
         return jnp.asarray(float(n))

@@ -20,6 +20,7 @@ from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
 from jaxrs.conic.status import Status
 from jaxrs.conic.systems.lifts import NetworkLift
+from jaxrs.records import replace
 from jaxrs.satisficing import dual_forms, evaluations
 from jaxrs.satisficing.biaffine import Biaffine, Function, extract
 from jaxrs.satisficing.dual_forms import DualForm
@@ -144,7 +145,7 @@ class Recourse(Dualisable):
         if self.loss is not None and domain is None:
             with jax.ensure_compile_time_eval():
                 domain = self._cost_range(*rhs.range_over(decisions, support))
-        return evaluations.replace(self, rhs=rhs, cost=None, domain=domain)
+        return replace(self, rhs=rhs, cost=None, domain=domain)
 
     def _two_stage(self, outputs: Array) -> Array:
         program = ConeProgram(-self.B, -outputs[:-1], self.d, cones=self.layout.cones())

@@ -16,9 +16,10 @@ from jaxrs.conic.method import Start
 from jaxrs.conic.options import Options, Settings
 from jaxrs.conic.results import Result, alike, derivative_probe, failed_value
 from jaxrs.conic.status import Status, has_answer, verdict
+from jaxrs.records import replace
 from jaxrs.satisficing import dual_rule, primal_rule, quadratic
 from jaxrs.satisficing.assembly import Goal, Reformulation, assemble
-from jaxrs.satisficing.evaluations import QuadraticForm, replace
+from jaxrs.satisficing.evaluations import QuadraticForm
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.recourse import Recourse
 from jaxrs_kernels import trees
@@ -28,8 +29,8 @@ class Decision(Result):
     """A decision `x`, with its fragility `k`, its `value`, or both, as the question has them."""
 
     x: Array
-    k: Array | None
-    value: Array | None
+    k: Array | Any  # None where the question has no such thing
+    value: Array | Any
     status: Array
     iterations: Array
     derivative_residual: Array | None = None
@@ -127,7 +128,7 @@ def _least_target(model: Model, chosen: Options) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _reformulate(goal: Goal, model: Model, parameter: Array) -> Reformulation:
+def reformulate(goal: Goal, model: Model, parameter: Array) -> Reformulation:
     evaluation = model.evaluation
     if isinstance(evaluation, QuadraticForm):
         blocks = quadratic.build(model, goal, parameter)
@@ -142,7 +143,7 @@ def cold_start(goal: Goal, model: Model, parameter: Array) -> Start:
     """A start that acts as none, for loops that must pass one every time."""
 
     def shapes() -> Start:
-        problem, scales, *_ = _reformulate(goal, model, parameter)
+        problem, scales, *_ = reformulate(goal, model, parameter)
         return Start(problem.origin(), problem.metric(scales.rows))
 
     return jax.tree.map(lambda v: jnp.full(v.shape, jnp.nan, v.dtype), jax.eval_shape(shapes))
@@ -162,7 +163,7 @@ def run(
     def member(
         model: Model, parameter: Array, z0: Array | None, start: Start | None, chosen: Options
     ) -> Outcome:
-        problem, scales, loss_unit, _ = _reformulate(goal, model, parameter)
+        problem, scales, loss_unit, _ = reformulate(goal, model, parameter)
         if start is not None and not alike(
             start, Start(problem.origin(), problem.metric(scales.rows))
         ):
@@ -188,7 +189,7 @@ def finish(
     # Selecting, unlike multiplying by zero, keeps a failed member's NaN out of shared gradients.
     inputs = (model, parameter)
     model, parameter = trees.where(answered, inputs, jax.lax.stop_gradient(inputs))
-    problem, scales, loss_unit, fragility_unit = _reformulate(goal, model, parameter)
+    problem, scales, loss_unit, fragility_unit = reformulate(goal, model, parameter)
     point, objective = derivative.attach(problem, scales, outcome)
     x = _clipped(point.x.shared[:-1], *model.decisions._bounds(model.n_x))
     failed = failed_value(outcome.status)

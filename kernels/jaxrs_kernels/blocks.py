@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ def once(a: Array) -> Array:
     return jax.lax.platform_dependent(a, cpu=lambda v: v / (1 + 0 * v), default=lambda v: v)
 
 
-once.defjvp(lambda primals, tangents: (once(*primals), *tangents))
+once.defjvp(lambda primals, tangents: (once(*primals), tangents[0]))
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -43,7 +44,7 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b, axis=0)
 
 
-def fold(operation: jnp.ufunc, a: Array) -> Array:
+def fold(operation: Any, a: Array) -> Array:
     """Reduce over the leading axis."""
     return functools.reduce(operation, a) if len(a) <= UNROLLED else operation.reduce(a, axis=0)
 

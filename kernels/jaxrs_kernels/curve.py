@@ -130,7 +130,7 @@ def search(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
         return new, below, above, jnp.where(done, 0.0, jnp.abs(new - u)), count + 1
 
     far = jnp.full_like(u, jnp.inf)
-    start = (jnp.clip(u, curve.lo, curve.hi), -far, far, far, jnp.asarray(0))
+    start: tuple[Array, ...] = (jnp.clip(u, curve.lo, curve.hi), -far, far, far, jnp.asarray(0))
     return jax.lax.while_loop(lambda s: jnp.any(s[3] > 0) & (s[4] < 120), advance, start)[0]
 
 

@@ -71,7 +71,7 @@ def project(f: Callable[[Array], Array], metric: Array, v: Array) -> Array:
 
     def follow(_: Callable[[Array], Array], z: Array) -> Array:
         one = jnp.ones((), z.dtype)
-        start = (z, one, one, jnp.asarray(False), jnp.asarray(0))
+        start: tuple[Array, ...] = (z, one, one, jnp.asarray(False), jnp.asarray(0))
         return jax.lax.while_loop(lambda s: ~s[3] & (s[4] < 200), advance, start)[0]
 
     def optimality(z: Array) -> Array:

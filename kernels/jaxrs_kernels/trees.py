@@ -69,6 +69,7 @@ def random_like(a: Tree, key: Array) -> Tree:
     """Standard normal entries."""
     leaves, structure = jax.tree.flatten(a)
     keys = jax.random.split(key, len(leaves))
-    return structure.unflatten(
-        [jax.random.normal(k, p.shape, p.dtype) for k, p in zip(keys, leaves, strict=True)]
+    return jax.tree.unflatten(
+        structure,
+        [jax.random.normal(k, p.shape, p.dtype) for k, p in zip(keys, leaves, strict=True)],
     )

@@ -90,7 +90,7 @@ def test_no_header_and_no_dates(read):
         (CLEAN.replace("-0.5", "-0,5"), ["--percent"], "Line 3 has 4 fields"),
         (CLEAN.replace("02-29", "01-31"), ["--percent"], "repeats the date"),
         (CLEAN.replace("02-29", "02-31"), ["--percent"], "Line 3"),
-        (with_dates("01/02/2024", "02/01/2024", "01/03/2023"), ["--percent"], "--dayfirst"),
+        (with_dates("01/02/2024", "01/03/2023", "02/01/2024"), ["--percent"], "--dayfirst"),
         ("d;A\n2020;1.234\n2021;2.345", ["--prices"], "--decimal"),
         (CLEAN, ["--table", "2"], "has 1"),
         ("", [], "no table"),

@@ -48,7 +48,7 @@ def test_regression(name):
     z, edge = np.random.default_rng(1).uniform(-1, 1, (2, 4)), np.full(4, 1.2)
     model = model_of(np.tile(z, (20, 1)), 2, -edge, edge, None)
     close(model.evaluation.domain, (-5.8, 5.8), rtol=1e-12)
-    tau = target_of(model, 0.3)
+    tau = target_of(model, 0.03)
     expected = oracle.affine_rule(
         oracle.loss_points(loss, -5.8, 5.8, 1500 if name == "huber" else 600),
         lambda x, z: x[:-1] @ z[:-1] + x[-1] - z[-1],

@@ -21,9 +21,9 @@ from jaxrs.conic.scalings import Rows
 from jaxrs_kernels import symmetric, trees
 
 # Each maps (1, ρ, σ) to the dual vector in the cone's own row order.
-_EXP_ROWS = np.array([[0, -1, 0], [0, 0, 1], [1, 0, 0]])
-_PERSPECTIVE_ROWS = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]])
-_POWER_ROWS = np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]])
+_EXP_ROWS = np.array([[0, -1, 0], [0, 0, 1], [1, 0, 0]], np.int32)
+_PERSPECTIVE_ROWS = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]], np.int32)
+_POWER_ROWS = np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]], np.int32)
 
 
 def _key(cone: Cone) -> Hashable:
@@ -67,12 +67,12 @@ def _plan(entries: tuple[tuple[type, int, int], ...]) -> _Plan:
             tables.append(np.concatenate([rows for _, rows in cones]))
             continue
         table = np.full((width, len(cones)), total)
-        for j, (_, rows) in enumerate(cones):
-            slots = np.arange(len(rows))
+        for j, (_, own) in enumerate(cones):
+            slots = np.arange(len(own))
             if kind is PSD:
-                corner = np.triu_indices(symmetric.order_of(len(rows)))
+                corner = np.triu_indices(symmetric.order_of(len(own)))
                 slots = symmetric.positions(symmetric.order_of(width))[corner]
-            table[slots, j] = rows
+            table[slots, j] = own
         tables.append(table)
     source = np.concatenate([table.ravel() for table in tables] or [np.zeros(0, int)])
     equality, inequality = (
@@ -80,7 +80,13 @@ def _plan(entries: tuple[tuple[type, int, int], ...]) -> _Plan:
         for wanted in (Zero, Nonneg)
     )
     place = np.argsort(source, kind="stable")[:total]
-    return _Plan(tuple(table.shape for table in tables), source, place, equality, inequality)
+    return _Plan(
+        tuple(table.shape for table in tables),
+        source.astype(np.int32),
+        place.astype(np.int32),
+        equality,
+        inequality,
+    )
 
 
 class Layout(eqx.Module):
@@ -116,7 +122,8 @@ class Layout(eqx.Module):
 
     def cones(self) -> list[Cone]:
         """The list that this layout was made from, less any empty cones."""
-        cones, seen = [], [0] * len(self.stacks)
+        cones: list[Cone] = []
+        seen = [0] * len(self.stacks)
         for kind, rows, group in self.entries:
             if kind in (Zero, Nonneg, SOC, PSD):
                 cones.append(kind(symmetric.order_of(rows) if kind is PSD else rows))

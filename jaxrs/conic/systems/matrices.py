@@ -49,7 +49,7 @@ class Sparse(eqx.Module):
 
     by_row: sparse.Entries
     by_column: sparse.Entries
-    shape: tuple[int, int] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def T(self) -> "Sparse":
@@ -78,7 +78,7 @@ class Sparse(eqx.Module):
 Matrix = Dense | Sparse
 
 
-def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Sparse:
+def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, ...]) -> Sparse:
     return Sparse(sparse.by_row(rows, columns, values), sparse.by_row(columns, rows, values), shape)
 
 

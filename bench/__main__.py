@@ -1,0 +1,21 @@
+"""`python -m bench NAME [DATA]`: run one benchmark, with `DATA` the folder of reference files."""
+
+import argparse
+import importlib
+import platform
+import warnings
+from pathlib import Path
+
+import jax
+
+_HELPERS = {"__init__", "__main__", "common", "formulations", "peers"}
+NAMES = sorted({path.stem for path in Path(__file__).parent.glob("*.py")} - _HELPERS)
+
+parser = argparse.ArgumentParser(prog="python -m bench")
+parser.add_argument("name", choices=NAMES)
+parser.add_argument("data", nargs="?", type=Path, help="holds reference/, problems/ and csv/")
+arguments = parser.parse_args()
+jax.config.update("jax_enable_x64", True)
+warnings.filterwarnings("ignore", module="cvxpy")
+print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}")
+importlib.import_module(f"bench.{arguments.name}").main(arguments.data)

@@ -1,0 +1,82 @@
+"""Timing, checking, and the data that several benchmarks use."""
+
+import json
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxrs
+from jaxrs.cli import returns
+from jaxrs.cli.main import parser
+
+ACCURACY = 1e-4
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """The result, and the least time of some runs."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = jax.block_until_ready(function())
+        times.append(time.perf_counter() - began)
+    return result, min(times)
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    executable, seconds = timed(lambda: jax.jit(function).lower(*arguments).compile())
+    print(f"compilation: {seconds:.1f} s", flush=True)
+    return executable
+
+
+def right(value: Any, expected: Any) -> Any:
+    return np.abs(np.asarray(value) - expected) <= ACCURACY * np.maximum(1e-2, np.abs(expected))
+
+
+def all_solved(result: Any) -> Any:
+    if not np.all(np.asarray(result.status) == jaxrs.Status.SOLVED):
+        raise RuntimeError(f"A solve that was to be timed failed: {result}")
+    return result
+
+
+def needed(data: Path | None, name: str) -> Path:
+    if data is None or not (data / name).exists():
+        sys.exit(f"skipped: this benchmark needs {name} in the data folder")
+    return data / name
+
+
+def portfolio_reference(data: Path | None) -> tuple[np.ndarray, float, float, list[dict[str, Any]]]:
+    content = json.loads(needed(data, "reference/portfolio.json").read_text())
+    return np.array(content["samples"]), content["lo"], content["hi"], content["cases"]
+
+
+def french_returns(data: Path | None, name: str, months: int) -> np.ndarray:
+    words = ["portfolio", str(needed(data, f"csv/{name}")), "--percent", "--last", str(months)]
+    return returns.read(parser().parse_args(words)).table.to_numpy()
+
+
+def model_of(samples: np.ndarray, a: Any, gamma: Any, lo: float, hi: float) -> jaxrs.Model:
+    return jaxrs.models.portfolio(samples, a, jaxrs.Budgeted(gamma), jaxrs.Box(lo, hi))
+
+
+def in_new_process(module: str, call: str) -> Any:
+    """The result of a call in a fresh interpreter, for compilation times and peak memory."""
+    code = (
+        "import jax, json; jax.config.update('jax_enable_x64', True); "
+        f"from {module} import *; print(json.dumps({call}))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, text=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def memory_mb(field: str) -> float:
+    """`VmHWM` is this process's peak resident memory, and `VmRSS` its present one."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024

@@ -1,0 +1,149 @@
+"""The other solvers, through their own interfaces, with their solver time alone."""
+
+import time
+from typing import Any, NamedTuple
+
+import clarabel
+import cvxpy as cp
+import moreau
+import numpy as np
+import scipy.sparse
+import scs
+
+import jaxrs
+from bench import formulations
+from bench.common import right
+
+
+class Standard(NamedTuple):
+    """A cone program with SCS's cone keys and row order."""
+
+    A: Any
+    b: np.ndarray
+    c: np.ndarray
+    P: Any
+    cones: dict[str, Any]
+
+    def program(self) -> jaxrs.ConeProgram:
+        k = self.cones
+        cones = [jaxrs.Zero(k["z"]), jaxrs.Nonneg(k["l"]), *map(jaxrs.SOC, k["q"])]
+        cones += [*map(jaxrs.PSD, k["s"]), *[jaxrs.Exp()] * k["ep"]]
+        return jaxrs.ConeProgram(self.A, self.b, self.c, self.P if self.P.size else None, cones)
+
+
+class Answer(NamedTuple):
+    status: str  # "solved", "infeasible", "unbounded", or the solver's own word
+    value: float
+    iterations: int
+    seconds: float
+
+
+def standard(problem: cp.Problem) -> Standard:
+    data = problem.get_problem_data("SCS")[0]
+    dims, n = data["dims"], data["c"].size
+    cones = {"z": dims.zero, "l": dims.nonneg, "q": dims.soc, "s": dims.psd, "ep": dims.exp}
+    return Standard(data["A"], data["b"], data["c"], scipy.sparse.csc_array((n, n)), cones)
+
+
+def by_clarabel(data: Standard) -> Answer:
+    k, order = data.cones, np.arange(data.b.size)
+    start = k["z"] + k["l"] + sum(k["q"])
+    for n in k["s"]:  # Clarabel takes the upper triangle by columns
+        column, row = np.triu_indices(n)
+        order[start : start + row.size] = start + np.lexsort((column, row))
+        start += row.size
+    cones = [clarabel.ZeroConeT(k["z"]), clarabel.NonnegativeConeT(k["l"])]
+    cones += [*map(clarabel.SecondOrderConeT, k["q"]), *map(clarabel.PSDTriangleConeT, k["s"])]
+    cones += [clarabel.ExponentialConeT()] * k["ep"]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    A, P = (
+        scipy.sparse.csc_matrix(scipy.sparse.csr_array(data.A)[order]),
+        scipy.sparse.triu(data.P, format="csc"),
+    )
+    found = clarabel.DefaultSolver(P, data.c, A, data.b[order], cones, settings).solve()
+    names = {"Solved": "solved", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
+    status = names.get(str(found.status).removeprefix("Almost"), str(found.status))
+    return Answer(status, found.obj_val, found.iterations, found.solve_time)
+
+
+def by_scs(data: Standard, eps: float = 1e-6, seconds: float = 5.0) -> Answer:
+    matrices = {"A": scipy.sparse.csc_matrix(data.A), "P": scipy.sparse.triu(data.P, format="csc")}
+    settings = {"eps_abs": eps, "eps_rel": eps, "time_limit_secs": seconds, "max_iters": 10**6}
+    info = scs.SCS(
+        {**matrices, "b": data.b, "c": data.c}, data.cones, verbose=False, **settings
+    ).solve()["info"]
+    return Answer(
+        info["status"].split()[0],
+        info["pobj"],
+        info["iter"],
+        (info["setup_time"] + info["solve_time"]) / 1e3,
+    )
+
+
+def by_moreau(batch: list[Standard]) -> tuple[np.ndarray, float]:
+    """Objectives and total time for programs of one pattern, in Moreau's threaded batch mode."""
+    As, Ps = ([scipy.sparse.csr_array(getattr(d, name)) for d in batch] for name in "AP")
+    k, (m, n) = batch[0].cones, As[0].shape
+    cones = moreau.Cones(
+        num_zero_cones=k["z"], num_nonneg_cones=k["l"], so_cone_dims=k["q"], num_exp_cones=k["ep"]
+    )
+    settings = moreau.Settings(batch_size=len(batch), device="cpu", verbose=False)
+    solver = moreau.CompiledSolver(
+        n, m, Ps[0].indptr, Ps[0].indices, As[0].indptr, As[0].indices, cones, settings
+    )
+    solver.setup(np.stack([P.data for P in Ps]), np.stack([A.data for A in As]))
+    cs, bs = np.stack([d.c for d in batch]), np.stack([d.b for d in batch])
+    began = time.perf_counter()
+    xs = np.reshape(solver.solve(cs, bs).x, cs.shape)
+    seconds = time.perf_counter() - began
+    return np.array([x @ (d.c + d.P @ x / 2) for x, d in zip(xs, batch, strict=True)]), seconds
+
+
+def portfolio_programs(
+    samples: np.ndarray, a: float, gamma: float, lo: float, hi: float, taus: Any, lean: bool
+) -> list[Standard]:
+    """One for each target, from a single canonicalisation."""
+    marker = 12345.0
+    first = standard(formulations.portfolio(samples, a, gamma, lo, hi, marker, lean)[0])
+    return [first._replace(b=np.where(first.b == marker, tau, first.b)) for tau in taus]
+
+
+def in_turn(programs: list[Standard], expected: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For Clarabel and Moreau, each solve's time and whether its answer was right."""
+    clarabels, moreaus = [by_clarabel(p) for p in programs], [by_moreau([p]) for p in programs]
+    return {
+        "Clarabel": (
+            np.array([a.seconds for a in clarabels]),
+            right([a.value for a in clarabels], expected),
+        ),
+        "Moreau": (np.array([t for _, t in moreaus]), right([v[0] for v, _ in moreaus], expected)),
+    }
+
+
+def compare(
+    groups: list[tuple[tuple[Any, ...], Any]],
+    expected: np.ndarray,
+    ours: float,
+    summary: Any = np.sum,
+) -> None:
+    """Print the peers beside our time. Each group is a portfolio's arguments and its targets.
+
+    The peers' times include their failures, which are counted.
+    """
+    for lean in (False, True):
+        batches = [portfolio_programs(*arguments, taus, lean) for arguments, taus in groups]
+        rows = in_turn([p for batch in batches for p in batch], expected)
+        if len(batches) == 1 and len(expected) > 1:
+            values, seconds = by_moreau(batches[0])
+            rows["Moreau, batch mode"] = (
+                np.full(len(values), seconds / len(values)),
+                right(values, expected),
+            )
+        for name, (seconds, agrees) in rows.items():
+            form = "3 coefficients" if lean else "paper's form"
+            print(
+                f"{name:20} {form:15} {summary(seconds):8.3f} s   {summary(seconds) / ours:5.1f} times ours"
+                f"   {np.sum(~agrees)} of {len(agrees)} off by more than 1e-4",
+                flush=True,
+            )

@@ -1,0 +1,32 @@
+"""Imports point one way."""
+
+import re
+
+from tests.support import ROOT
+
+ORDER = [
+    "checks",
+    "records",
+    "tracing",
+    "progress",
+    "losses",
+    "conic",
+    "satisficing",
+    "cvxpy",
+    "models",
+]
+ORDER += ["batching", "tuning", "plot", "cli"]
+
+
+def test_no_layer_imports_a_higher_one():
+    for path in (ROOT / "jaxrs").rglob("*.py"):
+        layer = path.relative_to(ROOT / "jaxrs").parts[0].removesuffix(".py")
+        if layer in ORDER:
+            lines = re.findall(r"^\s*from jaxrs(?:\.(\w+)| import (.*))", path.read_text(), re.M)
+            used = {name for package, names in lines for name in (package or names).split(", ")}
+            assert used <= set(ORDER[: ORDER.index(layer) + 1]), path
+
+
+def test_the_kernels_know_nothing_of_jaxrs():
+    sources = [path.read_text() for path in (ROOT / "kernels").rglob("*.py")]
+    assert sources and not any(re.search(r"(from|import) jaxrs\b", text) for text in sources)
