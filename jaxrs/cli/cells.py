@@ -37,7 +37,11 @@ def numbers(
     """The values, NaN where missing, and which carry a percent sign. The index holds line numbers."""
     raw = pd.Series(table.to_numpy().ravel(), dtype=object)
     percent = raw.str.endswith(("%", "%)")).to_numpy(bool)
-    cells = raw.str.replace("−", "-").str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+    cells = (
+        raw.str.normalize("NFKC")
+        .str.replace("−", "-")
+        .str.replace(r"^\((.*)\)$", r"-\1", regex=True)
+    )
     cells = cells.str.replace(r"%$|[$€£¥'’ ]", "", regex=True)
     decimal = decimal or _decimal_mark(cells, delimiter)
     grouping = "," if decimal == "." else "."

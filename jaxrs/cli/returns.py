@@ -126,7 +126,7 @@ def _in_time_order(
     return assets.loc[order], column[order]
 
 
-def _chosen_columns(assets: pd.DataFrame, wanted: str | None) -> pd.DataFrame:
+def _chosen_columns(assets: pd.DataFrame, wanted: str | None, notes: list[str]) -> pd.DataFrame:
     assets = assets.set_axis(
         [name or f"asset {j + 1}" for j, name in enumerate(assets.columns)], axis=1
     )
@@ -137,6 +137,14 @@ def _chosen_columns(assets: pd.DataFrame, wanted: str | None) -> pd.DataFrame:
                 f"--columns names {_some(unknown)}, but the table has {_some(assets.columns, 60)}."
             )
         assets = assets[names]
+    else:
+        numeric, filled = assets.map(text.number_like), ~assets.map(str.lower).isin(cells.MISSING)
+        worded = (filled.any() & ~numeric.any()).to_numpy()
+        if worded.any():
+            notes.append(
+                f"Left out as text, with no numbers: columns {_some(assets.columns[worded])}."
+            )
+        assets = assets.loc[:, ~worded]
     if assets.columns.has_duplicates:
         twice = assets.columns[assets.columns.duplicated()][0]
         raise ValueError(f"Two columns are named {twice}; rename one.")
@@ -243,7 +251,7 @@ def read(arguments: argparse.Namespace) -> Returns:
         _frame(block), block.header is not None, arguments.dayfirst, notes
     )
     values, percent = cells.numbers(
-        _chosen_columns(assets, arguments.columns), delimiter, arguments.decimal
+        _chosen_columns(assets, arguments.columns, notes), delimiter, arguments.decimal
     )
     if values.isna().all(axis=None):
         raise ValueError("Every value in the table is missing.")

@@ -138,7 +138,12 @@ def blocks(text: str, missing: frozenset[str]) -> tuple[str, list[Block], list[i
         headers = [
             i for i in headers if len(above[i][1]) >= width and not (found and len(above[i][1]) < 2)
         ]
-        header = above.pop(headers[-1])[1] if headers else None
+        # A row of units may follow the header, and repeats itself where names do not.
+        headers.sort(key=lambda i: len(set(above[i][1][1:width])))
+        units = above[headers[-1] + 1 :] if headers else []
+        prose += [number for number, _ in units]
+        del above[len(above) - len(units) :]
+        header = above.pop()[1] if headers else None
         repeated = found and header == found[-1].header and not above
         if not found or (header is not None and not repeated):
             title = " ".join(filter(None, above[-1][1])) if above else ""

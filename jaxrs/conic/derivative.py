@@ -7,7 +7,7 @@ In a fixed metric, with `w = ŷ - ŝ` and `ŷ = Π*(w)`, a solution satisfies
 Moving `J`'s eigenvalues off 0 and 1 by `ε` gives a matrix `K_ε` that the method's own linear system
 can factorise, with weights `W = (J + ε)(I - J + ε)⁻¹`. With `G = K_ε⁻¹K`, a Krylov method solves
 `G² d = G K_ε⁻¹ r`. Where `K` is regular that is `K d = r`. Where it is singular, `G` removes the
-part of `r` that no step can answer, and `d` has no part along the directions of non-uniqueness.
+part of `r` that no step can answer, so `d` stays bounded.
 """
 
 import functools

@@ -12,10 +12,8 @@ import jax.numpy as jnp
 
 Result = TypeVar("Result")
 
-import os
-
-_CACHED_ENTRIES = int(os.environ.get("CACHED", 60_000))
-_MOST_LANES = int(os.environ.get("LANES", 32))
+_CACHED_ENTRIES = 60_000
+_MOST_LANES = 32
 
 
 def _lanes(members: int, entries: int) -> int:

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from cvxpylayers.interfaces.base import SolverInterface
-from jax import Array
 
 from jaxrs.conic.solve import solve
 from jaxrs.conic.status import Status
@@ -35,7 +34,7 @@ class Interface(SolverInterface):
     def solve_numpy_batch(
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict[str, Any], needs_grad: bool
     ) -> tuple[np.ndarray, np.ndarray, Any]:
-        def one(*values: Any) -> tuple[tuple[Array, Array], Array]:
+        def one(*values: Any) -> Any:
             assert self.pattern is not None
             found = solve(self.pattern.program(*values), **solver_args)
             return (found.x, found.y), found.status

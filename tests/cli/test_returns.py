@@ -42,6 +42,8 @@ SAME = {
     "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
     "trailing commas": CLEAN.replace("\n", ",,\n"),
     "titles": "Monthly returns, in percent\nSource: us,,\n\n" + CLEAN + "\nCopyright 2024\n",
+    "units": CLEAN.replace("B\n", "B\n,%,%\n"),
+    "remarks": CLEAN.replace("\n", ",seen\n"),
     "stacked": CLEAN + "\nAnnual\n,Café,B\n2024,9,9\n",
     "percent signs": 'date,Café,B\n2024-01,1.5%,−2.25 %\n2024-02,(0.5%),"3%"\n2024-03,+2%,.75%',
     "compact dates": with_dates("202401", "202402", "202403", reverse=True),

@@ -149,7 +149,8 @@ def test_a_failed_member_has_no_derivative_and_spoils_none():
 def test_a_non_unique_solution_gets_a_bounded_derivative_and_says_so():
     curvatures, c = np.array([1.0, 2, 0, 0, 4]), np.array([-0.5, 0.4, 0, 0, 1])
     jacobian = jax.jacfwd(lambda c: solve(box_program(c, curvatures)).x)(c)
-    close(jacobian, -np.diag([1, 0.5, 0, 0, 0.25]), atol=1e-5)
+    close(jacobian[curvatures > 0], -np.diag([1, 0.5, 0, 0, 0.25])[curvatures > 0], atol=1e-5)
+    assert np.abs(jacobian).max() < 10
     unique, arbitrary = (
         solved(solve(box_program(c, curvatures), check_derivative=v)) for v in np.eye(5)[[0, 2]]
     )

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -13,8 +15,8 @@ STANDARD = {
     for family in FAMILIES
     if (cases := getattr(helpers, f"StandardTest{family}", None))
     for name in vars(cases)
-    # Left out: integer programs, and tests of solvers that take variable bounds natively.
-    if name.startswith("test_") and "_mi_" not in name and "bound_attr" not in name
+    # Left out: integer programs, native variable bounds, and one that needs the solver SDPA.
+    if name.startswith("test_") and not re.search("_mi_|bound_attr|lp_7", name)
 }
 
 

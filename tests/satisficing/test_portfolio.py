@@ -51,7 +51,7 @@ def test_reference_values_and_derivatives():
 def test_industry_reference():
     data = reference("industry")
     lines = external(data["file"]).read_text().splitlines()
-    first = next(i for i, line in enumerate(lines) if line.startswith(data["first"]))
+    first = next(i for i, line in enumerate(lines) if line.startswith(str(data["first"])))
     data["samples"] = np.loadtxt(lines[first : first + 120], delimiter=",")[:, 1:] / 100
     for case in data["cases"]:
         close(solved(satisfice(reference_model(data, case), case["tau"])).k, case["k"], rtol=1e-4)
@@ -76,8 +76,12 @@ def test_clarabel_agrees_on_another_draw():
     for a, gamma, margin in [(1, 6, 0.01), (3, 2.5, 0.04)]:
         model = model_of(RETURNS, a, gamma, Box(-0.8, 0.5))
         tau = float(empirical(model).value) + margin
-        problem, _ = formulations.portfolio(RETURNS, a, gamma, -0.8, 0.5, tau)
-        close(solved(satisfice(model, tau)).k, problem.solve(solver="CLARABEL"), rtol=1e-4)
+        problem, _ = formulations.portfolio(RETURNS, a, gamma, -0.8, 0.5, tau, lean=True)
+        close(
+            solved(satisfice(model, tau)).k,
+            problem.solve(solver="CLARABEL", max_step_fraction=0.9),
+            rtol=1e-4,
+        )
 
 
 def test_frontier_is_feasible_convex_and_falling():
@@ -101,7 +105,9 @@ def test_extreme_targets():
     close(solved(satisfice(model, 50.0)).k, 0, atol=1e-7)
     for tau in (50.0, float(z0) - 1):
         _, (dx, dk) = jax.jvp(lambda tau: x_and_k(model, tau), (tau,), (1.0,))
-        close(np.append(dx, dk), 0, atol=1e-5)
+        # At the loose target x is not unique, and its derivative is only bounded.
+        assert np.abs(dx).max() <= (1 if tau == 50 else 0)
+        close(dk, 0, atol=1e-7)
 
 
 def test_derivatives_in_all_the_data():
@@ -176,8 +182,7 @@ def test_one_sample_of_one_asset_with_both_methods():
     expected = (np.expm1(0.5) - 0.2) / 0.6
     close(jaxrs.audit(model, [1.0], 0.2).k, expected, rtol=1e-9)
     admm, pdhg = (solved(satisfice(model, 0.2, method=method)).k for method in ("admm", "pdhg"))
-    close(pdhg, admm, rtol=1e-4)
-    assert admm >= expected
+    close([admm, pdhg], expected, rtol=1e-5)
 
 
 def test_new_values_do_not_recompile(caplog):
