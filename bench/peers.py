@@ -100,25 +100,13 @@ def by_moreau(batch: list[Standard]) -> tuple[np.ndarray, float]:
     return np.array([x @ (d.c + d.P @ x / 2) for x, d in zip(xs, batch, strict=True)]), seconds
 
 
-def portfolio_programs(
-    samples: np.ndarray, a: float, gamma: float, lo: float, hi: float, taus: Any, lean: bool
-) -> list[Standard]:
-    """One for each target, from a single canonicalisation."""
-    marker = 12345.0
-    first = standard(formulations.portfolio(samples, a, gamma, lo, hi, marker, lean)[0])
-    return [first._replace(b=np.where(first.b == marker, tau, first.b)) for tau in taus]
-
-
-def in_turn(programs: list[Standard], expected: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """For Clarabel and Moreau, each solve's time and whether its answer was right."""
-    clarabels, moreaus = [by_clarabel(p) for p in programs], [by_moreau([p]) for p in programs]
-    return {
-        "Clarabel": (
-            np.array([a.seconds for a in clarabels]),
-            right([a.value for a in clarabels], expected),
-        ),
-        "Moreau": (np.array([t for _, t in moreaus]), right([v[0] for v, _ in moreaus], expected)),
-    }
+def _moreau_through_cvxpy(problem: cp.Problem) -> tuple[float, float]:
+    """CVXPY hands Moreau the cones in a form that it solves faster than the standard one."""
+    began = time.perf_counter()
+    try:
+        return problem.solve(solver="MOREAU", warm_start=False), problem.solver_stats.solve_time
+    except cp.SolverError:
+        return np.nan, time.perf_counter() - began
 
 
 def compare(
@@ -132,18 +120,28 @@ def compare(
     The peers' times include their failures, which are counted.
     """
     for lean in (False, True):
-        batches = [portfolio_programs(*arguments, taus, lean) for arguments, taus in groups]
-        rows = in_turn([p for batch in batches for p in batch], expected)
-        if len(batches) == 1 and len(expected) > 1:
-            values, seconds = by_moreau(batches[0])
-            rows["Moreau, batch mode"] = (
-                np.full(len(values), seconds / len(values)),
-                right(values, expected),
-            )
-        for name, (seconds, agrees) in rows.items():
+        rows: dict[str, list[tuple[float, float]]] = {"Clarabel": [], "Moreau": []}
+        for arguments, taus in groups:
+            target = cp.Parameter(value=12345.0)  # easy to find again in the standard form
+            problem, _ = formulations.portfolio(*arguments, target, lean)
+            first = standard(problem)
+            programs = [
+                first._replace(b=np.where(first.b == target.value, tau, first.b)) for tau in taus
+            ]
+            rows["Clarabel"] += [
+                (answer.value, answer.seconds) for answer in map(by_clarabel, programs)
+            ]
+            for tau in taus:
+                target.value = tau
+                rows["Moreau"].append(_moreau_through_cvxpy(problem))
+            if len(groups) == 1 and len(programs) > 1:
+                values, seconds = by_moreau(programs)
+                rows["Moreau, batch mode"] = [(value, seconds / len(values)) for value in values]
+        for name, results in rows.items():
+            values, times = np.array(results).T
             form = "3 coefficients" if lean else "paper's form"
             print(
-                f"{name:20} {form:15} {summary(seconds):8.3f} s   {summary(seconds) / ours:5.1f} times ours"
-                f"   {np.sum(~agrees)} of {len(agrees)} off by more than 1e-4",
+                f"{name:20} {form:15} {summary(times):8.3f} s {summary(times) / ours:5.1f} times ours;"
+                f" {np.sum(~right(values, expected))} of {len(values)} off by more than 1e-4",
                 flush=True,
             )

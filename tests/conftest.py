@@ -2,14 +2,13 @@ import os
 import subprocess
 import sys
 
-# Compilation is most of the suite's time, and XLA's older CPU emitters take half as long.
-_FAST_COMPILE = "--xla_cpu_use_fusion_emitters=false"
+# Compilation is most of the suite's time. It is far shorter unoptimised, and with XLA's older CPU
+# emitters where they still exist. Set XLA_FLAGS, even to nothing, to test with other settings.
+_QUICK, _OLDER = "--xla_backend_optimization_level=0", " --xla_cpu_use_fusion_emitters=false"
 if "XLA_FLAGS" not in os.environ:
     trial = [sys.executable, "-c", "import jax; jax.devices()"]
-    known = subprocess.run(
-        trial, env={**os.environ, "XLA_FLAGS": _FAST_COMPILE}, capture_output=True
-    )
-    os.environ["XLA_FLAGS"] = _FAST_COMPILE if known.returncode == 0 else ""
+    known = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": _OLDER}, capture_output=True)
+    os.environ["XLA_FLAGS"] = _QUICK + _OLDER * (known.returncode == 0)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402

@@ -32,9 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--nodes",
         type=positive,
         nargs="+",
-        default=[10, 20, 30, 40],
+        default=[10, 20, 30],
         metavar="N",
-        help="default 10 20 30 40",
+        help="default 10 20 30",
     )
     parser.add_argument("--seed", type=int, default=0, help="default 0")
 

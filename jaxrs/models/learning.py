@@ -28,11 +28,11 @@ def _table(features: ArrayLike, column: ArrayLike, name: str) -> tuple[Array, Ar
 
 
 def _coefficients(n: int, bound: ArrayLike | None, decisions: Set | None) -> Set:
-    chosen = Reals(n) if decisions is None else sets.as_set(decisions, "decisions") & Reals(n)
-    if bound is None:
-        return chosen if decisions is None or decisions.dimension is None else decisions
-    limit = jnp.broadcast_to(checks.as_float(bound, "bound"), n)
-    return Box(-limit, limit) if decisions is None else chosen & Box(-limit, limit)
+    region: Set = Reals(n)
+    if bound is not None:
+        limit = jnp.broadcast_to(checks.as_float(bound, "bound"), n)
+        region = Box(-limit, limit)
+    return region if decisions is None else sets.as_set(decisions, "decisions") & region
 
 
 def regression(

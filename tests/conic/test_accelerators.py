@@ -22,7 +22,8 @@ def lowered_for_cuda(function, argument):
 
 @pytest.mark.parametrize("method", ["admm", "pdhg"])
 def test_every_cone(method):
-    cones = [cone for family in planted.FAMILIES.values() for cone in family()]
+    # The scalar losses share one kernel, and so do the others.
+    cones = [*planted.standard_cones(), planted.scalar_cones()[-1], planted.vector_cones()[0]]
     data, _ = planted.planted(cones, 4, 0)
 
     def first(b):
