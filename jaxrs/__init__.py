@@ -14,7 +14,7 @@ from jaxrs.satisficing.penalties import L1, Budgeted, LInf, Polyhedral, SquaredL
 from jaxrs.satisficing.recourse import Recourse
 from jaxrs.satisficing.sets import Ball, Box, Polyhedron, Reals, Simplex
 from jaxrs.satisficing.solving import Decision, empirical, frontier, robust, satisfice, worst_case
-from jaxrs.tuning import Tuned, tune
+from jaxrs.tuning.tuner import Tuned, tune
 
 __all__ = [
     "L1",

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxrs.conic.status import Status
 from jaxrs.satisficing.solving import Decision
-from jaxrs.tuning import Tuned
+from jaxrs.tuning.tuner import Tuned
 
 __all__ = ["frontier", "validation", "weights"]
 

@@ -58,6 +58,9 @@ def parser() -> argparse.ArgumentParser:
 def _configure() -> None:
     """Float64, and a compilation cache unless JAX has been given one or none can be written."""
     jax.config.update("jax_enable_x64", True)
+    if jax.__version__.startswith("0.10."):
+        # This release still has XLA's older CPU emitters, which compile much sooner.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxrs"

@@ -102,7 +102,9 @@ class ADMM(Method):
         # In exact arithmetic the residual cannot grow within a block. If it did, the block is
         # thrown away; exact projections are tried first, and then a narrower metric.
         broken = ~(last.latest <= 3 * last.early + 1e-10 * scales.unit)
-        point = trees.where(broken, state.point, view.unscale(last.x, last.w, last.y))
+        # A warm start may lie outside this problem's cones, so it is never reported as it is.
+        kept = trees.keep(state.updates > 0, state.point)
+        point = trees.where(broken, kept, view.unscale(last.x, last.w, last.y))
         count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
         threshold = _THRESHOLD * jnp.maximum(
             last.latest / max(count, 1) ** 0.5, 1e-14 * scales.unit

@@ -108,14 +108,10 @@ def _iterate(
     aim = jnp.clip(options.aim * options.tol, jnp.minimum(rounding, options.tol))
 
     def unfinished(loop: _Loop) -> Array:
-        status, allowed = (
-            loop.outcome.status,
-            2 * loop.outcome.iterations + _REFINING_BLOCKS * method.steps_per_check,
-        )
-        refining = (status == _code(Status.SOLVED)) & (loop.best_error > aim)
-        return (status == RUNNING) | (
-            refining & (loop.steps < jnp.minimum(allowed, options.max_iter))
-        )
+        allowed = 2 * loop.outcome.iterations + _REFINING_BLOCKS * method.steps_per_check
+        refining = (loop.outcome.status == _code(Status.SOLVED)) & (loop.best_error > aim)
+        refining &= loop.steps < jnp.minimum(allowed, options.max_iter)
+        return (loop.outcome.status == RUNNING) | refining
 
     far = jnp.full_like(scales.unit, jnp.inf)
     outcome = before._replace(status=jnp.where(seeking_point, _code(RUNNING), before.status))

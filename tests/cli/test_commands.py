@@ -7,6 +7,7 @@ import pytest
 import jaxrs
 from jaxrs.cli import experiments, market, portfolio, study
 from jaxrs.cli.main import main
+from jaxrs.tuning.folds import split
 from tests.support import close
 
 SMALL = ["demo", "--samples", "30", "--gamma", "3"]
@@ -47,13 +48,13 @@ def test_tuning_gamma_with_own_optimiser_and_metric():
 
 def test_folds():
     rows = np.arange(23.0)[:, None]
-    training, held_out = jaxrs.tuning.split(rows, 4, True, 0)
+    training, held_out = split(rows, 4, True, 0)
     assert all(
         sorted([*a.ravel(), *b.ravel()]) == list(range(23))
         for a, b in zip(training, held_out, strict=True)
     )
     assert np.unique(held_out).size == 20
-    training, held_out = jaxrs.tuning.split(rows, 4, False, 0)
+    training, held_out = split(rows, 4, False, 0)
     assert (training.max(axis=1) < held_out.min(axis=1)).all() and held_out.max() == 22
 
 

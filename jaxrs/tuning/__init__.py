@@ -1,0 +1,1 @@
+"""Tuning the target by validation."""
