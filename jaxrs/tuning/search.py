@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxrs.conic import options
 from jaxrs.conic.status import Status
 from jaxrs.records import replace
 from jaxrs.satisficing import solving
 from jaxrs.satisficing.assembly import Goal
 from jaxrs.tuning.folds import Folds, Metric, Position, gradient, run, value
 
-_RESOLUTION = 5e-3  # a smaller step in the logarithms ends a descent
+# Every step is judged by its loss, so a gradient right to a few digits serves, at far less cost.
+_AIM, _SLOPE_TOLERANCE = 0.1, 1e-3
+_RESOLUTION = 1e-2  # a smaller step in the logarithms ends a descent
 
 
 class Trial(NamedTuple):
@@ -39,7 +40,7 @@ class Search:
     def visit(self, position: Position, descent: int) -> tuple[float, Any]:
         """Solve every fold, starting from the last position visited."""
         position = {name: jnp.asarray(float(v), jnp.float64) for name, v in position.items()}
-        chosen = options.refining(self.folds.chosen) if descent else self.folds.chosen
+        chosen = replace(self.folds.chosen, aim=jnp.asarray(_AIM if descent else 1.0, jnp.float64))
         outcomes = run(self.folds._replace(chosen=chosen), position, self.starts)
         loss, found = value(self.metric, self.folds, position, outcomes)
         self.starts = found._start
@@ -66,6 +67,9 @@ class Search:
             if step == steps or not np.isfinite(loss):
                 return
             position = self.trials[-1].position
+            outcomes = outcomes._replace(
+                tolerance=jnp.maximum(outcomes.tolerance, _SLOPE_TOLERANCE)
+            )
             slope, _ = gradient(self.metric, self.folds, position, outcomes)
             updates, state = optimizer.update(slope, state, position, value=loss)
             moved: Any = optax.apply_updates(position, updates)

@@ -56,8 +56,12 @@ class Tuned(Result):
 
 
 def _valleys(losses: np.ndarray) -> np.ndarray:
+    """The sweep's lowest local minima, less those too shallow to hide a better point."""
     padded = np.pad(losses, 1, constant_values=np.inf)
     low = np.flatnonzero((losses < padded[:-2]) & (losses <= padded[2:]))
+    edged = np.pad(losses, 1, mode="edge")
+    rise = np.maximum(edged[low], edged[low + 2]) - losses[low]
+    low = low[losses[low] - rise / 2 <= losses.min()]
     return low[np.argsort(losses[low])][:_VALLEYS]
 
 
