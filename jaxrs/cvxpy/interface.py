@@ -31,10 +31,10 @@ class Interface(SolverInterface):
         with jax.enable_x64(True):
             self.pattern = Pattern(ctx)
 
-    def solve_numpy_batch(
+    def solve_numpy(
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict[str, Any], needs_grad: bool
     ) -> tuple[np.ndarray, np.ndarray, Any]:
-        def one(*values: Any) -> Any:
+        def solved(*values: Any) -> Any:
             assert self.pattern is not None
             found = solve(self.pattern.program(*values), **solver_args)
             return (found.x, found.y), found.status
@@ -42,15 +42,14 @@ class Interface(SolverInterface):
         with jax.enable_x64(True):
             P, costs, A = jax.tree.map(lambda v: jnp.asarray(v, float), (P, q, A))
             if needs_grad:
-                (x, y), pull, statuses = jax.vjp(jax.vmap(one), P, costs, A, has_aux=True)
+                (x, y), pull, code = jax.vjp(solved, P, costs, A, has_aux=True)
             else:
-                ((x, y), statuses), pull = jax.vmap(one)(P, costs, A), None
-        for member, code in enumerate(np.asarray(statuses)):
-            if (status := Status(code)) not in (Status.SOLVED, Status.INACCURATE):
-                raise RuntimeError(f"Batch member {member} is {status.name}. {status.advice}")
+                ((x, y), code), pull = solved(P, costs, A), None
+        if (status := Status(int(code))) not in (Status.SOLVED, Status.INACCURATE):
+            raise RuntimeError(f"The problem is {status.name}. {status.advice}")
         return np.array(x, q.dtype), np.array(y, q.dtype), (pull, q.dtype)
 
-    def derivative_numpy_batch(self, dprimal: Any, ddual: Any, saved_state: Any) -> tuple[Any, ...]:
+    def derivative_numpy(self, dprimal: Any, ddual: Any, saved_state: Any) -> tuple[Any, ...]:
         pull, dtype = saved_state
         with jax.enable_x64(True):
             gradients = pull((jnp.asarray(dprimal, float), jnp.asarray(ddual, float)))

@@ -67,11 +67,11 @@ def test_interface_in_the_numpy_protocol():
     parts = sorted(zip(context.user_order_to_col_order, [B_VALUE, A_VALUE.ravel("F")], strict=True))
     vector = np.concatenate([*(part for _, part in parts), [1.0]])
     maps = context.reduced_P.reduced_mat, context.q, context.reduced_A.reduced_mat
-    x, y, state = interface.solve_numpy_batch(*((m @ vector)[None] for m in maps), None, {}, True)
+    x, y, state = interface.solve_numpy(*(m @ vector for m in maps), None, {}, True)
     place, inverse = context.var_recover[0].primal, np.linalg.pinv(A_VALUE)
-    close(x[0, place], inverse @ B_VALUE, atol=1e-5)
-    cotangent = np.eye(x.size)[None, place.start]
-    gradient = maps[2].T @ interface.derivative_numpy_batch(cotangent, 0 * y, state)[2][0]
+    close(x[place], inverse @ B_VALUE, atol=1e-5)
+    cotangent = np.eye(x.size)[place.start]
+    gradient = maps[2].T @ interface.derivative_numpy(cotangent, 0 * y, state)[2]
     close(gradient[:4] if parts[0][1] is B_VALUE else gradient[8:12], inverse[0], atol=1e-6)
 
 
