@@ -54,7 +54,8 @@ def test_regression(name):
         lambda x, z: x[:-1] @ z[:-1] + x[-1] - z[-1],
         4, in_unit_box, z, oracle.box(-edge, edge), oracle.budgeted(4, 2), tau=tau,
     )  # fmt: skip
-    close(solved(satisfice(model, tau)).k, expected, rtol=5e-4)
+    # The oracle's points are about 0.01 apart, which costs it a quarter of that squared.
+    close(solved(satisfice(model, tau)).k, expected, rtol=5e-4, atol=2.5e-5)
 
     data = reference("regression")
     for case in (case for case in data["cases"] if case["loss"] == name):
