@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,6 +12,8 @@ from jax import Array
 # Up to this order, sums are written out and fuse into one loop over the batch. Beyond it the
 # matrices are large enough for library calls to pay.
 UNROLLED = 12
+# Beyond this order OpenBLAS starts threads for a triangular solve, and they fight XLA's own.
+_ONE_THREAD = 31
 
 
 @jax.custom_jvp
@@ -37,11 +39,26 @@ def expand(a: Array, ndim: int) -> Array:
     return a.reshape(a.shape + (1,) * (ndim - a.ndim))
 
 
+def _add_up(term: Callable[[int | slice], Array], count: int) -> Array:
+    """The sum of `term(i)`, where a slice gives several terms along the leading axis.
+
+    A long sum is written out in stages. On a CPU, XLA's own reduction over a leading axis is up to
+    forty times slower, depending on the shape.
+    """
+    if count == 0:
+        return jnp.sum(term(slice(0)), axis=0)
+    if count <= UNROLLED:
+        return total(map(term, range(count)))
+    width = -(-count // UNROLLED)
+    whole = count - count % width
+    partial = once(total(term(slice(i, i + width)) for i in range(0, whole, width)))
+    rest = [] if whole == count else [_add_up(term(slice(whole, count)).__getitem__, count - whole)]
+    return total([_add_up(partial.__getitem__, width), *rest])
+
+
 def dot(a: Array, b: Array) -> Array:
     """The sum of products over the leading axis."""
-    if 0 < a.shape[0] <= UNROLLED:
-        return total(a[i] * b[i] for i in range(a.shape[0]))
-    return jnp.sum(a * b, axis=0)
+    return _add_up(lambda i: a[i] * b[i], len(a))
 
 
 def fold(operation: Any, a: Array) -> Array:
@@ -50,11 +67,9 @@ def fold(operation: Any, a: Array) -> Array:
 
 
 def summed(a: Array, axis: int) -> Array:
-    if 0 < a.shape[axis] <= UNROLLED:
-        return total(jax.lax.index_in_dim(a, i, axis, False) for i in range(a.shape[axis]))
-    if axis % a.ndim == a.ndim - 1:
+    if a.shape[axis] > UNROLLED and axis % a.ndim == a.ndim - 1:
         return a @ jnp.ones(a.shape[-1], a.dtype)
-    return jnp.sum(a, axis)
+    return _add_up(jnp.moveaxis(a, axis, 0).__getitem__, a.shape[axis])
 
 
 def transpose(matrix: Array) -> Array:
@@ -62,9 +77,7 @@ def transpose(matrix: Array) -> Array:
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    if 0 < vector.shape[0] <= UNROLLED:
-        return total(matrix[:, j] * vector[j][None] for j in range(vector.shape[0]))
-    return jnp.sum(matrix * vector[None], axis=1)
+    return rmatvec(transpose(matrix), vector)
 
 
 def rmatvec(matrix: Array, vector: Array) -> Array:
@@ -119,15 +132,27 @@ def cholesky(matrix: Array) -> Array:
     return jax.lax.while_loop(lambda state: state[2], attempt, start)[0]
 
 
+def _lower_inverse(lower: Array) -> Array:
+    """The inverses of lower triangles, batch axes first, by halves."""
+    order = lower.shape[-1]
+    if order <= _ONE_THREAD:
+        eye = jnp.broadcast_to(jnp.eye(order, dtype=lower.dtype), lower.shape)
+        return jax.scipy.linalg.solve_triangular(lower, eye, lower=True)
+    # With an odd order the halves share a row, and the second's first row and column are dropped.
+    half, shared = -(-order // 2), order % 2
+    top, bottom = _lower_inverse(jnp.stack([lower[..., :half, :half], lower[..., -half:, -half:]]))
+    bottom = bottom[..., shared:, shared:]
+    corner = -bottom @ lower[..., half:, :half] @ top
+    return jnp.block([[top, jnp.zeros_like(corner.mT)], [corner, bottom]])
+
+
 def inverse_root(matrix: Array) -> Array:
     """`L⁻¹` for the Cholesky factor of each positive definite `matrix = L Lᵀ`."""
     order = matrix.shape[0]
     if order == 0:
         return matrix
-    eye = jnp.broadcast_to(identity(order, matrix), matrix.shape)
     if order > UNROLLED or matrix.ndim == 2:
-        root = cholesky(batch_first(matrix))
-        return batch_last(jax.scipy.linalg.solve_triangular(root, batch_first(eye), lower=True))
+        return batch_last(_lower_inverse(cholesky(batch_first(matrix))))
 
     index = expand(jnp.arange(order), matrix.ndim - 1)
     floor = jnp.finfo(matrix.dtype).eps * diagonal(matrix)

@@ -5,6 +5,7 @@ also holds the mean of every sample's first own variable. Cost is linear in the 
 the last axis of every array, so they shard across devices with one small sum an iteration.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -35,6 +36,11 @@ def regularised(matrix: Array, shift: Array) -> Array:
     return blocks.add_diagonal(matrix, shift + diagonal_share(matrix) * blocks.diagonal(matrix))
 
 
+def _flat(matrix: Array) -> Array:
+    """`(..., variables, samples)` with one axis over the rows."""
+    return matrix.reshape(math.prod(matrix.shape[:-2]), *matrix.shape[-2:])
+
+
 def along_shared(matrix: Array, shared: Array) -> Array:
     """The product of `matrix`, of shape `(..., shared, samples)`, with the shared variables."""
     return blocks.dot(jnp.moveaxis(matrix, -2, 0), blocks.expand(shared, matrix.ndim))
@@ -42,8 +48,7 @@ def along_shared(matrix: Array, shared: Array) -> Array:
 
 def onto_shared(matrix: Array, rows: Array) -> Array:
     """The transpose of `along_shared`."""
-    flat = rows.reshape(-1, rows.shape[-1])
-    return blocks.summed(blocks.rmatvec(matrix.reshape(len(flat), *matrix.shape[-2:]), flat), -1)
+    return blocks.summed(blocks.rmatvec(_flat(matrix), rows.reshape(-1, rows.shape[-1])), -1)
 
 
 class Arrow(System):
@@ -114,10 +119,19 @@ class DenseArrow(Arrow):
 
     def matvec(self, x: Variables) -> Rows:
         rows = (
-            jnp.sum(own * x.own[(None,) * (own.ndim - 2)], axis=-2) + along_shared(shared, x.shared)
+            blocks.matvec(_flat(own), x.own).reshape(*own.shape[:-2], -1)
+            + along_shared(shared, x.shared)
             for own, shared in zip(self.own, self.shared, strict=True)
         )
         return *rows, *self.top_rows(x)
+
+    def rmatvec(self, rows: Rows, like: Variables) -> Variables:
+        sample_rows, top_rows = self.divide(rows)
+        shared, own = self.top_pull(top_rows, like)
+        for on_own, on_shared, v in zip(self.own, self.shared, sample_rows, strict=True):
+            shared += onto_shared(on_shared, v)
+            own += blocks.rmatvec(_flat(on_own), v.reshape(-1, v.shape[-1]))
+        return Variables(shared, own)
 
     def factor(self, roots: Scalings, shift: Variables) -> Solve:
         sample_roots, top_roots = self.divide(roots)
@@ -125,7 +139,7 @@ class DenseArrow(Arrow):
         def weighted(matrices: tuple[Array, ...]) -> Array:
             parts = zip(sample_roots, matrices, strict=True)
             scaled = (jax.vmap(lambda v, r=root: r(v), -2, -2)(matrix) for root, matrix in parts)
-            return jnp.concatenate([m.reshape(-1, *m.shape[-2:]) for m in scaled])
+            return jnp.concatenate([_flat(matrix) for matrix in scaled])
 
         solve = self.eliminate(weighted(self.own), weighted(self.shared), 0.0, top_roots, shift)
         return lambda rhs: Variables(*solve(rhs.shared, rhs.own))

@@ -100,7 +100,7 @@ class NetworkLift(Lift):
     def __call__(self, v: Rows) -> Array:
         (flow,) = v
         cost = jnp.tensordot(self.costs, flow, 2)
-        return jnp.concatenate([cost[None], jnp.sum(flow, axis=1)[:-1] - jnp.sum(flow, axis=0)])
+        return jnp.concatenate([cost[None], blocks.summed(flow[:-1], 1) - blocks.summed(flow, 0)])
 
     def pull(self, c: Array) -> Rows:
         leaving = jnp.concatenate([c[1:], jnp.zeros_like(c[:1])])
@@ -112,5 +112,5 @@ class NetworkLift(Lift):
         border = self((blocks.expand(self.costs, 4) * soft,))
         between = soft[:-1] + blocks.transpose(soft[:-1])
         between = jnp.where(blocks.identity(self.height - 1, between) > 0, 0.0, between)
-        laplacian = blocks.add_diagonal(-between, jnp.sum(between, axis=1) + soft[-1])
+        laplacian = blocks.add_diagonal(-between, blocks.summed(between, 0) + soft[-1])
         return jnp.concatenate([border[None], jnp.concatenate([border[1:, None], laplacian], 1)])

@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 from jax import Array
 
 from jaxrs.conic.scalings import Rows, Scalings
@@ -28,9 +27,9 @@ class System(eqx.Module):
     @abc.abstractmethod
     def matvec(self, x: Tree) -> Rows: ...
 
+    @abc.abstractmethod
     def rmatvec(self, rows: Rows, like: Tree) -> Tree:
         """`Aᵀ rows`, shaped as the variables `like`."""
-        return jax.linear_transpose(self.matvec, like)(rows)[0]
 
     def quadratic(self, x: Tree) -> Tree:
         return trees.zeros_like(x)
