@@ -16,7 +16,7 @@ from jaxrs.cli import market
 from jaxrs.conic import termination
 from jaxrs.conic.admm import ADMM
 from jaxrs.conic.problem import View
-from jaxrs.satisficing import solving
+from jaxrs.satisficing import stages
 from jaxrs.satisficing.assembly import Goal
 from jaxrs_kernels import trees
 
@@ -36,7 +36,7 @@ def main(data: Path | None) -> None:
     print(f"streaming {bandwidth / 1e9:.0f} GB/s, arithmetic {rate / 1e9:.0f} GFLOP/s")
 
     model, method = common.model_of(market.draw(100, 0), 4.0, 3.0, -0.8, 0.5), ADMM()
-    problem, scales, *_ = solving.reformulate(Goal.SATISFICE, model, jnp.asarray(-0.07))
+    problem, scales, *_ = stages.reformulate(Goal.SATISFICE, model, jnp.asarray(-0.07))
     block = jax.jit(
         lambda state: method.advance(problem, scales, state, jnp.asarray(15), jnp.asarray(0))[0]
     )

@@ -13,7 +13,8 @@ from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import L1, Budgeted, LInf, Polyhedral, SquaredL2
 from jaxrs.satisficing.recourse import Recourse
 from jaxrs.satisficing.sets import Ball, Box, Polyhedron, Reals, Simplex
-from jaxrs.satisficing.solving import Decision, empirical, frontier, robust, satisfice, worst_case
+from jaxrs.satisficing.solving import empirical, frontier, robust, satisfice, worst_case
+from jaxrs.satisficing.stages import Decision
 from jaxrs.tuning.tuner import Tuned, tune
 
 __all__ = [

@@ -68,7 +68,7 @@ class ADMM(Method):
 
     def init(self, problem: Problem, scales: Scales, start: Start | None) -> State:
         point, metric = start or Start(problem.origin(), problem.metric(scales.rows))
-        one, zero = jnp.ones_like(scales.unit), jnp.asarray(0)
+        one, zero = jnp.ones_like(scales.unit), jnp.zeros((), jnp.int32)
         settings = jnp.inf * one, _WARM_POWER * one, problem.system.metric_range * one
         return State(point, problem.first_hints(), metric, *settings, zero > 0, zero, zero, zero)
 
@@ -133,9 +133,7 @@ class ADMM(Method):
             x, w = trees.subtract((last.x, last.w), (first.x, first.w))
             return view.unscale(x, w, view.project(w, last.hints, exact=True)[0])
 
-        return following, Progress(
-            point, jax.lax.cond(drifting, drift, lambda: point), drifting, view.metric
-        )
+        return following, Progress(point, drift, drifting, view.metric)
 
 
 def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:

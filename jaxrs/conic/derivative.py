@@ -44,24 +44,21 @@ class _Conditions:
         self.metric = self.fixed.relax(outcome.metric, self.scales.rows, _METRIC_POWER)
         self.view = View(self.fixed, self.metric)
         s, y = self.view.scale(outcome.refined)
-        self.refined, self.w = outcome.refined, trees.subtract(y, s)
+        self.w = trees.subtract(y, s)
         self.hints = self.view.each("locate", self.w, self.fixed.first_hints(), True)
         self.answered, self.tolerance = has_answer(outcome.status), outcome.tolerance
 
-    def moving_with(self, point: Point) -> Point:
-        """The refined solution, with the derivative of `point`."""
-        return trees.add(self.refined, trees.subtract(point, jax.lax.stop_gradient(point)))
-
     def pair(self, point: Point) -> Pair:
-        point = self.moving_with(point)
         s, y = self.view.scale(point)
         return jax.tree.map(jnp.divide, point.x, self.scales.columns), trees.subtract(y, s)
 
-    def evaluate(self, problem: Problem, pair: Pair) -> tuple[Pair, Point]:
+    def multiplier(self, problem: Problem, w: Rows) -> Rows:
+        return View(problem, self.metric).each("smooth_multiplier", w, self.hints)
+
+    def evaluate(self, problem: Problem, pair: Pair, y: Rows) -> tuple[Pair, Point]:
         """`F`, with `x` in equilibrated units, and the point that the pair stands for."""
         view, w = View(problem, self.metric), pair[1]
         x = trees.multiply(self.scales.columns, pair[0])
-        y = view.each("smooth_multiplier", w, self.hints)
         stationarity = trees.multiply(self.scales.columns, view.gradient(x, y))
         feasibility = trees.subtract(trees.subtract(y, w), view.room(x))
         return (stationarity, feasibility), view.unscale(x, w, y)
@@ -126,6 +123,16 @@ def _stored(tree: Tree) -> Tree:
     return jax.tree.map(blocks.once, tree)
 
 
+def _refined(outcome: Outcome, point: Point) -> Point:
+    """The refined solution, with the derivative of `point`."""
+    refined, fixed = jax.lax.stop_gradient((outcome.refined, point))
+    return trees.add(refined, trees.subtract(point, fixed))
+
+
+def _cones_move(tangent: Problem) -> bool:
+    return not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangent.cones))
+
+
 def _along(function: Callable[[Problem], Tree], problem: Problem, tangent: Problem) -> Tree:
     """The derivative in the data that move. The rest cost nothing, in time or in compilation."""
     moving = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangent)
@@ -144,9 +151,19 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     # Through `_solution` again, so that higher derivatives see the point move.
     point = _solution(problem, scales, outcome)
     conditions = _Conditions(problem, scales, outcome)
-    pair = conditions.pair(point)
-    forced, direct = _along(lambda data: conditions.evaluate(data, pair), problem, tangents[0])
-    _, linear = jax.linearize(lambda at: conditions.evaluate(problem, at), pair)
+    pair = conditions.pair(_refined(outcome, point))
+    y, project = jax.linearize(lambda w: conditions.multiplier(problem, w), pair[1])
+
+    def conditions_of(data: Problem) -> tuple[Pair, Point]:
+        moved = conditions.multiplier(data, pair[1]) if _cones_move(tangents[0]) else y
+        return conditions.evaluate(data, pair, moved)
+
+    _, affine = jax.linearize(functools.partial(conditions.evaluate, problem), pair, y)
+
+    def linear(d: Pair) -> tuple[Pair, Point]:
+        return affine(d, project(d[1]))
+
+    forced, direct = _along(conditions_of, problem, tangents[0])
     # As one vector, since JAX transposes this solve only if all of its input is a tangent.
     rhs, unravel = ravel_pytree(forced)
 
@@ -168,15 +185,15 @@ def _value(problem: Problem, point: Point, scales: Scales, outcome: Outcome) -> 
 def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """The envelope theorem: only the data move in the Lagrangian."""
     problem, point, scales, outcome = primals
-
-    conditions = _Conditions(problem, scales, outcome)
-    pair = conditions.pair(point)
-    x, _, y = conditions.moving_with(point)
+    x, slack, y = refined = _refined(outcome, point)
 
     def lagrangian(data: Problem) -> Array:
-        # The slack is here because it moves when a cone's parameters do.
-        slack = conditions.evaluate(data, pair)[1].s
-        violation = trees.add(data.system.matvec(x), trees.subtract(slack, data.b))
+        s = slack
+        if _cones_move(tangents[0]):
+            conditions = _Conditions(problem, scales, outcome)
+            pair = conditions.pair(refined)
+            s = conditions.evaluate(data, pair, conditions.multiplier(data, pair[1]))[1].s
+        violation = trees.add(data.system.matvec(x), trees.subtract(s, data.b))
         return data.objective(x) + trees.dot(y, violation)
 
     return _value(*primals), _along(lagrangian, problem, tangents[0])

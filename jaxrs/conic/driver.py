@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.conic import report, termination
-from jaxrs.conic.method import Start
+from jaxrs.conic.method import Progress, Start
 from jaxrs.conic.options import Options
 from jaxrs.conic.problem import Point, Problem, Scales
 from jaxrs.conic.scalings import Scalings
@@ -46,8 +46,35 @@ def _code(status: int) -> Array:
     return jnp.asarray(int(status), jnp.int32)
 
 
+def _examine(
+    problem: Problem, scales: Scales, progress: Progress, certify: bool
+) -> tuple[Point, termination.Errors, Array, Array]:
+    """The candidate to report, its errors, and whether it is one of the two certificates."""
+    no = jnp.asarray(False)
+    if not certify:
+        return progress.point, termination.examine(problem, scales, progress.point)[0], no, no
+    drift = jax.lax.cond(progress.drifting, progress.drift, lambda: progress.point)
+
+    # One loop over the two candidates, so that the tests are compiled once.
+    def examine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        left, *_ = carry
+        candidate = trees.where(left == 2, drift, progress.point)
+        errors, infeasible, unbounded = termination.examine(problem, scales, candidate)
+        left = jnp.where(infeasible | unbounded, 0, left - 1)
+        return left, candidate, errors, infeasible, unbounded
+
+    blank = termination.Errors(*[scales.unit] * 4)
+    first = (_code(1) + progress.drifting, progress.point, blank, no, no)
+    return jax.lax.while_loop(lambda carry: carry[0] > 0, examine, first)[1:]
+
+
 def _iterate(
-    problem: Problem, scales: Scales, start: Start | None, before: Outcome, options: Options
+    problem: Problem,
+    scales: Scales,
+    start: Start | None,
+    before: Outcome,
+    options: Options,
+    certify: bool,
 ) -> Outcome:
     """Run until a test passes. `before` is UNBOUNDED when only a feasible point is sought."""
     method = options.method
@@ -56,28 +83,14 @@ def _iterate(
     def advance(loop: _Loop) -> _Loop:
         done, answered = loop.steps, loop.outcome.status == _code(Status.SOLVED)
         steps = jnp.minimum(method.steps_per_check, options.max_iter - done)
-        state, (point, drift, drifting, metric) = method.advance(
-            problem, scales, loop.state, steps, loop.stalled
-        )
-
-        # One loop over the two candidates, so that the tests are compiled once.
-        def examine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            left, *_ = carry
-            candidate = trees.where(left == 2, drift, point)
-            errors, infeasible, unbounded = termination.examine(problem, scales, candidate)
-            left = jnp.where(infeasible | unbounded, 0, left - 1)
-            return left, candidate, errors, infeasible, unbounded
-
-        blank = termination.Errors(far, far, far, far)
-        _, point, errors, infeasible, unbounded = jax.lax.while_loop(
-            lambda carry: carry[0] > 0, examine, (1 + drifting, point, blank, False, False)
-        )
+        state, progress = method.advance(problem, scales, loop.state, steps, loop.stalled)
+        point, errors, infeasible, unbounded = _examine(problem, scales, progress, certify)
         error = jnp.where(seeking_point, errors.primal, errors.worst)
         if options.verbose:
             report.row(method, done, done + steps, errors)
         solved = (error <= options.tol) & ~infeasible & ~unbounded
         best_error = jnp.fmin(error, loop.best_error)
-        exhausted = (done + steps >= options.max_iter) | ~jnp.isfinite(errors.objective)
+        exhausted = (done + steps >= options.deadline) | ~jnp.isfinite(errors.objective)
         close = best_error <= _INACCURATE_FACTOR * options.tol
         status = jnp.select(
             [solved, infeasible, unbounded, exhausted & close, exhausted],
@@ -88,7 +101,7 @@ def _iterate(
             _code(RUNNING),
         )
         better = (error < loop.best_error) | ((infeasible | unbounded) & ~answered)
-        best, metric = trees.where(better, (point, metric), loop.outcome[1:3])
+        best, metric = trees.where(better, (point, progress.metric), loop.outcome[1:3])
         point, status, iterations = trees.where(
             answered,
             (loop.outcome.point, loop.outcome.status, loop.outcome.iterations),
@@ -122,21 +135,29 @@ def _iterate(
 
 
 def run(
-    problem: Problem, scales: Scales, start: Start | None, verdict: Array, options: Options
+    problem: Problem,
+    scales: Scales,
+    start: Start | None,
+    verdict: Array,
+    options: Options,
+    certify: bool = True,
 ) -> Outcome:
     """Solve one problem, unless `verdict` is a status already. Nothing here is differentiated.
 
     A ray of descent shows only that there is no optimum. So when one turns up, a second pass with
-    no linear objective decides between UNBOUNDED and INFEASIBLE.
+    no linear objective decides between UNBOUNDED and INFEASIBLE. Where an optimum is known to
+    exist, `certify=False` saves compiling all of that.
     """
     cold = Start(problem.origin(), problem.metric(scales.rows))
+
+    def warm(allowed: Array | bool) -> Start | None:
+        return start and trees.where(trees.all_finite(start) & allowed, start, cold)
 
     def one_pass(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         before, passes = carry
         again = passes > 0
         posed = eqx.tree_at(lambda p: p.c, problem, trees.keep(~again, problem.c))
-        warm = start and trees.where(trees.all_finite(start) & ~again, start, cold)
-        after = _iterate(posed, scales, warm, before, options)
+        after = _iterate(posed, scales, warm(~again), before, options, certify)
         feasible = again & (after.status == _code(Status.SOLVED))
         after = trees.where(feasible, before._replace(iterations=after.iterations), after)
         undecided = again & has_answer(after.status)
@@ -148,7 +169,10 @@ def run(
         return (passes == 0) | ((passes == 1) & (outcome.status == _code(Status.UNBOUNDED)))
 
     first = Outcome(cold.point, *cold, verdict.astype(jnp.int32), _code(0), options.tol)
-    outcome, _ = jax.lax.while_loop(unfinished, one_pass, (first, _code(0)))
+    if certify:
+        outcome, _ = jax.lax.while_loop(unfinished, one_pass, (first, _code(0)))
+    else:
+        outcome = _iterate(problem, scales, warm(True), first, options, certify)
     if options.verbose:
         report.ending(outcome.status, outcome.iterations)
     return outcome

@@ -1,6 +1,7 @@
 """What the driver asks of a method."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -19,7 +20,7 @@ class Progress(NamedTuple):
     """What a block of steps has reached."""
 
     point: Point  # with `s` and `y` in their cones, and complementary
-    drift: Point  # where the iterates are heading, again in the cones: a candidate certificate
+    drift: Callable[[], Point]  # where the iterates are heading, in the cones: maybe a certificate
     drifting: Array  # whether `drift` is worth examining this time
     metric: Scalings
 

@@ -32,6 +32,7 @@ class Options(eqx.Module):
     method: Method
     tol: Array
     max_iter: Array
+    deadline: Array  # the iteration by which it must be solved, at most `max_iter`
     aim: Array  # once solved, go on for a while towards this share of the tolerance
     verbose: bool = eqx.field(static=True)
 
@@ -59,7 +60,7 @@ def choose(
         elif not isinstance(max_iter, jax.Array):
             max_iter = min(checks.as_count(max_iter, "max_iter"), 2**30)
         limit, aim = jnp.asarray(max_iter, jnp.int32), checks.as_float(1.0, "aim")
-        return Options(chosen, tolerance, limit, aim, bool(verbose))
+        return Options(chosen, tolerance, limit, limit, aim, bool(verbose))
 
 
 def refining(chosen: Options) -> Options:

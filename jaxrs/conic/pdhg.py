@@ -152,12 +152,14 @@ class PDHG(Method):
             return Point(trees.multiply(columns, x), s, trees.multiply(rows, y))
 
         point = unscale(image[0], trees.scale(1 / sigma, trees.subtract(image[1], w)), image[1])
-        # Without a solution the iterates drift along a certificate; project it onto the cones.
-        push = trees.multiply(rows, system.matvec(trees.multiply(columns, moved[0])))
-        both = jax.tree.map(lambda a, b: jnp.stack([a, b]), push, moved[1])
-        duals = jax.lax.map(lambda v: plain.project(v, hints, exact=True)[0], both) if both else ()
-        outside, ray = (tuple(v[i] for v in duals) for i in range(2))
-        drift = unscale(moved[0], trees.subtract(outside, push), ray)
+
+        def drift() -> Point:
+            """Without a solution the iterates drift along a certificate; project it onto the cones."""
+            push = trees.multiply(rows, system.matvec(trees.multiply(columns, moved[0])))
+            both = jax.tree.map(lambda a, b: jnp.stack([a, b]), push, moved[1])
+            duals = both and jax.lax.map(lambda v: plain.project(v, hints, exact=True)[0], both)
+            outside, ray = (tuple(v[i] for v in duals) for i in range(2))
+            return unscale(moved[0], trees.subtract(outside, push), ray)
 
         state = State(
             state.geometry,

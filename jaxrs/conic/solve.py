@@ -1,5 +1,6 @@
 """Solving a cone program."""
 
+import functools
 from typing import Any
 
 import jax
@@ -101,6 +102,7 @@ def _run(program: ConeProgram, warm: Any, chosen: Options) -> tuple[Scales, Outc
 
 
 @jax.jit
+@functools.partial(jax.checkpoint, prevent_cse=False)  # or the forward pass computes unused parts
 def _finish(
     program: ConeProgram, scales: Scales, outcome: Outcome, probe: Array | None
 ) -> Solution:

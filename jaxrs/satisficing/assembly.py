@@ -107,7 +107,7 @@ def assemble(model: Model, goal: Goal, parameter: Array, blocks: Blocks) -> Refo
     scales = Scales(
         (*blocks.row_scales, *rows),
         blocks.columns._replace(shared=columns),
-        jnp.asarray(samples**-0.5),
+        jnp.asarray(samples**-0.5, A.dtype),
         1e-2 * jnp.minimum(1.0, 1 / objective_unit),
     )
     return Reformulation(problem, jax.lax.stop_gradient(scales), units.loss, fragility_unit)

@@ -185,8 +185,8 @@ def build(model: Model, goal: Goal, parameter: Array) -> Blocks:
     norms += tie_scale**2 * jnp.sum(tie_shared**2, axis=(0, 1, 3))
     columns = Variables(
         norms,
-        jnp.full((1, samples), 1 / tie_scale),
-        jnp.full((q, L, n, samples), 1 / piece_scale),
+        jnp.full((1, samples), 1 / tie_scale, b.dtype),
+        jnp.full((q, L, n, samples), 1 / piece_scale, b.dtype),
         tuple(1 / v for v in tail_scales),
     )
     cones = (form.cone, *(() if form.lift is None else form.lift.tail()))

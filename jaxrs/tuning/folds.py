@@ -12,7 +12,7 @@ from jax import Array
 from jaxrs import checks
 from jaxrs.conic.options import Options
 from jaxrs.records import replace
-from jaxrs.satisficing import solving
+from jaxrs.satisficing import stages
 from jaxrs.satisficing.assembly import Goal
 from jaxrs.satisficing.model import Model
 
@@ -58,11 +58,10 @@ def _score(metric: Metric | None, model: Model, x: Array, held_out: Array) -> Ar
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def baseline(metric: Metric | None, folds: Folds) -> tuple[solving.Decision, Array, Array]:
-    def one(training: Array, held_out: Array) -> tuple[solving.Decision, Array, Array]:
-        model, zero = replace(folds.model, samples=training), jnp.zeros(())
-        outcome = solving.run(Goal.EMPIRICAL, model, zero, None, None, folds.chosen)
-        found = solving.finish(Goal.EMPIRICAL, model, zero, outcome, None)
+def baseline(metric: Metric | None, folds: Folds) -> tuple[stages.Decision, Array, Array]:
+    def one(training: Array, held_out: Array) -> tuple[stages.Decision, Array, Array]:
+        model = replace(folds.model, samples=training)
+        found = stages.decide(Goal.EMPIRICAL, model, jnp.zeros(()), folds.chosen)
         return found, _score(metric, model, found.x, held_out), jnp.std(model.losses(found.x))
 
     return jax.vmap(one)(folds.training, folds.validation)
@@ -77,7 +76,7 @@ def _posed(folds: Folds, position: Position, training: Array, z0: Array) -> tupl
 def run(folds: Folds, position: Position, starts: Any) -> Any:
     def one(training: Array, z0: Array, start: Any) -> Any:
         model, tau = _posed(folds, position, training, z0)
-        return solving.run(Goal.SATISFICE, model, tau, z0, start, folds.chosen)
+        return stages.run(Goal.SATISFICE, model, tau, z0, start, folds.chosen)
 
     return jax.vmap(one)(folds.training, folds.z0, starts)
 
@@ -85,7 +84,7 @@ def run(folds: Folds, position: Position, starts: Any) -> Any:
 def _validate(metric: Metric | None, folds: Folds, position: Position, outcomes: Any) -> Any:
     def one(training: Array, held_out: Array, z0: Array, outcome: Any) -> Any:
         model, tau = _posed(folds, position, training, z0)
-        found = solving.finish(Goal.SATISFICE, model, tau, outcome, None)
+        found = stages.finish(Goal.SATISFICE, model, tau, outcome, None)
         return _score(metric, model, found.x, held_out), found
 
     parts = (folds.training, folds.validation, folds.z0, outcomes)

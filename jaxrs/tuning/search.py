@@ -9,7 +9,7 @@ import optax
 
 from jaxrs.conic.status import Status
 from jaxrs.records import replace
-from jaxrs.satisficing import solving
+from jaxrs.satisficing import stages
 from jaxrs.satisficing.assembly import Goal
 from jaxrs.tuning.folds import Folds, Metric, Position, gradient, run, value
 
@@ -30,11 +30,11 @@ class Search:
     def __init__(self, folds: Folds, metric: Metric | None, shown: Any):
         self.folds, self.metric, self.shown = folds, metric, shown
         self.trials: list[Trial] = []
-        self.best: tuple[Trial, solving.Decision] | None = None
+        self.best: tuple[Trial, stages.Decision] | None = None
         one = replace(folds.model, samples=folds.training[0])
         self.starts = jax.tree.map(
             lambda v: np.full((len(folds.z0), *v.shape), np.nan),
-            solving.cold_start(Goal.SATISFICE, one, jnp.zeros(())),
+            stages.cold_start(Goal.SATISFICE, one, jnp.zeros(())),
         )
 
     def visit(self, position: Position, descent: int) -> tuple[float, Any]:

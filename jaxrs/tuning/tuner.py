@@ -21,6 +21,7 @@ from jaxrs.progress import bar
 from jaxrs.satisficing import solving
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import Budgeted
+from jaxrs.satisficing.stages import Decision
 from jaxrs.tuning.folds import Folds, Metric, baseline, split, with_gamma
 from jaxrs.tuning.search import Search, bracketing_steps
 
@@ -65,7 +66,7 @@ def _valleys(losses: np.ndarray) -> np.ndarray:
     return low[np.argsort(losses[low])][:_VALLEYS]
 
 
-def _solved(found: solving.Decision, what: str) -> None:
+def _solved(found: Decision, what: str) -> None:
     for code in np.unique(found.status):
         if (status := Status(code)) != Status.SOLVED:
             raise RuntimeError(f"Tuning failed: {what} ended {status.name}. {status.advice}")

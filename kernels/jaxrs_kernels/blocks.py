@@ -17,6 +17,7 @@ _ONE_THREAD = 31
 
 
 @jax.custom_jvp
+@jax.jit
 def once(a: Array) -> Array:
     """`a`, computed once and stored.
 
@@ -56,6 +57,7 @@ def _add_up(term: Callable[[int | slice], Array], count: int) -> Array:
     return total([_add_up(partial.__getitem__, width), *rest])
 
 
+@jax.jit
 def dot(a: Array, b: Array) -> Array:
     """The sum of products over the leading axis."""
     return _add_up(lambda i: a[i] * b[i], len(a))
@@ -66,6 +68,7 @@ def fold(operation: Any, a: Array) -> Array:
     return functools.reduce(operation, a) if len(a) <= UNROLLED else operation.reduce(a, axis=0)
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def summed(a: Array, axis: int) -> Array:
     if a.shape[axis] > UNROLLED and axis % a.ndim == a.ndim - 1:
         return a @ jnp.ones(a.shape[-1], a.dtype)
@@ -146,6 +149,7 @@ def _lower_inverse(lower: Array) -> Array:
     return jnp.block([[top, jnp.zeros_like(corner.mT)], [corner, bottom]])
 
 
+@jax.jit
 def inverse_root(matrix: Array) -> Array:
     """`L⁻¹` for the Cholesky factor of each positive definite `matrix = L Lᵀ`."""
     order = matrix.shape[0]

@@ -29,7 +29,8 @@ def scale(factor: Array | float, a: Tree) -> Tree:
 
 
 def zeros_like(a: Tree) -> Tree:
-    return jax.tree.map(jnp.zeros_like, a)
+    # Not weakly typed, which would make a loop that starts from them trace its body twice.
+    return jax.tree.map(lambda p: jnp.zeros(p.shape, p.dtype), a)
 
 
 def where(condition: Array, a: Tree, b: Tree) -> Tree:
