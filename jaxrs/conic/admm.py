@@ -83,11 +83,11 @@ class ADMM(Method):
         careful = state.careful | (stalled > 3)
 
         def step(i: Array, now: _Step) -> _Step:
-            s = trees.subtract(now.y, now.w)
-            back = solve(view.gradient(now.x, trees.subtract(trees.add(now.y, s), now.room)))
+            push = trees.subtract(trees.subtract(trees.scale(2.0, now.y), now.w), now.room)
+            back = solve(view.gradient(now.x, jax.tree.map(blocks.once, push)))
             # Updated, not recomputed: a stiff metric would magnify fresh rounding into `y`.
             room = trees.add(now.room, view.matvec(back))
-            residual = trees.subtract(room, s)
+            residual = trees.subtract(trees.add(room, now.w), now.y)
             w, size = trees.add(now.w, residual, -_RELAXATION), trees.norm(residual)
             y, hints = view.project(w, now.hints, exact=careful | (i == steps - 1))
             early = jnp.where(i <= 1, size, now.early)

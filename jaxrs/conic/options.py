@@ -14,7 +14,7 @@ from jaxrs.conic.method import Method
 from jaxrs.conic.pdhg import PDHG
 from jaxrs.records import replace
 
-_REFINEMENT = 1e-3
+_REFINEMENT = 1e-4
 
 
 class Settings(TypedDict, total=False):

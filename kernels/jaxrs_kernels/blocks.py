@@ -173,15 +173,15 @@ def inverse_root(matrix: Array) -> Array:
     return jnp.where(index[:, None] >= index[None], work, 0.0)
 
 
-def cross(a: Array, b: Array) -> Array:
-    return jnp.stack([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
+def cross(a: Array | tuple[Array, ...], b: Array | tuple[Array, ...]) -> tuple[Array, ...]:
+    return tuple(a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3))
 
 
 def inverse(matrix: Array) -> Array:
     """The inverse; of order three it is accurate when the rows are nearly orthogonal."""
     if matrix.shape[0] != 3:
         return batch_last(jnp.linalg.inv(batch_first(matrix)))
-    cofactors = jnp.stack([cross(matrix[i - 2], matrix[i - 1]) for i in range(3)], axis=1)
+    cofactors = jnp.stack([jnp.stack(cross(matrix[i - 2], matrix[i - 1])) for i in range(3)], 1)
     return cofactors / dot(matrix[0], cofactors[:, 0])[None, None]
 
 

@@ -12,6 +12,9 @@ one is on the single arc where both
 
 Each of the two has one turning point, so their slopes say on which side of any `u` that arc is.
 Every decision is thus a sign, and bisection is safe everywhere.
+
+Parts across a ray are cross products with it, and no quotient is used twice: XLA would store that
+quotient and everything before it, and split one pass over the cones into a dozen.
 """
 
 from collections.abc import Callable
@@ -51,39 +54,33 @@ def _plus(a: Triple, factor: Array, b: Triple) -> Triple:
     return tuple(p + factor * q for p, q in zip(a, b, strict=True))
 
 
-def _cross(a: Triple, b: Triple) -> Triple:
-    return tuple(a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3))
-
-
 def make_frame(matrix: Array, inverse: Array) -> Frame:
     a, b, c = columns = tuple(tuple(matrix[i, j] for i in range(3)) for j in range(3))
     rows = tuple(tuple(inverse[i, j] for j in range(3)) for i in range(3))
-    return Frame(columns, rows, _dot(a, _cross(b, c)) ** 2)
+    return Frame(columns, rows, _dot(a, blocks.cross(b, c)) ** 2)
 
 
-def _ray(frame: Frame, slope: Array, height: Array) -> Triple:
-    first, second, third = frame.columns
-    return _plus(_plus(first, slope, second), height, third)
+def _ray(frame: Frame, slope: Array, height: Array, mass: Array | float = 1.0) -> Triple:
+    return tuple(mass * p + slope * q + height * r for p, q, r in zip(*frame.columns, strict=True))
 
 
-def _across(v: Triple, ray: Triple) -> Triple:
-    """`v` less its part along the ray. Doing so to both factors of a product removes its rounding."""
-    return _plus(v, -_dot(ray, v) / _dot(ray, ray), ray)
+def _coordinates(frame: Frame, v: Triple) -> Triple:
+    return tuple(_dot(row, v) for row in frame.inverse_rows)
 
 
-def _tangent(frame: Frame, ray: Triple, u: Array) -> Triple:
-    """The curve's tangent, less its part along the ray."""
-    return _across(_plus(frame.columns[1], u, frame.columns[2]), ray)
+def _normal(frame: Frame, ray: Triple, u: Array) -> Triple:
+    """The ray crossed with the curve's tangent."""
+    return blocks.cross(ray, _plus(frame.columns[1], u, frame.columns[2]))
 
 
 def _newton_step(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
     """A step from `u` whose sign is always right, and whose size is Newton's near the answer."""
     value, slope, bend = curve.jet(u)
-    mass, rho, sigma = (_dot(row, v) for row in frame.inverse_rows)
+    mass, rho, sigma = _coordinates(frame, v)
     _, second, third = frame.columns
     lean, rise = _dot(second, v), _dot(third, v)
     ray = _ray(frame, slope, u * slope - value)
-    tangent = _tangent(frame, ray, u)
+    normal = _normal(frame, ray, u)
     along, beyond = _dot(ray, v), rho * u - mass * value - sigma
     along_slope, beyond_slope = lean + rise * u, rho - mass * slope
 
@@ -93,11 +90,12 @@ def _newton_step(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
     on_arc = (along > 0) & (beyond > 0) & ~(wraps & (side * beyond_slope < 0))
     follow_beyond = (mass > 0) & ((beyond <= 0) | (rise >= 0))
 
-    length = _dot(tangent, tangent)
+    area, length = _dot(normal, normal), _dot(ray, ray)
+    curvature = beyond * frame.volume * (length / area) + along * bend * (area / length)
     push = jnp.where(wraps, side, jnp.where(follow_beyond, beyond_slope, along_slope))
     resist = jnp.where(wraps, 0.0, jnp.where(follow_beyond, mass * bend, -rise))
-    push = jnp.where(on_arc, _dot(tangent, _across(v, ray)) * length * _dot(ray, ray), push)
-    resist = jnp.where(on_arc, beyond * frame.volume + along * bend * length**2, resist)
+    push = jnp.where(on_arc, _dot(normal, blocks.cross(ray, v)), push)
+    resist = jnp.where(on_arc, curvature, resist)
     return push / jnp.maximum(resist, jnp.finfo(u.dtype).tiny)
 
 
@@ -146,7 +144,7 @@ def attach_derivative(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
 
     def point(u: Array) -> tuple[Triple, Array]:
         value, slope, _ = curve.jet(u)
-        mass, rho, sigma = (_dot(row, v) for row in frame.inverse_rows)
+        mass, rho, sigma = _coordinates(frame, v)
         return _ray(frame, slope, u * slope - value), rho * u - mass * value - sigma
 
     ray, beyond = point(u)
@@ -155,7 +153,8 @@ def attach_derivative(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
 
     def equation(t: Array) -> Array:
         ray, _ = point(t)
-        return jnp.where(on_arc, _dot(_tangent(frame, ray, t), _across(v, ray)), pinned - t)
+        turning = _dot(_normal(frame, ray, t), blocks.cross(ray, v)) / _dot(ray, ray)
+        return jnp.where(on_arc, turning, pinned - t)
 
     def divide(linear: Callable[[Array], Array], rhs: Array) -> Array:
         slope = linear(jnp.ones_like(u))
@@ -164,21 +163,19 @@ def attach_derivative(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
     return jax.lax.custom_root(equation, u, lambda _, guess: guess, divide)
 
 
-def _wedge(first: Triple, second: Triple, v: Triple) -> tuple[Array, Array]:
-    """The non-negative weights on two rays that come nearest to `v`."""
-    inverse_length = 1 / _dot(first, first)
-    overlap, alone = _dot(first, second) * inverse_length, _dot(first, v) * inverse_length
-    across = _plus(second, -overlap, first)
-    width, length = _dot(across, across), _dot(second, second)
-    flat = width <= length * jnp.finfo(width.dtype).eps ** 2
-    b = jnp.where(flat, 0.0, _dot(across, _plus(v, -alone, first)) / jnp.where(flat, 1.0, width))
-    a = alone - b * overlap
-    other = _dot(second, v) / length
-    both, only_first = (a > 0) & (b > 0), (b <= 0) & (alone > 0)
-    return (
-        jnp.where(both, a, jnp.where(only_first, alone, 0.0)),
-        jnp.where(both, b, jnp.where(only_first | (other <= 0), 0.0, other)),
-    )
+def _wedge(first: Triple, second: Triple, v: Triple) -> tuple[Array, Array, Array]:
+    """The non-negative weights on two rays that come nearest to `v`, and their denominator.
+
+    The first weight is rough, and is left at zero when the second is.
+    """
+    normal, length = blocks.cross(first, second), _dot(second, second)
+    area = _dot(normal, normal)
+    a, b = _dot(blocks.cross(v, second), normal), _dot(blocks.cross(first, v), normal)
+    flat = area <= _dot(first, first) * length * jnp.finfo(area.dtype).eps ** 2
+    both = (a > 0) & (b > 0) & ~flat
+    only_first = ((b <= 0) | flat) & (_dot(first, v) > 0)
+    other = jnp.where(only_first | (_dot(second, v) <= 0), 0.0, _dot(second, v))
+    return jnp.where(both, a, 0.0), jnp.where(both, b, other), jnp.where(both, area, length)
 
 
 class _Face(NamedTuple):
@@ -199,27 +196,26 @@ def _select(condition: Array, a: tuple, b: tuple) -> Triple:
 def _face(curve: Curve, frame: Frame, v: Triple, u: Array) -> _Face:
     value, slope, _ = curve.jet(u)
     height = u * slope - value
-    mass, rho, sigma = (_dot(row, v) for row in frame.inverse_rows)
+    mass, rho, sigma = _coordinates(frame, v)
     slope_lo, slope_hi = curve.jet(curve.lo)[1], curve.jet(curve.hi)[1]
     inside = (mass > 0) & (rho * u - mass * value <= sigma)
     inside &= (rho > mass * slope_lo) & (rho < mass * slope_hi)
-    ray, upright = _ray(frame, slope, height), frame.columns[2]
-    a, b = _wedge(ray, upright, v)
-    if curve.depth is None:
-        return _Face(inside, jnp.zeros_like(inside), a, b, ray, upright)
-
-    # If the nearest point of the open cone is above the lid, that of the cut cone is on the lid.
-    above = jnp.where(
-        inside, sigma > curve.depth * mass, (b > 0) & (b > a * (curve.depth - height))
-    )
-    left, right = _ray(frame, slope_lo, curve.depth), _ray(frame, slope_hi, curve.depth)
-    on_lid, tiny = _wedge(left, right, v), jnp.finfo(u.dtype).tiny
-    # Signs carry the two flags, so that two stored arrays stand for all of the work above.
-    a = blocks.once(jnp.where(above, on_lid[0], jnp.where(inside, -1.0, a)))
-    b = blocks.once(jnp.where(above, -tiny - on_lid[1], b))
-    above = b < 0
-    rays = _select(above, left, ray), _select(above, right, upright)
-    return _Face(a < 0, above, a, jnp.where(above, -tiny - b, b), *rays)
+    first, second, on_lid = _ray(frame, slope, height), frame.columns[2], jnp.zeros_like(inside)
+    if curve.depth is not None:
+        # If the nearest point of the open cone is above the lid, that of the cut cone is on the lid.
+        a, b, _ = _wedge(first, second, v)
+        over = (b > 0) & (b > a * (curve.depth - height))
+        on_lid = jnp.where(inside, sigma > curve.depth * mass, over)
+        # One stored array stands for both flags, and so for all of the work above.
+        kind = blocks.once(jnp.where(on_lid, 1.0, jnp.where(inside, -1.0, 0.0)).astype(u.dtype))
+        inside, on_lid = kind < 0, kind > 0
+        first = _ray(frame, *_select(on_lid, (slope_lo, curve.depth), (slope, height)))
+        second = _ray(frame, *_select(on_lid, (slope_hi, curve.depth, 1.0), (0.0, 1.0, 0.0)))
+    _, b, denominator = _wedge(first, second, v)
+    b /= denominator
+    # Fitted to what the second ray leaves, so that the two weights' rounding cancels.
+    a = _dot(first, _plus(v, -b, second))
+    return _Face(inside, on_lid, jnp.where(a > 0, a, 0.0) / _dot(first, first), b, first, second)
 
 
 def nearest(curve: Curve, frame: Frame, v: Triple, u: Array) -> Triple:
@@ -237,10 +233,10 @@ def jacobian(curve: Curve, frame: Frame, v: Triple, u: Array) -> tuple[Triple, t
     """
     inside, on_lid, a, b, first, second = _face(curve, frame, v, u)
     value, _, bend = curve.jet(u)
-    mass, rho, sigma = (_dot(row, v) for row in frame.inverse_rows)
+    mass, rho, sigma = _coordinates(frame, v)
     on_arc = ~on_lid & (a > 0) & (u > curve.lo) & (u < curve.hi)
-    tangent = _tangent(frame, first, u)
-    yielding = _dot(first, v) * bend * _dot(tangent, tangent) ** 2
+    normal = _normal(frame, first, u)
+    yielding = _dot(first, v) * bend * (_dot(normal, normal) / _dot(first, first)) ** 2
     holding = jnp.maximum(rho * u - mass * value - sigma, 0.0) * frame.volume
     curved = yielding / jnp.maximum(yielding + holding, jnp.finfo(u.dtype).tiny)
     across = jnp.where(on_arc, curved, (a > 0) & (b > 0))
@@ -251,15 +247,15 @@ def jacobian(curve: Curve, frame: Frame, v: Triple, u: Array) -> tuple[Triple, t
 
     only_second = (a == 0) & (b > 0)
     along = unit(_select(only_second, second, first))
-    other = _select(only_second, first, _select(on_arc, tangent, second))
+    other = _select(only_second, first, _select(on_arc, blocks.cross(normal, along), second))
     sideways = _plus(other, -_dot(other, along), along)
     # Two rays that coincide span no plane, and then any direction across them will do.
     flat = _dot(sideways, sideways) <= _dot(other, other) * jnp.finfo(u.dtype).eps ** 1.5
-    spare = _cross(along, _select(jnp.abs(along[0]) < 0.7, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)))
+    spare = blocks.cross(along, _select(jnp.abs(along[0]) < 0.7, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)))
     sideways = unit(_select(flat, spare, sideways))
     values = ((a > 0) | (b > 0)).astype(u.dtype), across, jnp.zeros_like(u)
     return tuple(jnp.where(inside, 1.0, t) for t in values), (
         along,
         sideways,
-        _cross(along, sideways),
+        blocks.cross(along, sideways),
     )
