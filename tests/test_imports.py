@@ -7,6 +7,7 @@ from tests.support import ROOT
 ORDER = [
     "checks",
     "records",
+    "compiling",
     "tracing",
     "progress",
     "losses",

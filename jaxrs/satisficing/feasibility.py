@@ -24,8 +24,7 @@ from jaxrs.satisficing.evaluations import Composite, MaxAffine, QuadraticForm
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.stages import Decision
 
-# A trial's most steps, and the most numbers in the samples for which they are quicker than compiling.
-_TRIAL_STEPS, _TRIAL_ENTRIES = 600, 5000
+_TRIAL_STEPS = 600
 
 _compiled: set[Hashable] = set()
 
@@ -63,15 +62,11 @@ def satisfice(
 
 
 def _worth_a_trial(model: Model, tau: Array, start: Start | None, chosen: Options) -> bool:
-    if chosen.verbose or model.samples.size > _TRIAL_ENTRIES:
+    # With recourse, scoring a decision would be a solve of its own.
+    closed_form = isinstance(model.evaluation, Composite | MaxAffine | QuadraticForm)
+    if chosen.verbose or not closed_form or _signature(model, chosen) in _compiled:
         return False
-    if not isinstance(model.evaluation, Composite | MaxAffine | QuadraticForm):
-        return False  # scoring a decision would be a solve of its own
-    if _signature(model, chosen) in _compiled:
-        return False
-    # Under `jit`, the sum is traced even if `tau` is not.
-    inputs = jax.tree.leaves(jax.lax.stop_gradient((model, tau + 0, start, chosen)))
-    return all(checks.concrete(leaf) is not None for leaf in inputs)
+    return stages.is_brief(*jax.lax.stop_gradient((model, tau, start, chosen)))
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The compiled stages of a solve: reformulate, iterate, and read off the decision."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrs import compiling
 from jaxrs.conic import derivative, driver, options
 from jaxrs.conic.driver import Outcome
 from jaxrs.conic.lanes import in_lanes
@@ -21,6 +23,8 @@ from jaxrs.satisficing.evaluations import QuadraticForm
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.recourse import Recourse
 from jaxrs_kernels import trees
+
+_SMALL = 5000  # numbers in the samples
 
 
 class Decision(Result):
@@ -46,8 +50,17 @@ def decide(
 ) -> Decision:
     """All the stages. Each is compiled apart, so that a derivative reuses the iterations' code."""
     chosen = options.for_data(chosen, (model, parameter))
-    outcome = run(goal, *jax.lax.stop_gradient((model, parameter, z0, start, chosen)))
-    return finish(goal, model, parameter, outcome, probe)
+    outcome = _call(run, goal, *jax.lax.stop_gradient((model, parameter, z0, start, chosen)))
+    return _call(finish, goal, model, parameter, outcome, probe)
+
+
+def is_brief(model: Model, *arguments: Any) -> bool:
+    """Whether this is a plain call on a model so small that compiling is most of its cost."""
+    return model.samples.size <= _SMALL and compiling.is_plain((model, arguments))
+
+
+def _call(stage: Callable[..., Any], goal: Goal, *arguments: Any) -> Any:
+    return (compiling.sooner(stage) if is_brief(*arguments) else stage)(goal, *arguments)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -1,17 +1,19 @@
 """Visiting targets, each started from the last, and descending from one."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from jaxrs.conic.status import Status
 from jaxrs.records import replace
 from jaxrs.satisficing import stages
 from jaxrs.satisficing.assembly import Goal
 from jaxrs.tuning.folds import Folds, Metric, Position, gradient, run, value
+
+if TYPE_CHECKING:
+    import optax
 
 # Every step is judged by its loss, so a gradient right to a few digits serves, at far less cost.
 _AIM, _SLOPE_TOLERANCE = 0.1, 1e-3
@@ -56,11 +58,13 @@ class Search:
     def descend(
         self,
         position: Position,
-        optimizer: optax.GradientTransformation,
+        optimizer: "optax.GradientTransformation",
         steps: int,
         limits: dict[str, Any],
         number: int,
     ) -> None:
+        import optax  # here, so that importing the solver stays quick
+
         optimizer, state = optax.with_extra_args_support(optimizer), optimizer.init(position)
         for step in range(steps + 1):
             loss, outcomes = self.visit(position, number)
@@ -79,11 +83,12 @@ class Search:
             position = moved
 
 
-def bracketing_steps(first: float) -> optax.GradientTransformation:
+def bracketing_steps(first: float) -> "optax.GradientTransformation":
     """Steps against the gradient's sign, which grow until it turns and halve from then on.
 
     The size of the gradient is no guide here: it has the loss's units, and jumps at kinks.
     """
+    import optax
 
     def init(position: Any) -> Any:
         return {name: (0.0, first, False) for name in position}

@@ -4,12 +4,11 @@ The tuner works on `log(τ - Z0)`, each fold with its own `Z0`. Validation loss 
 that, so a coarse sweep comes first, and gradient steps then refine the sweep's best valleys.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -24,6 +23,9 @@ from jaxrs.satisficing.penalties import Budgeted
 from jaxrs.satisficing.stages import Decision
 from jaxrs.tuning.folds import Folds, Metric, baseline, split, with_gamma
 from jaxrs.tuning.search import Search, bracketing_steps
+
+if TYPE_CHECKING:
+    import optax
 
 # The sweep's margins, and the limits of the gradient steps, in standard deviations of the loss.
 _SWEEP = np.geomspace(30, 1e-3, 16)
@@ -80,7 +82,7 @@ def tune(
     shuffle: bool = True,
     seed: int = 0,
     gamma: bool = False,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     metric: Metric | None = None,
     steps: int = 7,
     progress: bool | None = None,
