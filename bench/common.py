@@ -14,6 +14,7 @@ import numpy as np
 import jaxrs
 from jaxrs.cli import returns
 from jaxrs.cli.main import parser
+from jaxrs.conic.status import require_solved
 
 ACCURACY = 1e-4
 
@@ -39,8 +40,7 @@ def right(value: Any, expected: Any) -> Any:
 
 
 def all_solved(result: Any) -> Any:
-    if not np.all(np.asarray(result.status) == jaxrs.Status.SOLVED):
-        raise RuntimeError(f"A solve that was to be timed failed: {result}")
+    require_solved(result.status, "A solve of this benchmark")
     return result
 
 
@@ -64,11 +64,12 @@ def model_of(samples: np.ndarray, a: Any, gamma: Any, lo: float, hi: float) -> j
     return jaxrs.models.portfolio(samples, a, jaxrs.Budgeted(gamma), jaxrs.Box(lo, hi))
 
 
-def in_new_process(module: str, call: str) -> Any:
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """The result of a call in a fresh interpreter, for compilation times and peak memory."""
     code = (
         "import jax, json; jax.config.update('jax_enable_x64', True); "
-        f"from {module} import *; print(json.dumps({call}))"
+        f"from {function.__module__} import {function.__name__} as call; "
+        f"print(json.dumps(call(*{arguments!r})))"
     )
     done = subprocess.run(
         [sys.executable, "-c", code], stdout=subprocess.PIPE, check=True, text=True
@@ -76,7 +77,7 @@ def in_new_process(module: str, call: str) -> Any:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def memory_mb(field: str) -> float:
-    """`VmHWM` is this process's peak resident memory, and `VmRSS` its present one."""
+def peak_memory_mb() -> float:
+    """The most resident memory that this process has had. Linux only."""
     lines = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in lines if line.startswith(field)) / 1024
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1024

@@ -14,6 +14,10 @@ import jaxrs
 from bench import formulations
 from bench.common import right
 
+_BATCH = 32
+# Each group is a portfolio's arguments and its targets.
+Groups = list[tuple[tuple[Any, ...], Any]]
+
 
 class Standard(NamedTuple):
     """A cone program with SCS's cone keys and row order."""
@@ -73,12 +77,8 @@ def by_scs(data: Standard, eps: float = 1e-6, seconds: float = 5.0) -> Answer:
     info = scs.SCS(
         {**matrices, "b": data.b, "c": data.c}, data.cones, verbose=False, **settings
     ).solve()["info"]
-    return Answer(
-        info["status"].split()[0],
-        info["pobj"],
-        info["iter"],
-        (info["setup_time"] + info["solve_time"]) / 1e3,
-    )
+    seconds = (info["setup_time"] + info["solve_time"]) / 1e3
+    return Answer(info["status"].split()[0], info["pobj"], info["iter"], seconds)
 
 
 def by_moreau(batch: list[Standard]) -> tuple[np.ndarray, float]:
@@ -109,39 +109,41 @@ def _moreau_through_cvxpy(problem: cp.Problem) -> tuple[float, float]:
         return np.nan, time.perf_counter() - began
 
 
-def compare(
-    groups: list[tuple[tuple[Any, ...], Any]],
-    expected: np.ndarray,
-    ours: float,
-    summary: Any = np.sum,
-) -> None:
-    """Print the peers beside our time. Each group is a portfolio's arguments and its targets.
+def _portfolio_results(groups: Groups, lean: bool) -> dict[str, list[tuple[float, float]]]:
+    """Each peer's fragility and time for every target; NaN where it reports a failure."""
+    results: dict[str, list[tuple[float, float]]] = {"Clarabel": [], "Moreau": []}
+    programs = []
+    for arguments, taus in groups:
+        target = cp.Parameter(value=12345.0)  # easy to find again in the standard form
+        problem, _ = formulations.portfolio(*arguments, target, lean)
+        first = standard(problem)
+        place = first.b == target.value
+        for tau in taus:
+            target.value = tau
+            programs.append(first._replace(b=np.where(place, tau, first.b)))
+            answer = by_clarabel(programs[-1])
+            value = answer.value if answer.status == "solved" else np.nan
+            results["Clarabel"].append((value, answer.seconds))
+            results["Moreau"].append(_moreau_through_cvxpy(problem))
+    if len(programs) > 1:
+        batches = [by_moreau(programs[i : i + _BATCH]) for i in range(0, len(programs), _BATCH)]
+        results["Moreau, batch mode"] = [
+            (value, seconds / len(values)) for values, seconds in batches for value in values
+        ]
+    return results
 
-    The peers' times include their failures, which are counted.
-    """
-    for lean in (False, True):
-        rows: dict[str, list[tuple[float, float]]] = {"Clarabel": [], "Moreau": []}
-        for arguments, taus in groups:
-            target = cp.Parameter(value=12345.0)  # easy to find again in the standard form
-            problem, _ = formulations.portfolio(*arguments, target, lean)
-            first = standard(problem)
-            programs = [
-                first._replace(b=np.where(first.b == target.value, tau, first.b)) for tau in taus
-            ]
-            rows["Clarabel"] += [
-                (answer.value, answer.seconds) for answer in map(by_clarabel, programs)
-            ]
-            for tau in taus:
-                target.value = tau
-                rows["Moreau"].append(_moreau_through_cvxpy(problem))
-            if len(groups) == 1 and len(programs) > 1:
-                values, seconds = by_moreau(programs)
-                rows["Moreau, batch mode"] = [(value, seconds / len(values)) for value in values]
-        for name, results in rows.items():
+
+def compare(groups: Groups, expected: np.ndarray, ours: float, summary: Any = np.sum) -> None:
+    """Print the peers beside our time. Their times include their failures, which are counted."""
+    confirmed = np.zeros(len(expected), bool)
+    for lean, form in ((False, "paper's form"), (True, "3 coefficients")):
+        for name, results in _portfolio_results(groups, lean).items():
             values, times = np.array(results).T
-            form = "3 coefficients" if lean else "paper's form"
+            agree, failed = right(values, expected), np.isnan(values)
+            confirmed |= agree
             print(
                 f"{name:20} {form:15} {summary(times):8.3f} s {summary(times) / ours:5.1f} times ours;"
-                f" {np.sum(~right(values, expected))} of {len(values)} off by more than 1e-4",
+                f" of {len(values)}, {failed.sum()} failed and {np.sum(~agree & ~failed)} are off",
                 flush=True,
             )
+    print(f"some peer confirms {confirmed.sum()} of our {len(expected)} answers to 1e-4")

@@ -10,26 +10,26 @@ from bench import common
 from jaxrs.cli import market
 from jaxrs.cli.experiments import GAMMAS, MARGINS, market_model
 
-_DRAWS = 50
+_DRAWS = 100
 
 
 def check(seed: int) -> tuple[float, float, float]:
     """The risk aversion, and the errors in `dx/dτ` and `dk/dτ`; NaN where τ is too near a kink."""
-    random, a = np.random.default_rng(seed), (1, 2, 4, 6, 10)[seed % 5]
-    model = market_model(market.draw(100, 1000 + seed), a, random.choice(GAMMAS))
+    random, a = np.random.default_rng(seed), (2, 4, 6, 8, 10)[seed % 5]
+    model = market_model(market.draw(100, 5000 + seed), a, random.choice(GAMMAS))
     margin = random.choice(MARGINS)
     tau, step = jaxrs.empirical(model).value + margin, 1e-3 * margin
 
     def x_and_k(tau: jax.Array, tol: float | None = None) -> jax.Array:
-        found = jaxrs.satisfice(model, tau, tol=tol, max_iter=1500)
+        found = jaxrs.satisfice(model, tau, tol=tol)
         return jax.numpy.append(found.x, found.k)
 
     common.all_solved(jaxrs.satisfice(model, tau))
-    behind, middle, ahead = (x_and_k(tau + side * step, 1e-11) for side in (-1, 0, 1))
+    behind, middle, ahead = (x_and_k(tau + side * step, 1e-10) for side in (-1, 0, 1))
     expected, kink = (ahead - behind) / (2 * step), (ahead - 2 * middle + behind) / step
     error = jax.jvp(x_and_k, (tau,), (1.0,))[1] - expected
     size = max(float(np.linalg.norm(expected[:-1])), 1e-2)
-    smooth = np.linalg.norm(kink[:-1]) < 1e-2 * size
+    smooth = np.linalg.norm(kink[:-1]) < 5e-3 * size
     return (
         a,
         float(np.linalg.norm(error[:-1])) / size if smooth else np.nan,

@@ -13,6 +13,7 @@ import jax
 import pandas as pd
 
 from jaxrs.cli import market, portfolio, returns, study
+from jaxrs.cli.flags import positive
 
 
 class _Parser(argparse.ArgumentParser):
@@ -44,9 +45,7 @@ def parser() -> argparse.ArgumentParser:
     portfolio.add_arguments(from_file)
     from_file.set_defaults(run=_portfolio)
     demo = commands.add_parser("demo", help="the same, on returns drawn from the paper's market")
-    demo.add_argument(
-        "--samples", type=returns.positive, default=100, metavar="N", help="default 100"
-    )
+    demo.add_argument("--samples", type=positive, default=100, metavar="N", help="default 100")
     portfolio.add_arguments(demo)
     demo.set_defaults(run=_demo)
     experiments = commands.add_parser("study", help="run the paper's experiments and draw them")

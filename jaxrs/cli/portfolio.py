@@ -11,7 +11,9 @@ import numpy as np
 
 import jaxrs
 from jaxrs import plot
-from jaxrs.cli.returns import Returns, positive
+from jaxrs.cli.flags import positive
+from jaxrs.cli.returns import Returns
+from jaxrs.conic.status import require_solved
 
 # Samples times assets; the solver needs about 3 kB for each, in each fold.
 MOST_ENTRIES = 250_000
@@ -42,11 +44,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _require_solved(result: Any, what: str) -> None:
-    if (status := jaxrs.Status(int(result.status))) != jaxrs.Status.SOLVED:
-        raise RuntimeError(f"{what} ended {status.name}. {status.advice}")
-
-
 def _check_outputs(arguments: argparse.Namespace) -> None:
     """Fail before the solve, not after it."""
     source = Path(getattr(arguments, "file", "-")).resolve()
@@ -66,7 +63,7 @@ def _solve(
 ) -> tuple[dict[str, Any], jaxrs.Tuned | None]:
     if arguments.tau is None:
         tuned = jaxrs.tune(model, arguments.folds, shuffle=arguments.shuffle, seed=arguments.seed)
-        _require_solved(tuned, "The solve at the tuned target")
+        require_solved(tuned.status, "The solve at the tuned target")
         names = (
             "x",
             "empirical_x",
@@ -78,14 +75,14 @@ def _solve(
         )
         return {name: getattr(tuned, name).tolist() for name in names}, tuned
     plain = jaxrs.empirical(model)
-    _require_solved(plain, "The empirical problem")
+    require_solved(plain.status, "The empirical problem")
     found = jaxrs.satisfice(model, arguments.tau)
     if found.status == jaxrs.Status.INFEASIBLE:
         raise ValueError(
             f"The target {arguments.tau:g} is INFEASIBLE: it is below the empirical optimum "
             f"Z0 = {plain.value:.6g}. Give a larger --tau, or leave it out to tune it."
         )
-    _require_solved(found, "The solve")
+    require_solved(found.status, "The solve")
     values = {
         "x": found.x,
         "empirical_x": plain.x,

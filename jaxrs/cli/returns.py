@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxrs.cli import cells, text
+from jaxrs.cli.flags import positive
 
 _DATE_HEADER = re.compile(
     r"|dates?|datum|datetime|time(stamp)?|day|week|month|quarter|year|period|fecha|index|unnamed.*",
@@ -62,12 +63,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="whether 01/02/2024 is in February",
     )
     group.add_argument("--encoding", help="such as cp1251 or shift_jis")
-
-
-def positive(value: str) -> int:
-    if not value.isdecimal() or int(value) < 1:
-        raise argparse.ArgumentTypeError(f"{value!r} is not a whole number of at least 1")
-    return int(value)
 
 
 def _some(items: Iterable[object], most: int = 8) -> str:

@@ -9,7 +9,7 @@ import scipy.stats
 
 from jaxrs import plot
 from jaxrs.cli import experiments
-from jaxrs.cli.returns import positive
+from jaxrs.cli.flags import positive
 
 _PARTS = ("portfolio", "rules", "lot-sizing")
 

@@ -3,6 +3,7 @@
 import enum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -53,6 +54,13 @@ RUNNING = -1
 def has_answer(status: Array) -> Array:
     """Whether the solver's status comes with an approximate optimum."""
     return status <= int(Status.MAX_ITER)
+
+
+def require_solved(status: Array, subject: str) -> None:
+    """Raise `RuntimeError`, with advice, unless every member is SOLVED."""
+    for code in np.unique(status):
+        if (ending := Status(code)) != Status.SOLVED:
+            raise RuntimeError(f"{subject} ended {ending.name}. {ending.advice}")
 
 
 def verdict(valid: Array, infeasible: Array | bool = False) -> Array:

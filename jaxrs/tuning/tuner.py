@@ -15,12 +15,11 @@ from jax.typing import ArrayLike
 from jaxrs import checks
 from jaxrs.conic import options
 from jaxrs.conic.results import Result
-from jaxrs.conic.status import Status
+from jaxrs.conic.status import require_solved
 from jaxrs.progress import bar
 from jaxrs.satisficing import solving
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import Budgeted
-from jaxrs.satisficing.stages import Decision
 from jaxrs.tuning.folds import Folds, Metric, baseline, split, with_gamma
 from jaxrs.tuning.search import Search, bracketing_steps
 
@@ -68,12 +67,6 @@ def _valleys(losses: np.ndarray) -> np.ndarray:
     return low[np.argsort(losses[low])][:_VALLEYS]
 
 
-def _solved(found: Decision, what: str) -> None:
-    for code in np.unique(found.status):
-        if (status := Status(code)) != Status.SOLVED:
-            raise RuntimeError(f"Tuning failed: {what} ended {status.name}. {status.advice}")
-
-
 def tune(
     model: Model,
     folds: int = 5,
@@ -115,7 +108,7 @@ def tune(
         held_out = np.asarray(model._with_samples(validation, "validation").samples)[None]
     data = Folds(model, jnp.asarray(training), jnp.asarray(held_out), jnp.zeros(0), chosen)
     plain, plain_scores, spreads = baseline(metric, data)
-    _solved(plain, "the empirical problem")
+    require_solved(plain.status, "Tuning failed: the empirical problem")
     unit = _margin_unit(model, float(np.mean(spreads)), float(np.mean(plain.value)))
 
     dimension = samples.shape[1]
@@ -137,7 +130,7 @@ def tune(
             )
     assert search.best is not None
     best, found = search.best
-    _solved(found, "every target tried")
+    require_solved(found.status, "Tuning failed: every target tried")
 
     if validation is None:
         plain = solving.empirical(model, **settings)

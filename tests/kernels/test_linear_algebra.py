@@ -6,12 +6,19 @@ from jaxrs_kernels import blocks, krylov
 from tests.support import close
 
 
-@pytest.mark.parametrize("order", [1, 3, 9, 20])
+@pytest.mark.parametrize("order", [1, 3, 9, 20, 67])
 def test_inverse_root(order):
     factors = np.random.default_rng(order).normal(size=(5, order, order + 2))
     matrices = factors @ factors.mT
     root = blocks.batch_first(blocks.inverse_root(blocks.batch_last(jnp.asarray(matrices))))
     close(root, np.linalg.inv(np.linalg.cholesky(matrices)), atol=1e-10)
+
+
+@pytest.mark.parametrize("count", [0, 5, 13, 48, 167])
+def test_sums_of_any_length(count):
+    a, b = np.random.default_rng(count).normal(size=(2, count, 4, 3))
+    close(blocks.dot(a, b), np.sum(a * b, axis=0), atol=1e-12)
+    close(blocks.summed(a.swapaxes(0, 1), 1), np.sum(a, axis=0), atol=1e-12)
 
 
 def test_cholesky_survives_a_singular_matrix():
