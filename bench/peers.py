@@ -1,6 +1,7 @@
 """The other solvers, through their own interfaces, with their solver time alone."""
 
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import clarabel
@@ -49,7 +50,7 @@ def standard(problem: cp.Problem) -> Standard:
     return Standard(data["A"], data["b"], data["c"], scipy.sparse.csc_array((n, n)), cones)
 
 
-def by_clarabel(data: Standard) -> Answer:
+def by_clarabel(data: Standard, step: float = 0.99) -> Answer:
     k, order = data.cones, np.arange(data.b.size)
     start = k["z"] + k["l"] + sum(k["q"])
     for n in k["s"]:  # Clarabel takes the upper triangle by columns
@@ -60,7 +61,7 @@ def by_clarabel(data: Standard) -> Answer:
     cones += [*map(clarabel.SecondOrderConeT, k["q"]), *map(clarabel.PSDTriangleConeT, k["s"])]
     cones += [clarabel.ExponentialConeT()] * k["ep"]
     settings = clarabel.DefaultSettings()
-    settings.verbose = False
+    settings.verbose, settings.max_step_fraction = False, step
     A, P = (
         scipy.sparse.csc_matrix(scipy.sparse.csr_array(data.A)[order]),
         scipy.sparse.triu(data.P, format="csc"),
@@ -109,10 +110,8 @@ def _moreau_through_cvxpy(problem: cp.Problem) -> tuple[float, float]:
         return np.nan, time.perf_counter() - began
 
 
-def _portfolio_results(groups: Groups, lean: bool) -> dict[str, list[tuple[float, float]]]:
-    """Each peer's fragility and time for every target; NaN where it reports a failure."""
-    results: dict[str, list[tuple[float, float]]] = {"Clarabel": [], "Moreau": []}
-    programs = []
+def _cases(groups: Groups, lean: bool) -> Iterator[tuple[cp.Problem, Standard]]:
+    """Each portfolio at each of its targets, for CVXPY and in the standard form."""
     for arguments, taus in groups:
         target = cp.Parameter(value=12345.0)  # easy to find again in the standard form
         problem, _ = formulations.portfolio(*arguments, target, lean)
@@ -120,24 +119,34 @@ def _portfolio_results(groups: Groups, lean: bool) -> dict[str, list[tuple[float
         place = first.b == target.value
         for tau in taus:
             target.value = tau
-            programs.append(first._replace(b=np.where(place, tau, first.b)))
-            answer = by_clarabel(programs[-1])
-            value = answer.value if answer.status == "solved" else np.nan
-            results["Clarabel"].append((value, answer.seconds))
-            results["Moreau"].append(_moreau_through_cvxpy(problem))
+            yield problem, first._replace(b=np.where(place, tau, first.b))
+
+
+def _race(groups: Groups, lean: bool) -> tuple[dict[str, list[Any]], list[Standard]]:
+    """Each peer's fragility and time for every target; NaN where it reports a failure."""
+    results: dict[str, list[Any]] = {"Clarabel": [], "Moreau": []}
+    programs = []
+    for problem, program in _cases(groups, lean):
+        answer = by_clarabel(program)
+        results["Clarabel"].append(
+            (answer.value if answer.status == "solved" else np.nan, answer.seconds)
+        )
+        results["Moreau"].append(_moreau_through_cvxpy(problem))
+        programs.append(program)
     if len(programs) > 1:
         batches = [by_moreau(programs[i : i + _BATCH]) for i in range(0, len(programs), _BATCH)]
         results["Moreau, batch mode"] = [
             (value, seconds / len(values)) for values, seconds in batches for value in values
         ]
-    return results
+    return results, programs
 
 
 def compare(groups: Groups, expected: np.ndarray, ours: float, summary: Any = np.sum) -> None:
     """Print the peers beside our time. Their times include their failures, which are counted."""
     confirmed = np.zeros(len(expected), bool)
     for lean, form in ((False, "paper's form"), (True, "3 coefficients")):
-        for name, results in _portfolio_results(groups, lean).items():
+        race, programs = _race(groups, lean)
+        for name, results in race.items():
             values, times = np.array(results).T
             agree, failed = right(values, expected), np.isnan(values)
             confirmed |= agree
@@ -146,4 +155,9 @@ def compare(groups: Groups, expected: np.ndarray, ours: float, summary: Any = np
                 f" of {len(values)}, {failed.sum()} failed and {np.sum(~agree & ~failed)} are off",
                 flush=True,
             )
+    # Where every peer failed, Clarabel tries again with shorter steps, untimed.
+    for i in np.flatnonzero(~confirmed):
+        confirmed[i] = any(
+            right(by_clarabel(programs[i], step).value, expected[i]) for step in (0.9, 0.7, 0.5)
+        )
     print(f"some peer confirms {confirmed.sum()} of our {len(expected)} answers to 1e-4")

@@ -1,14 +1,25 @@
-"""Compiling a plain call sooner, where compilation is most of its time."""
+"""Compiling sooner, where compilation is most of the time.
+
+JAX 0.10 still has XLA's older CPU emitters. They compile in six tenths of the time, and their code
+is up to a tenth slower. Later releases have neither them nor the option that selects them.
+"""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-# XLA's older CPU emitters compile in six tenths of the time, and their code is a twentieth slower.
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_OPTION = "xla_cpu_use_fusion_emitters"
+_AVAILABLE = jax.__version__.startswith("0.10.")
+
+
+def prefer_older_emitters() -> None:
+    """Use them in the whole process, unless XLA has flags already. Call this before JAX runs."""
+    if _AVAILABLE:
+        os.environ.setdefault("XLA_FLAGS", f"--{_OPTION}=false")
 
 
 def is_plain(arguments: Any) -> bool:
@@ -19,16 +30,8 @@ def is_plain(arguments: Any) -> bool:
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
-    try:
-        jax.jit(abs, compiler_options=_OLDER_EMITTERS).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
-        return None  # later releases have removed them
-    return _OLDER_EMITTERS
-
-
-@functools.cache
-def sooner(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A jitted function whose first argument is static. Only a plain call can take options."""
-    options = _options()
-    return jax.jit(function, static_argnums=0, compiler_options=options) if options else function
+def with_older_emitters(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A jitted function whose first argument is static. JAX allows this only in a plain call."""
+    if not _AVAILABLE:
+        return function
+    return jax.jit(function, static_argnums=0, compiler_options={_OPTION: False})

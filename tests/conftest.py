@@ -1,20 +1,21 @@
+"""Settings that keep the suite short. Most of its time goes to tracing and compiling."""
+
+import gc
 import os
-import subprocess
-import sys
 
-# Compilation is most of the suite's time. It is far shorter unoptimised, and with XLA's older CPU
-# emitters where they still exist. Set XLA_FLAGS, even to nothing, to test with other settings.
-_QUICK, _OLDER = "--xla_backend_optimization_level=0", " --xla_cpu_use_fusion_emitters=false"
-if "XLA_FLAGS" not in os.environ:
-    trial = [sys.executable, "-c", "import jax; jax.devices()"]
-    known = subprocess.run(trial, env={**os.environ, "XLA_FLAGS": _OLDER}, capture_output=True)
-    os.environ["XLA_FLAGS"] = _QUICK + _OLDER * (known.returncode == 0)
 os.environ.setdefault("MPLBACKEND", "Agg")
+# In the environment, so that subprocesses have them too.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
-import jax  # noqa: E402
-import pytest  # noqa: E402
+import jax
+import pytest
 
+from jaxrs import compiling
+
+compiling.prefer_older_emitters()
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(200_000, 50, 100)
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -28,8 +29,18 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", folder)
 
 
+@pytest.fixture
+def optimised():
+    """Compile as users do, for tests that spend longer solving than compiling."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_executables():
     """Each compiled kernel takes memory mappings, of which a process has a limited number."""
     yield
     jax.clear_caches()
+    gc.collect()

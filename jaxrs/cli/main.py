@@ -12,6 +12,7 @@ from typing import NoReturn
 import jax
 import pandas as pd
 
+from jaxrs import compiling
 from jaxrs.cli import market, portfolio, returns, study
 from jaxrs.cli.flags import positive
 
@@ -57,9 +58,7 @@ def parser() -> argparse.ArgumentParser:
 def _configure() -> None:
     """Float64, and a compilation cache unless JAX has been given one or none can be written."""
     jax.config.update("jax_enable_x64", True)
-    if jax.__version__.startswith("0.10."):
-        # This release still has XLA's older CPU emitters, which compile much sooner.
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    compiling.prefer_older_emitters()
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxrs"

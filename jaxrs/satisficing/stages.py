@@ -60,7 +60,9 @@ def is_brief(model: Model, *arguments: Any) -> bool:
 
 
 def _call(stage: Callable[..., Any], goal: Goal, *arguments: Any) -> Any:
-    return (compiling.sooner(stage) if is_brief(*arguments) else stage)(goal, *arguments)
+    if is_brief(*arguments):
+        stage = compiling.with_older_emitters(stage)
+    return stage(goal, *arguments)
 
 
 @functools.partial(jax.jit, static_argnums=0)

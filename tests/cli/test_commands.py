@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,23 +9,38 @@ import jaxrs
 from jaxrs.cli import experiments, market, portfolio, study
 from jaxrs.cli.main import main
 from jaxrs.tuning.folds import split
+from tests import manual
 from tests.support import close
 
-SMALL = ["demo", "--samples", "30", "--gamma", "3"]
 
-
-def test_demo_with_json_weights_and_plot(tmp_path, capsys):
+def test_the_manuals_commands(tmp_path, monkeypatch, capsys):
+    """The two files and the demo hold the same returns, so all three must agree."""
     pytest.importorskip("matplotlib")
-    weights, picture = tmp_path / "weights.csv", tmp_path / "picture.png"
-    assert main([*SMALL, "--json", "--output", str(weights), "--plot", str(picture)]) == 0
-    report = json.loads(capsys.readouterr().out)
-    close(sum(report["weights"].values()), 1, atol=1e-5)
-    close(pd.read_csv(weights).weight, list(report["weights"].values()), atol=1e-12)
-    assert report["tau"] > report["z0"] and picture.read_bytes().startswith(b"\x89PNG")
+    monkeypatch.chdir(tmp_path)
+    returns = np.vstack([market.draw(7, 1), market.draw(60, 0)])
+    table = pd.DataFrame(returns, pd.date_range("2015-01-01", periods=67, freq="MS", name="date"))
+    table = table.rename(columns=lambda i: f"asset {i + 1}")
+    (100 * table).to_csv("returns.csv")
+    (1 + table).cumprod().to_csv("prices.csv.gz")
+    printed = {}
+    for words in manual.commands():
+        assert main(words) == 0
+        printed[words[1] if words[0] == "portfolio" else words[0]] = capsys.readouterr().out
 
-    assert main([*SMALL, "--tau", repr(report["tau"])]) == 0
+    report = json.loads(printed["demo"])
+    weights = list(report["weights"].values())
+    close(sum(weights), 1, atol=1e-5)
+    close(pd.read_csv("weights.csv").weight, weights, atol=1e-4)
+    close(float(re.search(r"fragility k +(.*)", printed["returns.csv"])[1]), report["k"], rtol=1e-3)
+    assert report["tau"] > report["z0"] and "Used 60 of 67 rows" in printed["returns.csv"]
+    for picture in ("portfolio.png", "study/rules.png"):
+        assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
+    rules = pd.read_csv("study/rules.csv")
+    assert (rules.dual <= rules.primal * (1 + 1e-5)).all()
+
+    assert main(["demo", "--samples", "60", "--tau", repr(report["tau"])]) == 0
     assert f"{report['k']:.6f}" in capsys.readouterr().out
-    assert main([*SMALL, "--tau", "-5"]) == 1
+    assert main(["demo", "--samples", "60", "--tau", "-5"]) == 1
     assert f"Z0 = {report['z0']:.6g}" in capsys.readouterr().err
 
 

@@ -135,6 +135,12 @@ def test_max_affine_is_the_brute_force_optimum_and_differentiates_its_closure():
     close(jax.grad(fragility)(np.zeros(3), tau) @ direction, expected, rtol=1e-4)
 
 
+def test_no_decision_is_infeasible_at_any_target():
+    apart = [UNIT, Box(np.full(2, 2.0), np.full(2, 3.0))]
+    found = satisfice(Model(jaxrs.MaxAffine(three_pieces), Z, apart), 100.0)
+    assert found.status == Status.INFEASIBLE and found.k == np.inf
+
+
 def test_worst_case_with_infinite_sides():
     lo, hi = np.array([-np.inf, -1.0]), np.array([1.0, np.inf])
     model = Model(jaxrs.MaxAffine(three_pieces), Z, UNIT, Box(lo, hi), jaxrs.LInf())

@@ -9,6 +9,7 @@ import jaxrs
 from jaxrs import Box, Budgeted, Status, empirical, satisfice
 from jaxrs.cli import market
 from jaxrs.models import portfolio
+from jaxrs.satisficing import feasibility
 from tests.support import central_difference, close, external, near, reference, solved
 
 RETURNS = market.draw(100, 11)
@@ -27,7 +28,24 @@ def x_and_k(model, tau):
     return found.x, found.k
 
 
-def test_reference_values_and_derivatives():
+def test_a_first_call_compiles_the_empirical_problem_only_if_it_must(optimised, monkeypatch):
+    monkeypatch.setattr(feasibility, "_compiled", set())
+    model = model_of()
+    first = solved(satisfice(model, -0.1))
+    slope = jax.jvp(lambda tau: x_and_k(model, tau), (-0.1,), (1.0,))[1][0]
+    assert not feasibility._compiled
+    assert satisfice(model, -0.2).status == Status.INFEASIBLE and feasibility._compiled
+    close(satisfice(model, -0.1).x, first.x)
+    close(jax.jvp(lambda tau: x_and_k(model, tau), (-0.1,), (1.0,))[1][0], slope)
+
+    barely = empirical(model).value - 1e-6
+    feasibility._compiled.clear()
+    assert satisfice(model, barely).status == Status.INFEASIBLE
+    feasibility._compiled.clear()
+    assert jax.eval_shape(lambda: satisfice(model, -0.1)).x.shape == (8,)
+
+
+def test_reference_values_and_derivatives(optimised):
     data = reference("portfolio")
     for case in data["cases"]:
         model = reference_model(data, case)
@@ -108,6 +126,15 @@ def test_extreme_targets():
         # At the loose target x is not unique, and its derivative is only bounded.
         assert np.abs(dx).max() <= (1 if tau == 50 else 0)
         close(dk, 0, atol=1e-7)
+
+
+def test_the_derivative_where_a_multiplier_is_tiny():
+    """Here a point within 1e-9 of optimal still has the wrong active set."""
+    returns = market.draw(100, 1065)
+    model = model_of(returns, 6.0, 1.0, Box(returns.min() - 0.1, returns.max() + 0.1))
+    tau = float(empirical(model).value) + 0.005
+    expected = central_difference(lambda t: solved(satisfice(model, t, tol=1e-10)).x, tau, 1, 5e-6)
+    near(jax.jvp(lambda tau: x_and_k(model, tau), (tau,), (1.0,))[1][0], expected, 1e-3)
 
 
 def test_derivatives_in_all_the_data():
@@ -211,7 +238,7 @@ def test_markowitz():
     close(gradient @ x, gradient.max(), atol=1e-6)
 
 
-def test_tuning_beats_a_grid():
+def test_tuning_beats_a_grid(optimised):
     model, held_out = model_of(), market.draw(400, 5)
     tuned = solved(jaxrs.tune(model, validation=held_out))
     grid = [satisfice(model, tuned.z0 + margin).x for margin in np.geomspace(1e-4, 0.5, 32)]
