@@ -60,8 +60,7 @@ def main(data: Path | None) -> None:
 
         def step(carry: Any, function: Any = function) -> Any:
             # The input must change, or the compiler would take the work out of the loop.
-            first, *rest = jax.tree.leaves(carry[0])
-            moved = jax.tree.unflatten(jax.tree.structure(carry[0]), [first * (1 + 1e-15), *rest])
+            moved = trees.scale(1 + 1e-15, carry[0])
             return moved, function(moved)
 
         work = jax.jit(function).lower(argument).compile().cost_analysis()

@@ -28,7 +28,7 @@ _SHIFT = 1e-10
 _THRESHOLD = 10.0
 _MOST_GAIN = 5.0
 # A whole metric is too confident about a problem that has changed.
-_WARM_POWER = 0.7
+_WARM_POWER = 0.55
 # After this many blocks without progress, and as many more each time, the metric is pulled halfway
 # back to its start, and each cone's condition number gets the next limit: degenerate programs
 # differ in which one suits them.
@@ -87,8 +87,13 @@ class ADMM(Method):
             back = solve(view.gradient(now.x, jax.tree.map(blocks.once, push)))
             # Updated, not recomputed: a stiff metric would magnify fresh rounding into `y`.
             room = trees.add(now.room, view.matvec(back))
-            residual = trees.subtract(trees.add(room, now.w), now.y)
-            w, size = trees.add(now.w, residual, -_RELAXATION), trees.norm(residual)
+
+            def residual() -> Rows:
+                return trees.subtract(trees.add(room, now.w), now.y)
+
+            measured = (i == 1) | (i == steps - 1)
+            size = jax.lax.cond(measured, lambda: trees.norm(residual()), lambda: now.latest)
+            w = trees.add(now.w, residual(), -_RELAXATION)
             y, hints = view.project(w, now.hints, exact=careful | (i == steps - 1))
             early = jnp.where(i <= 1, size, now.early)
             return _Step(trees.subtract(now.x, back), w, y, room, hints, early, size)

@@ -164,10 +164,10 @@ def inverse_root(matrix: Array) -> Array:
     # One square array holds both results: the inverse grows in the columns already eliminated.
     def eliminate(j: Array, work: Array) -> Array:
         pivot = jnp.sqrt(jnp.maximum(work[j, j], floor[j]))[None]
-        row = jnp.where(index == j, 1.0, work[j]) / pivot
-        below = jnp.where(index > j, work[j], jnp.where(index == j, -pivot, 0.0)) / pivot
+        row = once(jnp.where(index == j, 1.0, work[j]) / pivot)
+        below = once(jnp.where(index > j, row, jnp.where(index == j, -1.0, 0.0)))
         kept = (index[:, None] < j) | ((index[:, None] > j) & (index[None] != j))
-        return once(kept.astype(work.dtype)) * work - below[:, None] * row[None]
+        return jnp.where(kept, work, 0.0) - below[:, None] * row[None]
 
     work = jax.lax.fori_loop(0, order, eliminate, matrix)
     return jnp.where(index[:, None] >= index[None], work, 0.0)
