@@ -95,7 +95,7 @@ def appendix_b(rule: str) -> jaxrs.Model:
 
 
 def rules() -> pd.DataFrame:
-    taus = np.concatenate([np.arange(2, 5, 0.25), np.arange(5, 41, 2.5)])
+    taus = np.concatenate([np.arange(20, 30) / 10, np.arange(3, 10), np.arange(10, 41, 5)])
     found = {rule: jaxrs.frontier(appendix_b(rule), taus) for rule in ("dual", "primal")}
     columns = {
         rule: np.where(r.status == jaxrs.Status.SOLVED, r.k, np.nan) for rule, r in found.items()

@@ -88,10 +88,13 @@ def draw_portfolios(summary: pd.DataFrame, /) -> Any:
 def draw_rules(results: pd.DataFrame) -> Any:
     figure, ax = plot.pyplot().subplots(figsize=(6, 4), layout="constrained")
     for rule, label in (("primal", "non-affine primal rule"), ("dual", "affine dual rule")):
-        ax.plot(results.tau, results[rule], marker=".", label=label)
+        ax.semilogx(results.tau, results[rule], marker=".", label=label)
     ax.set(
         xlabel="target τ", ylabel="fragility k (lower is better)", title="The paper's Appendix B"
     )
+    ticks = [2, 3, 5, 10, 20, 40]
+    ax.set_xticks(ticks, map(str, ticks))
+    ax.minorticks_off()
     ax.legend(frameon=False)
     return figure
 

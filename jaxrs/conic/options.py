@@ -82,6 +82,6 @@ _aim.defjvp(lambda primals, _: (jnp.full_like(primals[0], _REFINEMENT), jnp.zero
 
 def for_data(chosen: Options, data: Any) -> Options:
     """`refining(chosen)` if the data are being differentiated, and otherwise `chosen`."""
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
-        return chosen
-    return replace(chosen, aim=_aim(chosen.aim, data))
+    # Copied, since a custom derivative under `jit` fails on a NumPy array that `vmap` has wrapped.
+    traced = [jnp.copy(v) for v in jax.tree.leaves(data) if isinstance(v, jax.core.Tracer)]
+    return replace(chosen, aim=_aim(chosen.aim, traced)) if traced else chosen

@@ -151,6 +151,13 @@ def test_a_batch_in_lanes_keeps_its_order_and_its_failures():
     close(found.x[good, 0], upper[good], atol=1e-5)
 
 
+def test_a_numpy_batch_inside_jit():
+    programs = jax.tree.map(
+        lambda *v: np.stack(v), *(padded(c=[c, 0], P=np.eye(2)) for c in (1, 2))
+    )
+    close(jax.jit(lambda: jax.vmap(solve)(programs).x[:, 0])(), [-1, -2], rtol=1e-5)
+
+
 def test_a_traced_indefinite_matrix_is_invalid():
     program = jax.jit(lambda P: padded(P=P))(np.diag([1.0, -1.0]))
     assert solve(program).status == Status.INVALID_INPUT
