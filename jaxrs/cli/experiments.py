@@ -15,7 +15,9 @@ from jaxrs.progress import bar
 
 GAMMAS = (1, 3, 6, 8)
 MARGINS = (0.005, 0.01, 0.04, 0.07)
-_SAMPLES, _FOLDS = 100, 3
+_SAMPLES = 100
+# Short, since it runs for every draw. A target so near Z0 that it needs more iterations is passed over.
+_TUNING: dict[str, Any] = {"folds": 3, "gamma": True, "steps": 2, "max_iter": 1500}
 
 
 def market_model(returns: Any, risk_aversion: Any, gamma: Any) -> jaxrs.Model:
@@ -45,9 +47,7 @@ def portfolios(draws: int, risk_aversions: Sequence[float], seed: int) -> pd.Dat
             returns = market.draw(_SAMPLES, seed + draw)
             for a in map(float, risk_aversions):
                 plain, markowitz, (weights, statuses) = _fixed_targets(returns, a)
-                tuned = jaxrs.tune(
-                    market_model(returns, a, 3.0), _FOLDS, gamma=True, steps=4, progress=False
-                )
+                tuned = jaxrs.tune(market_model(returns, a, 3.0), progress=False, **_TUNING)
                 named = {"empirical": plain, "Markowitz": markowitz, "tuned": tuned}
                 found = [(name, np.nan, np.nan, r.x, r.status) for name, r in named.items()]
                 grid = [(gamma, margin) for gamma in GAMMAS for margin in MARGINS]

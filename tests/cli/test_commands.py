@@ -127,6 +127,15 @@ def test_study_summary_and_pictures():
     assert len(study.draw_portfolios(summary).axes) == 8
 
 
+def test_study_of_portfolios(tmp_path, monkeypatch):
+    pytest.importorskip("matplotlib")
+    monkeypatch.setattr(experiments, "_SAMPLES", 9)
+    size = ["--draws", "1", "--risk-aversion", "2"]
+    assert main(["study", "--only", "portfolio", *size, "--output", str(tmp_path)]) == 0
+    table = pd.read_csv(tmp_path / "portfolio.csv")
+    assert len(table) == 19 and (table.solved == 1).all() and table["mean"].between(0, 0.16).all()
+
+
 def test_study_of_lot_sizing(tmp_path):
     pytest.importorskip("matplotlib")
     assert main(["study", "--only", "lot-sizing", "--nodes", "3", "--output", str(tmp_path)]) == 0
