@@ -80,7 +80,7 @@ def draw_portfolios(summary: pd.DataFrame, /) -> Any:
         bottom.set(xlabel="risk aversion")
     axes[0, 0].set(ylabel="true certainty equivalent")
     axes[1, 0].set(ylabel="gain on the empirical portfolio, 95% interval")
-    axes[0, 0].legend(frameon=False)
+    figure.legend(handles=axes[0, 0].lines, loc="outside lower center", ncols=7, frameon=False)
     figure.suptitle(f"Means over {summary.solved.max()} draws of 100 returns")
     return figure
 
