@@ -16,6 +16,15 @@ from bench import formulations
 from bench.common import right
 
 _BATCH = 32
+# Slow settings, under which Clarabel gets through portfolios on which its defaults stall.
+_CAUTIOUS = {
+    "max_step_fraction": 0.8,
+    "min_switch_step_length": 1e-3,
+    "min_terminate_step_length": 1e-7,
+    "equilibrate_enable": False,
+    "static_regularization_constant": 1e-10,
+    "time_limit": 60.0,
+}
 # Each group is a portfolio's arguments and its targets.
 Groups = list[tuple[tuple[Any, ...], Any]]
 
@@ -50,7 +59,7 @@ def standard(problem: cp.Problem) -> Standard:
     return Standard(data["A"], data["b"], data["c"], scipy.sparse.csc_array((n, n)), cones)
 
 
-def by_clarabel(data: Standard, step: float = 0.99) -> Answer:
+def by_clarabel(data: Standard, **options: Any) -> Answer:
     k, order = data.cones, np.arange(data.b.size)
     start = k["z"] + k["l"] + sum(k["q"])
     for n in k["s"]:  # Clarabel takes the upper triangle by columns
@@ -61,7 +70,8 @@ def by_clarabel(data: Standard, step: float = 0.99) -> Answer:
     cones += [*map(clarabel.SecondOrderConeT, k["q"]), *map(clarabel.PSDTriangleConeT, k["s"])]
     cones += [clarabel.ExponentialConeT()] * k["ep"]
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_step_fraction = False, step
+    for name, value in {"verbose": False, **options}.items():
+        setattr(settings, name, value)
     A, P = (
         scipy.sparse.csc_matrix(scipy.sparse.csr_array(data.A)[order]),
         scipy.sparse.triu(data.P, format="csc"),
@@ -155,9 +165,6 @@ def compare(groups: Groups, expected: np.ndarray, ours: float, summary: Any = np
                 f" of {len(values)}, {failed.sum()} failed and {np.sum(~agree & ~failed)} are off",
                 flush=True,
             )
-    # Where every peer failed, Clarabel tries again with shorter steps, untimed.
     for i in np.flatnonzero(~confirmed):
-        confirmed[i] = any(
-            right(by_clarabel(programs[i], step).value, expected[i]) for step in (0.9, 0.7, 0.5)
-        )
+        confirmed[i] = right(by_clarabel(programs[i], **_CAUTIOUS).value, expected[i])
     print(f"some peer confirms {confirmed.sum()} of our {len(expected)} answers to 1e-4")

@@ -2,37 +2,38 @@
 
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import jaxrs
 from bench import common
 from jaxrs.cli import market
-from jaxrs.conic.status import require_solved
 
 _DRAWS, _MARGIN = 3, 0.02
 _FIELDS = ("seconds", "iterations", "MB of buffers", "MB in the process")
 
 
-def _solve(model: jaxrs.Model, tol: float) -> tuple[jax.Array, ...]:
-    found = jaxrs.satisfice(model, jaxrs.empirical(model).value + _MARGIN, tol=tol)
-    return found.k, found.status, found.iterations
-
-
 def measure(samples: int, assets: int) -> list[float]:
-    """Means over some draws. The last answer is checked against one at a tighter tolerance."""
-    tables = (
-        np.hstack([market.draw(samples, 100 * draw + i) for i in range(assets // 8)])
+    """Means over some draws. Each answer is checked against one at a hundredth of the tolerance."""
+    models = [
+        common.model_of(
+            np.hstack([market.draw(samples, 100 * draw + i) for i in range(assets // 8)]),
+            *(2.0, 3.0, -0.8, 0.5),
+        )
         for draw in range(_DRAWS)
+    ]
+    solve = common.compiled(
+        lambda m, tau, tol: jaxrs.satisfice(m, tau, tol=tol), models[0], 0.0, 0.1
     )
-    models = [common.model_of(table, 2.0, 3.0, -0.8, 0.5) for table in tables]
-    solve, rows = common.compiled(_solve, models[0], 1e-6), []
+    rows = []
     for model in models:
-        repeats = 3 if samples < 5000 else 1
-        (k, status, iterations), seconds = common.timed(lambda m=model: solve(m, 1e-6), repeats)
-        require_solved(status, "A timed solve")
-        rows.append((seconds, int(iterations)))
-    assert common.right(k, solve(model, 1e-8)[0])
+        tau = float(common.all_solved(jaxrs.empirical(model)).value) + _MARGIN
+        found, seconds = common.timed(
+            lambda m=model, t=tau: solve(m, t, 1e-6), 3 if samples < 5000 else 1
+        )
+        k, iterations = float(common.all_solved(found).k), int(found.iterations)
+        del found  # its warm start would count towards the next solve's memory
+        assert common.right(k, common.all_solved(solve(model, tau, 1e-8)).k)
+        rows.append((seconds, iterations))
     buffers = solve.memory_analysis().temp_size_in_bytes / 2**20
     return [*np.mean(rows, axis=0), buffers, common.peak_memory_mb()]
 

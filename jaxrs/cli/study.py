@@ -107,6 +107,7 @@ def draw_lot_sizing(results: pd.DataFrame) -> Any:
     ax.set(
         xlabel="nodes", ylabel="seconds, without compilation", title="Lot-sizing by the dual rule"
     )
+    ax.set_xticks(results.nodes.unique())
     ax.legend(frameon=False)
     return figure
 
