@@ -89,7 +89,7 @@ class ADMM(Method):
             room = trees.add(now.room, view.matvec(back))
 
             def residual() -> Rows:
-                return trees.subtract(trees.add(room, now.w), now.y)
+                return trees.subtract(room, trees.subtract(now.y, now.w))
 
             measured = (i == 1) | (i == steps - 1)
             size = jax.lax.cond(measured, lambda: trees.norm(residual()), lambda: now.latest)
