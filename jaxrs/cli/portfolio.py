@@ -155,7 +155,9 @@ def run(returns: Returns, arguments: argparse.Namespace) -> None:
             "use --last or --columns."
         )
     penalty = None if arguments.gamma is None else jaxrs.Budgeted(arguments.gamma)
-    model = jaxrs.models.portfolio(table.to_numpy(), arguments.risk_aversion, penalty)
+    # Where several portfolios are optimal, the last bit of a return can pick one. Rounding makes
+    # percent, fractions and prices give the same bits.
+    model = jaxrs.models.portfolio(table.to_numpy().round(12), arguments.risk_aversion, penalty)
     found, tuned = _solve(model, arguments)
     if tuned is not None:
         order = "shuffled" if arguments.shuffle else "in time order"
