@@ -28,7 +28,7 @@ def with_dates(*dates, reverse=False):
 
 
 SAME = {
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     **{
         name: CLEAN.encode(name)
         for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
@@ -97,7 +97,7 @@ def test_no_header_and_no_dates(read):
         (CLEAN, ["--table", "2"], "has 1"),
         ("", [], "no table"),
         (b"PK\x03\x04", [], "save or extract it as CSV"),
-        (gzip.compress(CLEAN.encode())[:-9], [], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], [], "damaged"),
     ],
 )
 def test_doubt_is_refused_by_name(read, content, flags, named):
