@@ -1,37 +1,29 @@
 """A table of returns from a user's file, with an account of what was used and what was not."""
 
 import argparse
-import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from jaxrs.cli import cells, text
+from jaxrs.cli import cells, columns, tables, text
 from jaxrs.cli.flags import positive
+from jaxrs.cli.notes import Notes, some
 
-_DATE_HEADER = re.compile(
-    r"|dates?|datum|datetime|time(stamp)?|day|week|month|quarter|year|period|fecha|index|unnamed.*",
-    re.IGNORECASE,
-)
+_KINDS = {"percent": "percent returns", "fraction": "fractional returns", "prices": "prices"}
 
 
 @dataclass
 class Returns:
     table: pd.DataFrame  # fractions, oldest first
-    notes: list[str]
+    notes: Notes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the file")
     group.add_argument("file", help='a CSV file, perhaps gzipped; "-" for standard input')
     kind = group.add_mutually_exclusive_group()
-    for flag, meaning in (
-        ("percent", "returns in percent"),
-        ("fraction", "returns as fractions"),
-        ("prices", "prices"),
-    ):
+    for flag, meaning in _KINDS.items():
         kind.add_argument(
             f"--{flag}",
             dest="kind",
@@ -43,9 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--table",
         type=positive,
-        default=1,
         metavar="N",
-        help="which of several stacked tables (default 1)",
+        help="which of several stacked tables (default: the first with dates)",
     )
     group.add_argument("--columns", metavar="A,B", help="use only these assets")
     group.add_argument(
@@ -65,90 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", help="such as cp1251 or shift_jis")
 
 
-def _some(items: Iterable[object], most: int = 8) -> str:
-    names = [str(item) for item in items]
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
-def _frame(block: text.Block) -> pd.DataFrame:
-    """The block's cells, indexed by line number."""
-    width = len(block.rows[0] if block.header is None else block.header)
-    for line, row in zip(block.lines, block.rows, strict=True):
-        if len(row) > width or (
-            len(row) < width and line == block.lines[-1] and len(block.rows[0]) == width
-        ):
-            raise ValueError(
-                f"Line {line} has {len(row)} fields where the table has {width}; look for a stray "
-                "delimiter, an unquoted decimal comma, or a file cut short."
-            )
-    rows = [row + [""] * (width - len(row)) for row in block.rows]
-    frame = pd.DataFrame(rows, block.lines, block.header or [""] * width, dtype=object)
-    return frame.loc[
-        :, [bool(name) or frame.iloc[:, j].any() for j, name in enumerate(frame.columns)]
-    ]
-
-
-def _in_time_order(
-    frame: pd.DataFrame, titled: bool, dayfirst: bool | None, notes: list[str]
-) -> tuple[pd.DataFrame, pd.Series]:
-    """The assets' cells, oldest row first, and a label for each row."""
-    headed = [j for j, name in enumerate(frame.columns) if name and _DATE_HEADER.fullmatch(name)]
-    place = headed[0] if headed else 0
-    name, column = frame.columns[place], frame.iloc[:, place]
-    named = titled and bool(_DATE_HEADER.fullmatch(name))
-    stamps = cells.dates(column, named, dayfirst)
-    worded = 2 * column.map(
-        lambda cell: text.number_like(cell) or cell.lower() in cells.MISSING
-    ).sum() < len(column)
-    if stamps is None and not (named or worded):
-        notes.append("There is no column of dates, so the rows are taken as oldest first.")
-        return frame, "line " + frame.index.to_series().astype(str)
-    counter = place == 1 and not frame.columns[0]
-    assets = frame.iloc[:, [j for j in range(counter, frame.shape[1]) if j != place]]
-    if stamps is None:
-        notes.append(
-            f"Labels such as {column.iloc[0]!r} are not dates that can be read, so the rows are taken as oldest first."
-        )
-        return assets, column
-    if stamps.duplicated().any():
-        line = stamps.index[stamps.duplicated()][0]
-        raise ValueError(
-            f"Line {line} repeats the date {column[line]}; give one row for each date."
-        )
-    if not stamps.is_monotonic_increasing:
-        notes.append("The rows were put in order of time, oldest first.")
-    order = stamps.sort_values().index
-    return assets.loc[order], column[order]
-
-
-def _chosen_columns(assets: pd.DataFrame, wanted: str | None, notes: list[str]) -> pd.DataFrame:
-    assets = assets.set_axis(
-        [name or f"asset {j + 1}" for j, name in enumerate(assets.columns)], axis=1
-    )
-    if wanted is not None:
-        names = [name.strip() for name in wanted.split(",")]
-        if unknown := [name for name in names if name not in assets.columns]:
-            raise ValueError(
-                f"--columns names {_some(unknown)}, but the table has {_some(assets.columns, 60)}."
-            )
-        assets = assets[names]
-    else:
-        numeric, filled = assets.map(text.number_like), ~assets.map(str.lower).isin(cells.MISSING)
-        worded = (filled.any() & ~numeric.any()).to_numpy()
-        if worded.any():
-            notes.append(
-                f"Left out as text, with no numbers: columns {_some(assets.columns[worded])}."
-            )
-        assets = assets.loc[:, ~worded]
-    if assets.columns.has_duplicates:
-        twice = assets.columns[assets.columns.duplicated()][0]
-        raise ValueError(f"Two columns are named {twice}; rename one.")
-    if assets.columns.empty:
-        raise ValueError("The table has no column of numbers beside its dates.")
-    return assets
-
-
-def _kind(values: pd.DataFrame, percent: pd.DataFrame, given: str | None, notes: list[str]) -> str:
+def _kind(values: pd.DataFrame, percent: pd.DataFrame, given: str | None, notes: Notes) -> str:
     present = values.notna().to_numpy()
     data, signed = values.to_numpy()[present], percent.to_numpy()[present]
     if signed.any():
@@ -198,9 +106,7 @@ def _as_returns(values: pd.DataFrame, kind: str) -> pd.DataFrame:
     return values
 
 
-def _complete(
-    table: pd.DataFrame, labels: pd.Series, policy: str, notes: list[str]
-) -> pd.DataFrame:
+def _complete(table: pd.DataFrame, labels: pd.Series, policy: str, notes: Notes) -> pd.DataFrame:
     holes = table.isna()
     if policy == "error" and holes.to_numpy().any():
         row, column = np.argwhere(holes.to_numpy())[0]
@@ -211,46 +117,62 @@ def _complete(
     useless = (holes.any() if policy == "columns" else holes.all()).to_numpy()
     if useless.any():
         notes.append(
-            f"Left out for missing values: {useless.sum()} columns ({_some(table.columns[useless], 60)})."
+            f"Left out for missing values: {useless.sum()} columns ({some(table.columns[useless], 60)})."
         )
     table, holes = table.loc[:, ~useless], holes.loc[:, ~useless]
     partial = holes.any(axis=1)
     if partial.any():
         notes.append(
-            f"Left out for missing values in {_some(table.columns[holes.any()])}: {partial.sum()} rows "
-            f"({_some(labels[table.index[partial]], 3)}); --missing columns leaves out the columns instead."
+            f"Left out for missing values in {some(table.columns[holes.any()])}: {partial.sum()} rows "
+            f"({some(labels[table.index[partial]], 3)}); --missing columns leaves out the columns instead."
         )
     if table[~partial].empty:
         raise ValueError("No complete row of returns is left; try --missing, --columns or --last.")
     return table[~partial]
 
 
-def read(arguments: argparse.Namespace) -> Returns:
-    notes: list[str] = []
-    content = text.decode(text.read_bytes(arguments.file), arguments.encoding, notes)
-    delimiter, tables, prose = text.blocks(content, cells.MISSING)
-    if not tables:
-        raise ValueError(f"{arguments.file} holds no table of numbers.")
-    if arguments.table > len(tables):
-        raise ValueError(f"--table {arguments.table} was given, but the file has {len(tables)}.")
-    block = tables[arguments.table - 1]
-    title = f', "{block.title}"' if block.title else ""
-    others = "; --table picks another" if len(tables) > 1 else ""
-    notes.append(
-        f"Table {arguments.table} of {len(tables)}{title}, lines {block.lines[0]} to {block.lines[-1]}{others}."
-    )
-    if inside := [line for line in prose if block.lines[0] < line < block.lines[-1]]:
-        notes.append(f"Left out as text, with no numbers: lines {_some(inside)}.")
+def _without_empty_rows(values: pd.DataFrame, labels: pd.Series, notes: Notes) -> pd.DataFrame:
+    """A date with no value at all is a holiday, across which prices still give a return."""
+    empty = values.isna().all(axis=1)
+    if empty.any():
+        notes.append(
+            f"Left out for having no values: {empty.sum()} rows ({some(labels[empty], 3)})."
+        )
+    return values[~empty]
 
-    assets, labels = _in_time_order(
-        _frame(block), block.header is not None, arguments.dayfirst, notes
-    )
-    values, percent = cells.numbers(
-        _chosen_columns(assets, arguments.columns, notes), delimiter, arguments.decimal
-    )
+
+def _chosen_table(found: list[tables.Table], number: int | None, notes: Notes) -> tables.Table:
+    number = number or tables.main_table(found) + 1
+    if number > len(found):
+        raise ValueError(f"--table {number} was given, but the file has {len(found)}.")
+    table = found[number - 1]
+    title = f', "{table.title}"' if table.title else ""
+    others = "; --table picks another" if len(found) > 1 else ""
+    span = f"lines {table.lines[0]} to {table.lines[-1]}"
+    notes.append(f"Table {number} of {len(found)}{title}, {span}{others}.")
+    if table.remarks:
+        notes.append(f"Left out as text, with no numbers: lines {some(table.remarks)}.")
+    if table.summaries:
+        notes.append(f"Left out as summaries, with no date: lines {some(table.summaries)}.")
+    return table
+
+
+def read(arguments: argparse.Namespace) -> Returns:
+    notes: Notes = []
+    content = text.decode(text.read_bytes(arguments.file), arguments.encoding, notes)
+    delimiter, found = tables.find(content)
+    if not found:
+        raise ValueError(f"{arguments.file} holds no table of numbers.")
+    chosen = _chosen_table(found, arguments.table, notes)
+    titled = chosen.header is not None
+    frame, labels = columns.in_time_order(chosen.frame(), titled, arguments.dayfirst, notes)
+    frame = columns.assets(frame, arguments.columns, notes)
+    values, percent = cells.numbers(frame, delimiter, arguments.decimal)
     if values.isna().all(axis=None):
         raise ValueError("Every value in the table is missing.")
     kind = _kind(values, percent, arguments.kind, notes)
+    if arguments.missing != "error":
+        values = _without_empty_rows(values, labels, notes)
     table = _as_returns(values, kind)
     total = len(table)
     if arguments.last is not None:
@@ -259,11 +181,7 @@ def read(arguments: argparse.Namespace) -> Returns:
         table = table.tail(arguments.last)
     table = _complete(table, labels, arguments.missing, notes)
     table.index = labels[table.index]
-    source = {"percent": "percent returns", "fraction": "fractional returns", "prices": "prices"}[
-        kind
-    ]
-    notes.append(
-        f"Used {len(table)} of {total} rows, {table.index[0]} to {table.index[-1]}, read as {source}."
-    )
+    span = f"{table.index[0]} to {table.index[-1]}"
+    notes.append(f"Used {len(table)} of {total} rows, {span}, read as {_KINDS[kind]}.")
     notes.append(f"Used {table.shape[1]} columns: {', '.join(table.columns)}.")
     return Returns(table, notes)

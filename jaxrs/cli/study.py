@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import scipy.stats
+import scipy.special
 
 from jaxrs import plot
 from jaxrs.cli import experiments
@@ -48,7 +48,7 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
     table = groups.agg(
         mean=("certainty_equivalent", "mean"), gain=("gain", "mean"), solved=("gain", "count")
     )
-    table["interval"] = groups.gain.sem() * scipy.stats.t.ppf(0.975, table.solved - 1)
+    table["interval"] = groups.gain.sem() * scipy.special.stdtrit(table.solved - 1, 0.975)
     return table.reset_index()
 
 

@@ -1,6 +1,7 @@
 import gzip
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from jaxrs.cli import returns, text
@@ -52,6 +53,20 @@ SAME = {
     "named months": with_dates("Dec-68", "Jan-69", "Feb-69", reverse=True),
     "long dates": with_dates('"Jan 31, 2024"', "29 February 2024", "31-Mar-2024", reverse=True),
     "quarters": with_dates("2023Q4", "2024Q1", "2024Q2", reverse=True),
+    "quarters first": with_dates("Q4 2023", "Q1 2024", "2Q2024", reverse=True),
+    "German": with_dates("Dez. 2023", "März 2024", "Mai 2024", reverse=True),
+    "French": with_dates("déc.-23", "juin-24", "juil.-24", reverse=True),
+    "serial days": with_dates("45322", "45351", "45382", reverse=True),
+    "hours": with_dates("1/13/24 9:00 AM", "1/13/24 1:00 PM", "1/14/24 8:00 AM", reverse=True),
+    "en dashes": CLEAN.replace(",-", ",–"),
+    "numbers in the title": "Assets:,2\nReport 2024,7,\nMarch 2024,,\n" + CLEAN,
+    "summary above": "Statistic,Café,B\nMean,1,2\nLeast,-1,-2\nMost,2,3\n\n" + CLEAN,
+    "summary below": CLEAN + "Mean,1,0.5\n\nCount,3\nCopyright 2024,,\n",
+    "dates last": "Café,B,As of\n2,0.75,2024-03\n-0.5,3,2024-02\n1.5,-2.25,2024-01",
+    "row numbers": "Index,Date,Café,B\n1,2024-03,2,0.75\n2,2024-02,-0.5,3\n3,2024-01,1.5,-2.25",
+    "year and month": "Year,Month,Café,B\n2024,10,2,0.75\n2024,9,-0.5,3\n2023,12,1.5,-2.25",
+    "year and date": CLEAN.replace("\n", ",2024\n").replace("B,2024", "B,Year"),
+    "holidays": CLEAN.replace("2024-02-29", "2024-02-01,null,null\n2024-02-29") + "2024-04-01,,",
 }
 
 
@@ -62,7 +77,41 @@ def test_ordinary_files_read_as_the_clean_one(read, name):
     close(table, VALUES, rtol=1e-12)
 
 
-@pytest.mark.parametrize("hole", ["", "null", "-99.99", "#N/A"])
+SPELLINGS = """%d/%m/%Y %m/%d/%y %d.%m.%y %y-%m-%d %d-%b-%y %d%b%Y %m.%Y %m/%y %b%y %Y.%m %YM%m %G-W%V
+%d%m%Y %m%d%Y %y%m%d %m%Y %Y年%m月%d日 %Y-%m-%dT%H:%M-05:00"""
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS.split())
+def test_dates_sort_across_years_and_centuries(read, spelling):
+    months = pd.date_range("1998-06-30", periods=30, freq="ME")
+    rows = [f"{month.strftime(spelling)},{i - 9}" for i, month in enumerate(months)]
+    for ordered in (rows, rows[::-1]):
+        table = read("\n".join(["Date,A", *ordered]), "--percent").table
+        close(100 * table.A, np.arange(30) - 9, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "header", ["date,7203,6758", ",1,2", ",Index,DAY", "As of,NA,Month", "Date,1.5,2.5"]
+)
+def test_assets_may_have_any_names(read, header):
+    table = read(CLEAN.replace("date,Café,B", header), "--percent").table
+    assert list(table) == header.split(",")[1:]
+    close(table, VALUES, rtol=1e-12)
+
+
+def test_what_is_left_out_is_named(read):
+    expected = {
+        "summary below": "summaries, with no date: lines 5, 7",
+        "summary above": "Table 2 of 2",
+        "year and date": "part of the date: columns Year",
+        "row numbers": "the first column",
+        "holidays": "2 rows (2024-02-01, 2024-04-01)",
+    }
+    for name, words in expected.items():
+        assert words in " ".join(read(SAME[name], "--percent").notes)
+
+
+@pytest.mark.parametrize("hole", ["", "null", "-99.99", "#N/A", "#DIV/0!", "ND"])
 def test_missing_values_are_reported(read, hole):
     content = CLEAN.replace("-0.5", hole)
     found = read(content, "--percent")
@@ -75,10 +124,14 @@ def test_prices_and_last(read):
     content = 'Date,A,B\n2024-01-04,"1,210.00",\n2024-01-03,"1,100.00",\n2024-01-02,"1,250.00",\n'
     close(read(content, "--prices").table, [[-0.12], [0.1]], rtol=1e-12)
     close(read(content, "--prices", "--last", "1").table, [[0.1]], rtol=1e-12)
+    closed = content + "2024-01-01,.,\n2023-12-29,1000,\n"
+    close(read(closed, "--prices").table, [[0.25], [-0.12], [0.1]], rtol=1e-12)
 
 
 def test_no_header_and_no_dates(read):
-    close(read("0.01,-0.02\n0.03,0.04\n").table, [[0.01, -0.02], [0.03, 0.04]])
+    for header in ("", "0,1\n", "Index,B\n"):
+        table = read(header + "0.01,-0.02\n0.03,0.04\n0.02,0\n").table
+        close(table, [[0.01, -0.02], [0.03, 0.04], [0.02, 0]])
 
 
 @pytest.mark.parametrize(
@@ -94,6 +147,8 @@ def test_no_header_and_no_dates(read):
         (CLEAN.replace("02-29", "02-31"), ["--percent"], "Line 3"),
         (with_dates("01/02/2024", "01/03/2023", "02/01/2024"), ["--percent"], "--dayfirst"),
         ("d;A\n2020;1.234\n2021;2.345", ["--prices"], "--decimal"),
+        ("Date,Open,High,Low\n2024-01,2,3,1\n2024-02,2,3,1", ["--prices"], "--columns"),
+        (",2024-01,2024-02,2024-03\nA,1,2,-3\nB,1,2,3", ["--percent"], "along the header"),
         (CLEAN, ["--table", "2"], "has 1"),
         ("", [], "no table"),
         (b"PK\x03\x04", [], "save or extract it as CSV"),

@@ -1,0 +1,147 @@
+"""Dates, as people write them. Only their order matters, so each becomes a number that sorts it."""
+
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from jaxrs.cli import cells
+
+HEADER = re.compile(
+    r"(\w+[ _])?(dates?|time)|datum|data|fecha|datetime|timestamp|day|week|month|quarter|year|period",
+    re.IGNORECASE,
+)
+
+# How the months begin in English, German, French, Spanish, Italian, Dutch and Portuguese.
+_MONTHS = (
+    "jan ene gen", "feb fev", "mar mrz maa mrt", "apr avr abr", "may mai mag mei", "jun juin giu",
+    "jul juil lug", "aug aou ago", "sep set", "oct okt ott out", "nov", "dec dez dic",
+)  # fmt: skip
+_FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)\w*|st|nd|rd|th|of|de|m|[年月日]")
+_CLOCK = re.compile(r"[T ,]+(\d{1,2}:\d\d.*)$")
+_YEAR = r"(?:1[789]|2[01])\d\d"
+_PACKED = rf"{_YEAR}(?:0[1-9]|1[0-2])(?:[0-3]\d)?"
+
+_CERTAIN = ("%Y/%m/%d", "%Y/%m", "%m/%Y", "%b/%d/%Y", "%b/%Y/%d", "%b/%Y", "%G/w/%V/%u")
+_YEAR_LAST = ("%b/%d/%y", "%b/%y", "%m/%y")
+_BY_DAYFIRST = {True: ("%d/%m/%Y", "%d/%m/%y"), False: ("%m/%d/%Y", "%m/%d/%y")}
+_YEAR_FIRST = ("%y/%m/%d", "%b/%y/%d", "%y/%m")
+_CENTURY = 36525  # days
+
+
+def _fields(cell: str) -> str:
+    """The date without its time, and with a named month first: `31. März 2024` is `mar/31/2024`."""
+    letters = unicodedata.normalize("NFKD", _CLOCK.sub("", cell)).lower()
+    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    plain = re.sub(
+        r"\b([1-4])q|q([1-4])\b", lambda q: f" {_MONTHS[3 * int(q[1] or q[2]) - 1][:3]} ", plain
+    )
+    plain = re.sub(r"w\d\d?$", r"\g<0> 1", plain)  # a week needs a weekday to be parsed
+    plain = re.sub(rf"^({_YEAR})(\d\d)(\d\d)?$", r"\1 \2 \3", plain)
+    months, rest = [], []
+    for word in re.findall(r"\d+|[^\W\d_]+", plain):
+        named = [starts[:3] for starts in _MONTHS if word.startswith(tuple(starts.split()))]
+        months += named
+        rest += [] if named or _FILLER.fullmatch(word) else [word]
+    return "/".join(months + rest)
+
+
+def looks_like(cell: str) -> bool:
+    """Whether one cell, on its own, has the shape of a date."""
+    if cells.number_like(cell):
+        return bool(re.fullmatch(rf"{_PACKED}|{_YEAR}|\d+\. ?\d\d?\. ?\d+|\d\d\.{_YEAR}", cell))
+    return len(cell) < 50 and bool(re.fullmatch(r"([a-z]{3}|\d+(/w)?)(/\d+){1,2}", _fields(cell)))
+
+
+def _days(texts: pd.Series, patterns: Iterable[str]) -> pd.Series:
+    """Days since 2000, by the first pattern that fits each text; NaN if none does."""
+    days = pd.Series(np.nan, texts.index)
+    for pattern in patterns:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            stamps = pd.to_datetime(texts[days.isna()], format=pattern, errors="coerce", utc=True)
+        days = days.fillna((stamps - pd.Timestamp("2000", tz="UTC")) / pd.Timedelta(days=1))
+    return days
+
+
+def _monotonic(stamps: pd.Series) -> bool:
+    return stamps.is_monotonic_increasing or stamps.is_monotonic_decreasing
+
+
+def _spelled(column: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """Days, or NaN. Of several readings, one that finds the rows already in order is taken."""
+    fields = column.map(_fields)
+    clock = _days("2000-01-01 " + column.str.extract(_CLOCK)[0].fillna("0:00"), ["mixed"]).fillna(0)
+    short_years = not fields.str.contains(r"\d{4}").any()
+
+    def reading(*patterns: str) -> pd.Series:
+        days = _days(fields, [*_CERTAIN, *patterns]) + clock
+        if short_years and days.notna().all():
+            days[:] = np.unwrap(days, period=_CENTURY)
+        return days
+
+    usual = [reading(*p, *_YEAR_LAST) for d, p in _BY_DAYFIRST.items() if dayfirst in (None, d)]
+    rare = [reading(*_YEAR_FIRST)] if dayfirst is None else []
+    whole = [[days for days in group if days.notna().all()] for group in (usual, rare)]
+    ordered = [list(filter(_monotonic, group)) for group in whole]
+    best, *others = next(filter(None, ordered + whole), [max(usual, key=pd.Series.count)])
+    if any((best.rank() != other.rank()).any() for other in others):
+        raise ValueError(
+            f"Dates such as {column.iloc[0]} could be day first or month first, and the order of the "
+            "rows depends on it; give --dayfirst or --no-dayfirst."
+        )
+    return best
+
+
+def counts(column: pd.Series) -> bool:
+    """Whether a column of whole numbers goes up or down in ones."""
+    return len(column) > 2 and set(np.diff(column.astype(float))) in ({1}, {-1})
+
+
+def is_whole(column: pd.Series) -> bool:
+    return all(re.fullmatch(r"\d+(\.0+)?", cell) for cell in column)
+
+
+def _whole(column: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series | None:
+    """Dates with no separators, or counters such as a spreadsheet's serial days."""
+    digits, stamps = column.str.replace(r"\.0+$", "", regex=True), column.astype(float)
+    if digits.str.fullmatch(f"{_PACKED}|{_YEAR}").all():
+        return stamps if named or stamps.is_unique else None
+    shapes = [rf"(\d\d?)(\d\d)({_YEAR})", rf"(\d\d?)()({_YEAR})", r"(\d\d)(\d\d)(\d\d)"]
+    for shape in shapes[: 3 if named else 1]:
+        if digits.str.fullmatch(shape).all():
+            days = _spelled(digits.str.replace(f"^{shape}$", r"\1/\2/\3", regex=True), dayfirst)
+            if days.notna().all():
+                return days
+    return stamps if named or counts(column) else None
+
+
+def read(column: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series | None:
+    """Values that sort the rows in time, or `None` if the column holds no dates.
+
+    `named` says that the header marks it as a column of dates or labels.
+    """
+    if is_whole(column):
+        return _whole(column, named, dayfirst)
+    if named and column.str.fullmatch(rf"{_YEAR}\.\d+").all():
+        return column.astype(float)
+    if 2 * column.map(looks_like).sum() > len(column) or not column.map(cells.number_like).any():
+        stamps = _spelled(column, dayfirst)
+    elif named:
+        stamps = pd.to_numeric(column.str.replace(",", "."), errors="coerce")
+        # An asset may be called Index or DAY, but its values are in no order.
+        if not _monotonic(stamps.dropna()):
+            return None
+    else:
+        return None
+    if stamps.notna().all():
+        return stamps
+    if 2 * stamps.count() > len(stamps):
+        line = stamps.index[stamps.isna()][0]
+        raise ValueError(
+            f"Line {line}: {column[line]!r} is not a date like the others; mend or remove it."
+        )
+    return None
