@@ -13,6 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxrs import checks
 from jaxrs.tracing import Traced
+from jaxrs_kernels.blocks import positive_or
 
 __all__ = [
     "Custom",
@@ -106,7 +107,7 @@ class Exponential(Loss):
         return jnp.where(jnp.abs(t) < 1e-3, series, direct), slope, self.a * slope
 
     def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
-        unit = 1 / jnp.where(self.a > 0, self.a, 1.0)
+        unit = 1 / positive_or(self.a, 1.0)
         reach = float(np.log(horizon(dtype))) * unit
         return -reach, reach, unit
 

@@ -1,10 +1,13 @@
 """The manual's Python examples run, each page's in one namespace. Its commands run in `cli/`."""
 
+import doctest
+import importlib
 import re
 import runpy
 
 import pytest
 
+import jaxrs
 from tests.manual import PAGES, examples
 from tests.support import ROOT
 
@@ -22,6 +25,15 @@ def test_python_examples(page, tmp_path, monkeypatch, capsys, request):
         assert "nan" not in printed
         for promised in re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE):
             assert any(line.startswith(promised) for line in printed.splitlines()), printed
+
+
+def test_docstring_examples():
+    paths = [path for path in (ROOT / "jaxrs").rglob("*.py") if ">>>" in path.read_text()]
+    for path in paths:
+        module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        failed, attempted = doctest.testmod(module, extraglobs={"jaxrs": jaxrs})
+        assert attempted and not failed, path
+    assert paths
 
 
 def test_links_resolve():

@@ -1,7 +1,6 @@
-"""The main job: tune the satisficing portfolio on a table of returns, and report it."""
+"""The main job: tune the satisficing portfolio on a table of returns."""
 
 import argparse
-import csv
 import json
 import sys
 from pathlib import Path
@@ -11,7 +10,8 @@ import numpy as np
 
 import jaxrs
 from jaxrs import plot
-from jaxrs.cli.flags import positive
+from jaxrs.cli import report
+from jaxrs.cli.flags import positive, seed
 from jaxrs.cli.returns import Returns
 from jaxrs.conic.status import require_solved
 
@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="shuffle the folds (default: time order for a file)",
     )
-    model.add_argument("--seed", type=int, default=0, help="for shuffling and drawing (default 0)")
+    model.add_argument("--seed", type=seed, default=0, help="for shuffling and drawing (default 0)")
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print one JSON object")
     output.add_argument("--output", type=Path, metavar="CSV", help="write the weights to a file")
@@ -93,59 +93,6 @@ def _solve(
     return {name: np.asarray(value).tolist() for name, value in values.items()}, None
 
 
-def _table(report: dict[str, Any]) -> str:
-    rows = [("", "satisficing", "empirical")]
-    rows += [
-        (name, f"{weight:.4f}", f"{report['empirical_weights'][name]:.4f}")
-        for name, weight in report["weights"].items()
-    ]
-    rows += [
-        ("", "", ""),
-        ("target tau", f"{report['tau']:.6f}", ""),
-        ("empirical optimum Z0", "", f"{report['z0']:.6f}"),
-        ("fragility k", f"{report['k']:.6f}", ""),
-    ]
-    if "validation_loss" in report:
-        losses = report["validation_loss"], report["empirical_validation_loss"]
-        rows.append(("validation loss", f"{losses[0]:.6f}", f"{losses[1]:.6f}"))
-    width = max(len(row[0]) for row in rows)
-    return "\n".join(f"{a:<{width}}  {b:>12}  {c:>12}".rstrip() for a, b, c in rows)
-
-
-def _as_text(name: str) -> str:
-    """A leading apostrophe stops a spreadsheet from reading a name as a formula, number or date."""
-    risky = not name[:1].isalpha() or name.upper() in ("TRUE", "FALSE")
-    months = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-    return f"'{name}" if risky or (name.upper().startswith(months) and name[-1].isdigit()) else name
-
-
-def write_weights(path: Path, report: dict[str, Any]) -> None:
-    with open(path, "w", newline="", encoding="utf-8-sig") as file:
-        writer = csv.writer(file)
-        writer.writerow(["asset", "weight", "empirical_weight"])
-        for name, weight in report["weights"].items():
-            writer.writerow([_as_text(name), weight, report["empirical_weights"][name]])
-
-
-def _draw(
-    path: Path, model: jaxrs.Model, report: dict[str, Any], tuned: jaxrs.Tuned | None
-) -> None:
-    z0 = report["z0"]
-    spread = float(np.std(model.samples)) or 1.0
-    margins = np.geomspace(1e-3, 10, 32) * spread if tuned is None else tuned.history.tau - z0
-    taus = z0 + np.geomspace(margins.min(), margins.max(), 32)
-    frontier = jaxrs.frontier(model, taus)
-    panels = 2 if tuned is None else 3
-    figure, axes = plot.pyplot().subplots(1, panels, figsize=(5 * panels, 4), layout="constrained")
-    plot.frontier(taus, frontier, z0=z0, ax=axes[0])
-    plot.weights(taus, frontier, list(report["weights"]), z0=z0, ax=axes[1])
-    for ax in axes[:2]:
-        ax.axvline(report["tau"] - z0, color="black", ls=":", lw=1)
-    if tuned is not None:
-        plot.validation(tuned, ax=axes[2])
-    figure.savefig(path, dpi=120)
-
-
 def run(returns: Returns, arguments: argparse.Namespace) -> None:
     table, notes = returns.table, returns.notes
     _check_outputs(arguments)
@@ -158,13 +105,18 @@ def run(returns: Returns, arguments: argparse.Namespace) -> None:
     # Where several portfolios are optimal, the last bit of a return can pick one. Rounding makes
     # percent, fractions and prices give the same bits.
     model = jaxrs.models.portfolio(table.to_numpy().round(12), arguments.risk_aversion, penalty)
+    # Someone at a terminal can check what was read while the solver compiles.
+    shown, stream = len(notes) * sys.stderr.isatty(), sys.stderr if arguments.json else sys.stdout
+    if shown:
+        print(*notes, sep="\n", file=stream, flush=True)
+        print("Solving. The first run for a table of this shape compiles first.", file=sys.stderr)
     found, tuned = _solve(model, arguments)
     if tuned is not None:
         order = "shuffled" if arguments.shuffle else "in time order"
         notes.append(
             f"Tuned on {arguments.folds} folds, {order}, at {len(tuned.history.tau)} targets."
         )
-    report = {
+    result = {
         "weights": dict(zip(table.columns, found.pop("x"), strict=True)),
         "empirical_weights": dict(zip(table.columns, found.pop("empirical_x"), strict=True)),
         **found,
@@ -174,10 +126,10 @@ def run(returns: Returns, arguments: argparse.Namespace) -> None:
         "samples": len(table),
         "notes": notes,
     }
-    print("\n".join(notes) + "\n", file=sys.stderr if arguments.json else sys.stdout)
-    print(json.dumps(report, indent=2) if arguments.json else _table(report))
+    print(*notes[shown:], "", sep="\n", file=stream)
+    print(json.dumps(result, indent=2) if arguments.json else report.table(result))
     if arguments.output is not None:
-        write_weights(arguments.output, report)
+        report.write_weights(arguments.output, result)
     if arguments.plot is not None:
-        _draw(arguments.plot, model, report, tuned)
+        report.draw(arguments.plot, model, result, tuned)
         print(f"Drew {arguments.plot}", file=sys.stderr)

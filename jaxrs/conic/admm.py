@@ -84,7 +84,7 @@ class ADMM(Method):
 
         def step(i: Array, now: _Step) -> _Step:
             push = trees.subtract(trees.subtract(trees.scale(2.0, now.y), now.w), now.room)
-            back = solve(view.gradient(now.x, jax.tree.map(blocks.once, push)))
+            back = solve(view.gradient(now.x, blocks.each_once(push)))
             # Updated, not recomputed: a stiff metric would magnify fresh rounding into `y`.
             room = trees.add(now.room, view.matvec(back))
 

@@ -12,6 +12,7 @@ from jaxrs import checks
 from jaxrs.conic.systems import matrices
 from jaxrs.conic.systems.general import CHOLESKY_LIMIT
 from jaxrs_kernels import krylov
+from jaxrs_kernels.blocks import positive_or
 
 # Less than this is rounding or a finite-difference step, and the two triangles are averaged.
 _ASYMMETRY = 1e-3
@@ -66,7 +67,7 @@ def holds(P: Array | BCOO) -> Array:
     )
     diagonal = jnp.abs(matrix.diagonal())
     top = jnp.max(diagonal)
-    scale = jax.lax.rsqrt(diagonal + jnp.finfo(P.dtype).eps * jnp.where(top > 0, top, 1.0))
+    scale = jax.lax.rsqrt(diagonal + jnp.finfo(P.dtype).eps * positive_or(top, 1.0))
     if n <= CHOLESKY_LIMIT:
         dense = matrix.dense() * jnp.outer(scale, scale)
         root = jnp.linalg.cholesky(dense + _allowance(P.dtype) * jnp.eye(n, dtype=P.dtype))

@@ -23,13 +23,13 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrs.conic import scalings
 from jaxrs.conic.driver import Outcome
-from jaxrs.conic.problem import Point, Problem, Scales, View
+from jaxrs.conic.problem import Pair, Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.status import has_answer
-from jaxrs_kernels import blocks, krylov, trees
+from jaxrs_kernels import krylov, trees
+from jaxrs_kernels.blocks import each_once
 from jaxrs_kernels.trees import Tree
 
-Pair = tuple[Tree, Rows]
 Linear = Callable[[Pair], Pair]
 
 _METRIC_POWER = 0.25  # the weights W stiffen the metric again, so it starts out mild
@@ -87,15 +87,15 @@ class _Conditions:
         def exact(d: Pair) -> Pair:
             x, w = trees.multiply(columns, d[0]), d[1]
             rows = trees.add(view.matvec(x), w) if transposed else w
-            turned = _stored(scalings.apply(jacobian, _stored(rows)))
+            turned = each_once(scalings.apply(jacobian, each_once(rows)))
             top = trees.add(system.quadratic(x), view.rmatvec(w if transposed else turned))
             bottom = turned if transposed else trees.add(view.matvec(x), turned)
             return trees.multiply(columns, top), trees.subtract(bottom, w)
 
         def inverse(rhs: Pair) -> Pair:
             top = jax.tree.map(jnp.divide, rhs[0], columns)
-            x = solve(trees.add(top, view.rmatvec(_stored(scalings.apply(before, rhs[1])))))
-            w = scalings.apply(after, _stored(view.matvec(x)))
+            x = solve(trees.add(top, view.rmatvec(each_once(scalings.apply(before, rhs[1])))))
+            w = scalings.apply(after, each_once(view.matvec(x)))
             w = trees.subtract(w, scalings.apply(resolvent, rhs[1]))
             return jax.tree.map(jnp.divide, x, columns), w
 
@@ -110,17 +110,13 @@ class _Conditions:
             """`G² v`, or `G K_ε⁻¹ v`."""
 
             def apply(i: Array, d: Pair) -> Pair:
-                return inverse(_stored(trees.where(is_rhs & (i == 0), d, exact(d))))
+                return inverse(each_once(trees.where(is_rhs & (i == 0), d, exact(d))))
 
             return ravel_pytree(jax.lax.fori_loop(0, 2, apply, unravel(v)))[0]
 
         # Finer detail than the solution's own tolerance would be the derivative of its error.
         found = krylov.conjugate_residuals(twice, flat, self.tolerance, _MEMORY, _CYCLES)
         return unravel(jnp.where(self.answered, found, 0.0))
-
-
-def _stored(tree: Tree) -> Tree:
-    return jax.tree.map(blocks.once, tree)
 
 
 def _refined(outcome: Outcome, point: Point) -> Point:

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxrs.conic.problem import Problem, Scales
 from jaxrs.conic.systems.general import General
+from jaxrs_kernels.blocks import positive_or
 
 _RUIZ_PASSES = 10
 
@@ -19,7 +20,7 @@ def _typical(magnitudes: Array) -> Array:
 
 
 def _inverse_root(peaks: Array) -> Array:
-    return jax.lax.rsqrt(jnp.where(peaks > 0, peaks, 1.0))
+    return jax.lax.rsqrt(positive_or(peaks, 1.0))
 
 
 def equilibrate(problem: Problem) -> Scales:
@@ -50,7 +51,7 @@ def equilibrate(problem: Problem) -> Scales:
         curvature = _typical(columns**2 * diagonal)
         primal = jnp.where((primal == 0) & (curvature > 0), dual / curvature, primal)
         dual = jnp.maximum(dual, 0.1 * curvature * primal)
-    primal, dual = (jnp.where(size > 0, size, 1.0) for size in (primal, dual))
+    primal, dual = (positive_or(size, 1.0) for size in (primal, dual))
     balance, unit = jnp.sqrt(dual / primal), jnp.sqrt(dual) * jnp.sqrt(primal)
     rows, columns = rows * balance, columns / balance
     rows = jnp.where(used_rows | (uniform(jnp.abs(b)) == 0), rows, unit / uniform(jnp.abs(b)))

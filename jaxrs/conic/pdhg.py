@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.conic.method import Method, Progress, Start
-from jaxrs.conic.problem import Point, Problem, Scales, View
+from jaxrs.conic.problem import Pair, Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows
 from jaxrs_kernels import krylov, trees
 from jaxrs_kernels.trees import Tree
@@ -25,8 +25,6 @@ _SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.5, 0.36
 _WEIGHT_RANGE = 1e6
 _WEIGHT_STEP, _WEIGHT_GAIN = 100.0, 0.8  # the most it is told to move, and how far it follows
 _PROBES = 32
-
-Pair = tuple[Tree, Rows]
 
 
 class Geometry(NamedTuple):

@@ -13,6 +13,8 @@ from jaxrs.conic.systems.system import System
 from jaxrs_kernels import trees
 from jaxrs_kernels.trees import Tree
 
+Pair = tuple[Tree, Rows]  # variables, and one vector over the rows
+
 
 class Point(NamedTuple):
     """Variables, slacks and multipliers, unscaled."""

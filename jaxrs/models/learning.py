@@ -10,7 +10,8 @@ from jaxrs import checks, losses
 from jaxrs.satisficing import sets
 from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.evaluations import Composite, Evaluation, QuadraticForm
-from jaxrs.satisficing.model import LabelledModel, Model, as_samples, as_signs
+from jaxrs.satisficing.labelled import LabelledModel, as_signs
+from jaxrs.satisficing.model import Model, as_samples
 from jaxrs.satisficing.penalties import L1, Penalty, SquaredL2
 from jaxrs.satisficing.sets import Ball, Box, Reals, Set
 

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from jaxrs import checks
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import L1, UpwardL1
-from jaxrs.satisficing.recourse import Transshipment
 from jaxrs.satisficing.sets import Box
+from jaxrs.satisficing.transshipment import Transshipment
 
 
 def lot_sizing(

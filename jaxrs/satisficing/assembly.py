@@ -22,6 +22,7 @@ from jaxrs.conic.systems.general import General
 from jaxrs.conic.systems.matrices import Dense
 from jaxrs.satisficing.model import Model
 from jaxrs_kernels import trees
+from jaxrs_kernels.blocks import positive_or
 
 # How stiff the target row starts; the decisions' rows start at one.
 _TARGET_SCALE = 3.0
@@ -61,10 +62,6 @@ class Reformulation(NamedTuple):
     scales: Scales
     loss_unit: Array
     fragility_unit: Array
-
-
-def positive_or(value: Array, otherwise: Array | float) -> Array:
-    return jnp.where(value > 0, value, otherwise)
 
 
 def distance_unit(model: Model) -> Array:

@@ -19,6 +19,7 @@ from jaxrs.satisficing.assembly import distance_unit
 from jaxrs.satisficing.evaluations import Composite
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import Norm
+from jaxrs_kernels.blocks import positive_or
 
 # An infinite side stands this many typical moves away: far enough to show the loss's last slope.
 _FAR = 1e10
@@ -99,9 +100,7 @@ def _audit(model: Model, x: Array, tau: Array) -> Audit:
 
     def ratio(values: Array, costs: Array) -> Array:
         cost = jnp.mean(costs)
-        return jnp.where(
-            cost > 0, (jnp.mean(values) - target) / jnp.where(cost > 0, cost, 1.0), 0.0
-        )
+        return jnp.where(cost > 0, (jnp.mean(values) - target) / positive_or(cost, 1.0), 0.0)
 
     at_samples = loss(arguments)
     nominal = jnp.mean(at_samples)

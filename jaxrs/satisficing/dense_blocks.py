@@ -10,8 +10,9 @@ from jax import Array
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Cone
 from jaxrs.conic.systems.arrow import DenseArrow, Variables
-from jaxrs.satisficing.assembly import Blocks, Units, positive_or
+from jaxrs.satisficing.assembly import Blocks, Units
 from jaxrs.satisficing.model import Model
+from jaxrs_kernels.blocks import positive_or
 
 # (own variables, x, k, sample) -> a vector that is affine in the first three
 Slack = Callable[[Array, Array, Array, Array], Array]

@@ -17,6 +17,7 @@ from jaxrs.conic.systems.lifts import DenseLift, Lift
 from jaxrs.losses import Loss
 from jaxrs.satisficing.biaffine import Biaffine
 from jaxrs_kernels import curve
+from jaxrs_kernels.blocks import positive_or
 
 
 class DualForm(NamedTuple):
@@ -91,7 +92,7 @@ def scalar(
     points = jax.lax.stop_gradient(points)
     # Multipliers put little mass where the slope is steep, so those points count for less.
     usual = jax.lax.stop_gradient(jnp.max(jnp.abs(bent._jet(jnp.stack([-spread, spread]))[1])))
-    mass = 1 / jnp.hypot(jnp.where(usual > 0, usual, 1.0), points[0])
+    mass = 1 / jnp.hypot(positive_or(usual, 1.0), points[0])
     mass /= jnp.sum(mass)
     mean = points @ mass
     across, up = points - mean[:, None]
@@ -155,7 +156,7 @@ def conic(rhs: Biaffine, B: Array, d: Array, layout: Layout) -> DualForm:
     null = jnp.linalg.qr(jax.lax.stop_gradient(B), mode="complete")[0][:, B.shape[1] :]
     null -= B @ jax.scipy.linalg.cho_solve(gram, B.T @ null)  # zero, but with a derivative
     size = jax.lax.stop_gradient(jnp.linalg.norm(nearest))
-    size = jnp.where(size > 0, size, 1.0)
+    size = positive_or(size, 1.0)
     frame = jnp.concatenate([nearest[None], size * null.T])
     one = jnp.eye(len(frame))[0]
     return lifted(rhs, jnp.column_stack([frame, one]), 0 * one, one, frame / size, layout)

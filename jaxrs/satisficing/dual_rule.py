@@ -19,11 +19,12 @@ from jax import Array
 from jaxrs.conic.systems.arrow import Variables
 from jaxrs.conic.systems.nested import NestedArrow, stack
 from jaxrs.satisficing import sets
-from jaxrs.satisficing.assembly import Blocks, Goal, Units, distance_unit, positive_or
+from jaxrs.satisficing.assembly import Blocks, Goal, Units, distance_unit
 from jaxrs.satisficing.dual_forms import DualForm
 from jaxrs.satisficing.evaluations import Dualisable
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import DualBall, Linear, Norm, UpwardL1
+from jaxrs_kernels.blocks import positive_or
 
 # How much stiffer than a sample's loss row its other rows start.
 _PIECE_SCALE = 3.0

@@ -16,6 +16,7 @@ from jaxrs.satisficing.biaffine import Function, extract
 from jaxrs.satisficing.dual_forms import DualForm
 from jaxrs.satisficing.sets import Set
 from jaxrs_kernels import trees
+from jaxrs_kernels.blocks import positive_or
 
 Domain = tuple[Array, Array]
 
@@ -134,7 +135,7 @@ class Composite(Dualisable):
             return dual_forms.multivariate(self.loss, self.argument, depth)
         values = jax.vmap(self.argument, (None, 0))(centre, samples)
         spread = jax.lax.stop_gradient(jnp.sqrt(jnp.mean(values**2)))
-        spread = jnp.where(spread > 0, spread, self.loss._span(spread.dtype)[2])
+        spread = positive_or(spread, self.loss._span(spread.dtype)[2])
         return dual_forms.scalar(self.loss, self.argument, self.domain if cast else None, spread)
 
 

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxrs.conic.cones.specs import Nonneg
 from jaxrs.satisficing import dense_blocks, sets
-from jaxrs.satisficing.assembly import Blocks, Units, distance_unit, positive_or
+from jaxrs.satisficing.assembly import Blocks, Units, distance_unit
 from jaxrs.satisficing.biaffine import with_one
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.recourse import Recourse
+from jaxrs_kernels.blocks import positive_or
 
 
 def build(model: Model) -> Blocks:

@@ -14,12 +14,13 @@ from jax import Array
 
 from jaxrs.conic.cones.specs import PSD, SOC, Cone, Nonneg
 from jaxrs.satisficing import dense_blocks
-from jaxrs.satisficing.assembly import Blocks, Goal, Units, distance_unit, positive_or
+from jaxrs.satisficing.assembly import Blocks, Goal, Units, distance_unit
 from jaxrs.satisficing.biaffine import with_one
 from jaxrs.satisficing.evaluations import QuadraticForm
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.sets import Ball
 from jaxrs_kernels import symmetric
+from jaxrs_kernels.blocks import positive_or
 
 
 def _matrix(first: Array, a: Array, A: Array, corner: Array, border: Array, last: Array) -> Array:

@@ -14,12 +14,10 @@ from jax.typing import ArrayLike
 
 from jaxrs import checks, losses
 from jaxrs.conic.cones.layout import Layout
-from jaxrs.conic.cones.orthant import Orthant
 from jaxrs.conic.cones.specs import PSD, SOC, Cone, Exp, Nonneg, Perspective, Power, Zero
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
 from jaxrs.conic.status import Status
-from jaxrs.conic.systems.lifts import NetworkLift
 from jaxrs.records import replace
 from jaxrs.satisficing import dual_forms, evaluations
 from jaxrs.satisficing.biaffine import Biaffine, Function, extract
@@ -48,7 +46,7 @@ def _independent_columns(B: np.ndarray) -> np.ndarray:
     return np.sort(order[: np.sum(pivots > 1e-12 * pivots.max(initial=0))])
 
 
-def _optimal_value(program: ConeProgram) -> Array:
+def optimal_value(program: ConeProgram) -> Array:
     found = solve(program)
     return jnp.where(found.status == int(Status.SOLVED), found.objective, jnp.nan)
 
@@ -149,7 +147,7 @@ class Recourse(Dualisable):
 
     def _two_stage(self, outputs: Array) -> Array:
         program = ConeProgram(-self.B, -outputs[:-1], self.d, cones=self.layout.cones())
-        return outputs[-1] + _optimal_value(program)
+        return outputs[-1] + optimal_value(program)
 
     def _cost_range(self, lo: Array, hi: Array) -> Domain:
         """Safe bounds: the cost rises with each entry of the right-hand side."""
@@ -192,40 +190,3 @@ class Recourse(Dualisable):
         cones = [Perspective(self.loss), Nonneg(1) if cast else Zero(1), Nonneg(m)]
         d = eye[n] + depth * eye[n + 1]
         return dual_forms.conic(Biaffine(jnp.concatenate(rows)), B, d, Layout(cones))
-
-
-class Transshipment(Dualisable):
-    """`order_cost · x`, plus the cheapest moves and emergency orders that meet the demand `z`."""
-
-    order_cost: Array
-    costs: Array  # moving from node i to node j; the last row orders in an emergency
-
-    def _bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
-        return self
-
-    def __call__(self, x: Array, z: Array) -> Array:
-        n = x.size
-        incidence = np.kron(np.eye(n + 1, n), np.ones((n, 1))) - np.tile(np.eye(n), (n + 1, 1))
-        A = scipy.sparse.vstack([scipy.sparse.coo_array(incidence), -scipy.sparse.eye_array(n)])
-        # The dual program, in the prices ρ: it has n variables where the flows have n².
-        b = jnp.concatenate([self.costs.ravel(), jnp.zeros(n)])
-        signs = scipy.sparse.diags_array(np.repeat([-1.0, 1.0], [n * n + n, n]))
-        program = ConeProgram(signs @ A, b, x - z, cones=[Nonneg(b.size)])
-        return self.order_cost @ x - _optimal_value(program)
-
-    def _valid(self) -> Array:
-        return trees.all_finite(self) & checks.require(
-            self.costs >= 0, "emergency_cost and transport_cost must not be negative."
-        )
-
-    def _dual(self, cast: bool, centre: Array, samples: Array) -> DualForm:
-        """On the features `(1, ρ / price)`, where `ρ` holds the nodes' prices."""
-        n = self.order_cost.size
-        price = jax.lax.stop_gradient(jnp.mean(self.costs[-1]))
-        price = jnp.where(price > 0, price, 1.0)
-        node = jnp.arange(n)
-        tensor = jnp.zeros((n + 1, n + 1, n + 1)).at[0, :n, n].set(self.order_cost)
-        tensor = tensor.at[node + 1, node, n].set(-price).at[node + 1, n, node].set(price)
-        eye, cone = jnp.eye(n + 1), Orthant(jnp.asarray(False))
-        lift = NetworkLift(self.costs / price)
-        return DualForm(Biaffine(tensor), eye, jnp.zeros(n + 1), eye[0], cone, lift)

@@ -15,6 +15,7 @@ from jaxrs.conic.cones.specs import SOC, Cone, Nonneg, Zero
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
 from jaxrs.conic.status import Status
+from jaxrs_kernels.blocks import positive_or
 
 # Rounding that a sample on the edge of a support may show, relative to the terms compared.
 _EDGE = 1e-9
@@ -247,7 +248,7 @@ class Ball(Set):
 
     def _reach(self, directions: Array) -> Array:
         square = jnp.sum(directions**2, axis=1)
-        length = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1.0)), 0.0)
+        length = jnp.where(square > 0, jnp.sqrt(positive_or(square, 1.0)), 0.0)
         return directions @ self._centre(directions.shape[1]) + self.radius * length
 
 

@@ -31,6 +31,15 @@ def once(a: Array) -> Array:
 once.defjvp(lambda primals, tangents: (once(*primals), tangents[0]))
 
 
+def each_once(tree: Any) -> Any:
+    return jax.tree.map(once, tree)
+
+
+def positive_or(value: Array, otherwise: Array | float) -> Array:
+    """A safe divisor: `otherwise` where the value is zero, negative or NaN."""
+    return jnp.where(value > 0, value, otherwise)
+
+
 def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 

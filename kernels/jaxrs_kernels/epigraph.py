@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrs_kernels.blocks import positive_or
+
 _STEP_LENGTHS = tuple(0.5 ** (i * (1 + i / 16)) for i in range(21))  # down to 1e-14
 
 
@@ -19,7 +21,7 @@ def project(f: Callable[[Array], Array], metric: Array, v: Array) -> Array:
     n = v.shape[0] - 2
     eps = jnp.finfo(v.dtype).eps
     size = jax.lax.stop_gradient(jnp.linalg.norm(v))
-    size = jnp.where(size > 0, size, 1.0)
+    size = positive_or(size, 1.0)
     metric = metric / jnp.linalg.norm(metric[:, -1])
     target = v / size
     lift, rest = metric[:, n], jnp.delete(metric, n, axis=1)

@@ -9,7 +9,7 @@ from jaxrs_kernels import blocks
 def decompose(v: Array) -> tuple[Array, Array, Array]:
     """`t + ‖u‖`, `t - ‖u‖` and the direction of `u`, which is zero on the axis."""
     square = blocks.dot(v[1:], v[1:])
-    safe = jnp.sqrt(jnp.where(square > 0, square, 1.0))
+    safe = jnp.sqrt(blocks.positive_or(square, 1.0))
     radius = jnp.where(square > 0, safe, 0.0)
     return v[0] + radius, v[0] - radius, v[1:] / safe[None]
 

@@ -57,7 +57,7 @@ def slopes(values: Array) -> Array:
     positive = jnp.where(values > 0, values, 0.0)
     size = jnp.abs(values)
     total = size[..., :, None] + size[..., None, :]
-    return (positive[..., :, None] + positive[..., None, :]) / jnp.where(total > 0, total, 1.0)
+    return (positive[..., :, None] + positive[..., None, :]) / blocks.positive_or(total, 1.0)
 
 
 def hadamard(vectors: Array, weights: Array, v: Array) -> Array:

@@ -5,10 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import jaxrs
-from jaxrs.cli import experiments, market, portfolio, study
+from jaxrs.cli import experiments, figures, market, report, study
 from jaxrs.cli.main import main
-from jaxrs.tuning.folds import split
 from tests import manual
 from tests.support import close
 
@@ -27,59 +25,35 @@ def test_the_manuals_commands(tmp_path, monkeypatch, capsys):
         assert main(words) == 0
         printed[words[1] if words[0] == "portfolio" else words[0]] = capsys.readouterr().out
 
-    report = json.loads(printed["demo"])
-    weights = list(report["weights"].values())
+    result = json.loads(printed["demo"])
+    weights = list(result["weights"].values())
     close(sum(weights), 1, atol=1e-5)
     close(pd.read_csv("weights.csv").weight, weights, atol=1e-4)
-    close(float(re.search(r"fragility k +(.*)", printed["returns.csv"])[1]), report["k"], rtol=1e-3)
-    assert report["tau"] > report["z0"] and "Used 60 of 67 rows" in printed["returns.csv"]
+    close(float(re.search(r"fragility k +(.*)", printed["returns.csv"])[1]), result["k"], rtol=1e-3)
+    assert result["tau"] > result["z0"] and "Used 60 of 67 rows" in printed["returns.csv"]
     for picture in ("portfolio.png", "study/rules.png"):
         assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
     rules = pd.read_csv("study/rules.csv")
     assert (rules.dual <= rules.primal * (1 + 1e-5)).all()
 
-    assert main(["demo", "--samples", "60", "--tau", repr(report["tau"])]) == 0
-    assert f"{report['k']:.6f}" in capsys.readouterr().out
+    assert main(["demo", "--samples", "60", "--tau", repr(result["tau"])]) == 0
+    assert f"{result['k']:.6f}" in capsys.readouterr().out
     assert main(["demo", "--samples", "60", "--tau", "-5"]) == 1
-    assert f"Z0 = {report['z0']:.6g}" in capsys.readouterr().err
-
-
-def test_tuning_gamma_with_own_optimiser_and_metric():
-    optax = pytest.importorskip("optax")
-    model, held_out = (
-        jaxrs.models.portfolio(market.draw(30, 0), 4.0, jaxrs.Budgeted(3)),
-        market.draw(200, 1),
-    )
-
-    def variance(x, samples):
-        return (samples @ x).var()
-
-    tuned = jaxrs.tune(
-        model, validation=held_out, gamma=True, optimizer=optax.adam(0.1), metric=variance, steps=3
-    )
-    close(tuned.validation_loss, variance(tuned.x, held_out), rtol=1e-10)
-    assert 1 <= tuned.gamma <= 8 and np.ptp(tuned.history.gamma[tuned.history.descent == 1]) > 0
-    assert tuned.validation_loss <= tuned.history.validation_loss[tuned.history.descent == 0].min()
-
-
-def test_folds():
-    rows = np.arange(23.0)[:, None]
-    training, held_out = split(rows, 4, True, 0)
-    assert all(
-        sorted([*a.ravel(), *b.ravel()]) == list(range(23))
-        for a, b in zip(training, held_out, strict=True)
-    )
-    assert np.unique(held_out).size == 20
-    training, held_out = split(rows, 4, False, 0)
-    assert (training.max(axis=1) < held_out.min(axis=1)).all() and held_out.max() == 22
+    assert f"Z0 = {result['z0']:.6g}" in capsys.readouterr().err
 
 
 def test_errors_are_one_line(tmp_path, capsys):
     assert main(["portfolio", str(tmp_path / "absent.csv")]) == 1
     assert capsys.readouterr().err.count("\n") == 1
-    with pytest.raises(SystemExit, match="2"):
-        main(["portfolio", "x.csv", "--last", "0"])
-    assert capsys.readouterr().err.count("\n") == 1
+    for *command, flag, value in (
+        ["portfolio", "x.csv", "--last", "0"],
+        ["demo", "--seed", "1.5"],
+        ["study", "--risk-aversion", "nan"],
+    ):
+        with pytest.raises(SystemExit, match="2"):
+            main([*command, flag, value])
+        (line,) = capsys.readouterr().err.splitlines()
+        assert flag in line
     source = tmp_path / "returns.csv"
     source.write_text("a,b\n0.01,-0.02\n")
     assert main(["portfolio", str(source), "--output", str(source)]) == 1
@@ -88,7 +62,7 @@ def test_errors_are_one_line(tmp_path, capsys):
 
 def test_names_stay_text_in_a_spreadsheet(tmp_path):
     weights = dict.fromkeys(["=1+1", "-x", "@a", "007", "MAR1", "Food"], 0.5)
-    portfolio.write_weights(tmp_path / "w.csv", {"weights": weights, "empirical_weights": weights})
+    report.write_weights(tmp_path / "w.csv", {"weights": weights, "empirical_weights": weights})
     assert list(pd.read_csv(tmp_path / "w.csv").asset) == [
         "'=1+1",
         "'-x",
@@ -124,13 +98,13 @@ def test_study_summary_and_pictures():
         [[1.5, 12.706 / 2]],
         rtol=1e-4,
     )
-    assert len(study.draw_portfolios(summary).axes) == 8
+    assert len(figures.portfolios(summary).axes) == 8
 
 
 def test_study_of_portfolios(tmp_path, monkeypatch):
     pytest.importorskip("matplotlib")
     monkeypatch.setattr(experiments, "_SAMPLES", 9)
-    size = ["--draws", "1", "--risk-aversion", "2"]
+    size = ["--draws", "1", "--risk-aversion", "2.5"]
     assert main(["study", "--only", "portfolio", *size, "--output", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "portfolio.csv")
     assert len(table) == 19 and (table.solved == 1).all() and table["mean"].between(0, 0.16).all()

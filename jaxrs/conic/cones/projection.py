@@ -13,7 +13,7 @@ from jaxrs.conic.cones.specs import Cone
 def project(cone: Cone, v: ArrayLike) -> Array:
     """The point of `cone` nearest to `v`, differentiable in `v` and in the cone's parameters.
 
-    >>> project(SOC(2), [0.0, 2.0]).tolist()
+    >>> jaxrs.project(jaxrs.SOC(2), [0.0, 2.0]).tolist()
     [1.0, 1.0]
     """
     layout, v = Layout([cone]), checks.as_float(v, "v", 1)

@@ -6,6 +6,7 @@ from jax import Array
 from jaxrs.conic.cones.group import Function, Group, Reshape, Spectral
 from jaxrs.conic.scalings import Matrices, Scaling
 from jaxrs_kernels import blocks
+from jaxrs_kernels.blocks import positive_or
 
 
 class Skewed(Group):
@@ -21,7 +22,7 @@ class Skewed(Group):
         across = jnp.sqrt(factors[0] * factors[1])
         matrix = across[None, None] * metric.forward
         for v, length, factor in zip((y, s), lengths, factors, strict=True):
-            unit = v / jnp.where(length > 0, length, 1.0)[None]
+            unit = v / positive_or(length, 1.0)[None]
             pulled = blocks.once((factor - across)[None] * blocks.rmatvec(metric.forward, unit))
             matrix += unit[:, None] * pulled[None]
         matrix = blocks.orthogonalise_rows(matrix)

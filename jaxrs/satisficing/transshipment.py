@@ -1,0 +1,59 @@
+"""The recourse of network lot-sizing, whose flows reduce to a graph Laplacian."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxrs import checks
+from jaxrs.conic.cones.orthant import Orthant
+from jaxrs.conic.cones.specs import Nonneg
+from jaxrs.conic.program import ConeProgram
+from jaxrs.conic.systems.lifts import NetworkLift
+from jaxrs.satisficing.biaffine import Biaffine
+from jaxrs.satisficing.dual_forms import DualForm
+from jaxrs.satisficing.evaluations import Dualisable
+from jaxrs.satisficing.recourse import optimal_value
+from jaxrs.satisficing.sets import Set
+from jaxrs_kernels import trees
+from jaxrs_kernels.blocks import positive_or
+
+
+class Transshipment(Dualisable):
+    """`order_cost · x`, plus the cheapest moves and emergency orders that meet the demand `z`."""
+
+    order_cost: Array
+    costs: Array  # moving from node i to node j; the last row orders in an emergency
+
+    def _bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
+        return self
+
+    def __call__(self, x: Array, z: Array) -> Array:
+        n = x.size
+        incidence = np.kron(np.eye(n + 1, n), np.ones((n, 1))) - np.tile(np.eye(n), (n + 1, 1))
+        A = scipy.sparse.vstack([scipy.sparse.coo_array(incidence), -scipy.sparse.eye_array(n)])
+        # The dual program, in the prices ρ: it has n variables where the flows have n².
+        b = jnp.concatenate([self.costs.ravel(), jnp.zeros(n)])
+        signs = scipy.sparse.diags_array(np.repeat([-1.0, 1.0], [n * n + n, n]))
+        program = ConeProgram(signs @ A, b, x - z, cones=[Nonneg(b.size)])
+        return self.order_cost @ x - optimal_value(program)
+
+    def _valid(self) -> Array:
+        return trees.all_finite(self) & checks.require(
+            self.costs >= 0, "emergency_cost and transport_cost must not be negative."
+        )
+
+    def _dual(self, cast: bool, centre: Array, samples: Array) -> DualForm:
+        """On the features `(1, ρ / price)`, where `ρ` holds the nodes' prices."""
+        n = self.order_cost.size
+        price = jax.lax.stop_gradient(jnp.mean(self.costs[-1]))
+        price = positive_or(price, 1.0)
+        node = jnp.arange(n)
+        tensor = jnp.zeros((n + 1, n + 1, n + 1)).at[0, :n, n].set(self.order_cost)
+        tensor = tensor.at[node + 1, node, n].set(-price).at[node + 1, n, node].set(price)
+        eye, cone = jnp.eye(n + 1), Orthant(jnp.asarray(False))
+        lift = NetworkLift(self.costs / price)
+        return DualForm(Biaffine(tensor), eye, jnp.zeros(n + 1), eye[0], cone, lift)
