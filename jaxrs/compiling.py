@@ -5,6 +5,7 @@ is up to a tenth slower. Later releases have neither them nor the option that se
 """
 
 import functools
+import gc
 import os
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,11 @@ def prefer_older_emitters() -> None:
     """Use them in the whole process, unless XLA has flags already. Call this before JAX runs."""
     if _AVAILABLE:
         os.environ.setdefault("XLA_FLAGS", f"--{_OPTION}=false")
+
+
+def collect_garbage_seldom() -> None:
+    """Tracing makes millions of objects that live on, and Python would scan them again and again."""
+    gc.set_threshold(200_000, 50, 100)
 
 
 def is_plain(arguments: Any) -> bool:

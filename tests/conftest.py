@@ -14,8 +14,8 @@ import pytest
 from jaxrs import compiling
 
 compiling.prefer_older_emitters()
+compiling.collect_garbage_seldom()
 jax.config.update("jax_enable_x64", True)
-gc.set_threshold(200_000, 50, 100)
 
 
 @pytest.fixture(autouse=True, scope="session")

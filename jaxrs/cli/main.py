@@ -59,6 +59,7 @@ def _configure() -> None:
     """Float64, and a compilation cache unless JAX has been given one or none can be written."""
     jax.config.update("jax_enable_x64", True)
     compiling.prefer_older_emitters()
+    compiling.collect_garbage_seldom()
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxrs"

@@ -102,7 +102,7 @@ class ADMM(Method):
         first = _Step(
             x, trees.subtract(y, s), y, view.room(x), state.hints, scales.unit, scales.unit
         )
-        last = jax.lax.fori_loop(0, steps, step, first)
+        last = jax.lax.fori_loop(0, steps, step, trees.batched_with(careful, first))
 
         # In exact arithmetic the residual cannot grow within a block. If it did, the block is
         # thrown away; exact projections are tried first, and then a narrower metric.

@@ -65,6 +65,7 @@ def _examine(
 
     blank = termination.Errors(*[scales.unit] * 4)
     first = (_code(1) + progress.drifting, progress.point, blank, no, no)
+    first = trees.batched_with(progress.drifting, first)
     return jax.lax.while_loop(lambda carry: carry[0] > 0, examine, first)[1:]
 
 
@@ -131,7 +132,7 @@ def _iterate(
     loop = _Loop(
         method.init(problem, scales, start), outcome, far, far, _code(0), before.iterations
     )
-    return jax.lax.while_loop(unfinished, advance, loop).outcome
+    return jax.lax.while_loop(unfinished, advance, trees.batched_with(seeking_point, loop)).outcome
 
 
 def run(
@@ -170,7 +171,8 @@ def run(
 
     first = Outcome(cold.point, *cold, verdict.astype(jnp.int32), _code(0), options.tol)
     if certify:
-        outcome, _ = jax.lax.while_loop(unfinished, one_pass, (first, _code(0)))
+        carry = trees.batched_with(verdict == RUNNING, (first, _code(0)))
+        outcome, _ = jax.lax.while_loop(unfinished, one_pass, carry)
     else:
         outcome = _iterate(problem, scales, warm(True), first, options, certify)
     if options.verbose:

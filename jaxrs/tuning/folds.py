@@ -64,7 +64,8 @@ def baseline(metric: Metric | None, folds: Folds) -> tuple[stages.Decision, Arra
         found = stages.decide(Goal.EMPIRICAL, model, jnp.zeros(()), folds.chosen)
         return found, _score(metric, model, found.x, held_out), jnp.std(model.losses(found.x))
 
-    return jax.vmap(one)(folds.training, folds.validation)
+    # These solves are brief and run once, so a loop saves more in compilation than it costs.
+    return jax.lax.map(lambda fold: one(*fold), (folds.training, folds.validation))
 
 
 def _posed(folds: Folds, position: Position, training: Array, z0: Array) -> tuple[Model, Array]:

@@ -37,6 +37,15 @@ def where(condition: Array, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
 
 
+def batched_with(flag: Array, a: Tree) -> Tree:
+    """`a`, which under `vmap` is batched if `flag` is. The compiler removes it.
+
+    `vmap` traces a loop's body again each time that it finds more of the carry to be batched, and
+    nested loops multiply that. A carry that starts out batched needs one pass.
+    """
+    return where(flag, a, a)
+
+
 def keep(condition: Array, a: Tree, otherwise: float = 0.0) -> Tree:
     """`a` if the condition holds, else a constant. Unlike a product, it stops NaN both ways."""
     return jax.tree.map(lambda p: jnp.where(condition, p, otherwise), a)
