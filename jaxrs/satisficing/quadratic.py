@@ -22,6 +22,9 @@ from jaxrs.satisficing.sets import Ball
 from jaxrs_kernels import symmetric
 from jaxrs_kernels.blocks import positive_or
 
+# An exact fit says nothing of the loss at a loose target, so the unit shrinks no further than this.
+_LEAST_SHARE = 1e-3
+
 
 def _matrix(first: Array, a: Array, A: Array, corner: Array, border: Array, last: Array) -> Array:
     return symmetric.pack(
@@ -35,21 +38,28 @@ def _matrix(first: Array, a: Array, A: Array, corner: Array, border: Array, last
     )
 
 
+def _closest_fit(model: Model, form: QuadraticForm) -> Array:
+    """The least-squares decision, clipped to the decisions' bounds."""
+    coefficients = form.residual.at_samples(model.samples)
+    gram = jnp.einsum("mxs,mys->xy", coefficients, coefficients)
+    normal = gram[:-1, :-1] + jnp.diag(positive_or(1e-12 * jnp.diag(gram)[:-1], 1.0))
+    return jnp.clip(jnp.linalg.solve(normal, -gram[:-1, -1]), *model.decisions._bounds(model.n_x))
+
+
 def _units(model: Model, form: QuadraticForm) -> Units:
+    """Typical sizes near the optimum, where a good fit makes both the loss and the moves small."""
     centre, distance = model.decisions._centre(model.n_x), distance_unit(model)
-    size = jnp.mean(jnp.abs(model.losses(centre)))
-    size += (
-        distance**2
-        * jnp.sum(form.residual.at_decision(centre)[:, :-1] ** 2)
-        / model.samples.shape[1]
-    )
-    return Units(jax.lax.stop_gradient(positive_or(size, 1.0)), distance)
+    slope = jnp.sum(form.residual.at_decision(centre)[:, :-1] ** 2) / model.samples.shape[1]
+    size = positive_or(jnp.mean(jnp.abs(model.losses(centre))) + distance**2 * slope, 1.0)
+    share = jnp.mean(jnp.abs(model.losses(_closest_fit(model, form)))) / size
+    share = jnp.clip(share, _LEAST_SHARE, 1.0)
+    return Units(size * share, distance * jnp.sqrt(share))
 
 
 def build(model: Model, goal: Goal, parameter: Array) -> Blocks:
     form, support = model.evaluation, model.support
     assert isinstance(form, QuadraticForm)
-    units = _units(model, form)
+    units = _units(*jax.lax.stop_gradient((model, form)))
     moving = 0 if goal is Goal.EMPIRICAL else model.samples.shape[1]
     ball = support if isinstance(support, Ball) and moving else None
     # With one residual and no `b`, directions across `e` matter only through a norm. The matrix
@@ -74,11 +84,14 @@ def build(model: Model, goal: Goal, parameter: Array) -> Blocks:
             linear = form.linear.at_decision(x)[0] / units.loss
             corner -= linear @ with_one(sample)
             border -= linear[:moving] * units.distance / 2
+        signs = own[jnp.array(signed, int)]
         if ball is not None:
+            # A negative λ would earn R² times itself, so its row is weighed by as much.
+            weight = 1 + (jax.lax.stop_gradient(ball.radius) / units.distance) ** 2
+            signs = signs.at[0].multiply(weight)
             offset = (sample - ball.center) / units.distance
             corner -= value["ball"] * ((ball.radius / units.distance) ** 2 - offset @ offset)
             border, last = border + value["ball"] * offset, last + value["ball"]
-        signs = own[jnp.array(signed, int)]
         if not compact:
             return jnp.concatenate([signs, _matrix(jnp.ones(()), a, A, corner, border, last)])
         axis = offset / jnp.sqrt(positive_or(offset @ offset, 1.0))

@@ -197,6 +197,15 @@ def test_classification_moves_features_and_not_labels():
     ).all()
 
 
+def all_space_fragility(z, tau):
+    """For least squares with no bound on the moves: the least `(1 + ‖w‖²) τ / (τ - mean loss)`."""
+    z = z - z.mean(axis=0)
+    w = cp.Variable(z.shape[1] - 1)
+    room = 1 - cp.sum_squares((z[:, :-1] @ w - z[:, -1]) / np.sqrt(len(z) * tau))
+    fragility = cp.quad_over_lin(cp.hstack([w, 1]), room)
+    return cp.Problem(cp.Minimize(fragility)).solve(solver="CLARABEL")
+
+
 def test_quadratic_form():
     formulations = pytest.importorskip("bench.formulations")
 
@@ -210,6 +219,14 @@ def test_quadratic_form():
     tau = target_of(model_of(z, centre, 5.0), 0.2)
     expected = formulations.ball_regression(z, centre, 5.0, tau).solve(solver="CLARABEL")
     close(solved(satisfice(model_of(z, centre, 5.0), tau)).k, expected, rtol=1e-5)
+
+    # A close fit, a wide ball and a tight target: the loss is thousands of times less than at x = 0.
+    z[:, -1] = z[:, :-1] @ [1.0, -2.0, 0.5] + 0.05 * z[:, -1]
+    model = model_of(z, centre, 30.0)
+    tau = 1.02 * float(empirical(model).value)
+    found = solved(satisfice(model, tau, max_iter=600))
+    close(found.k, all_space_fragility(z, tau), rtol=1e-4)
+
     data = reference("quadratic")
     model = model_of(np.array(data["samples"]), np.zeros(4), data["ball"])
     for case in data["cases"]:
