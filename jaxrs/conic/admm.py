@@ -27,6 +27,8 @@ _SHIFT = 1e-10
 # Slacks and multipliers below this many mean residuals leave the metric alone.
 _THRESHOLD = 10.0
 _MOST_GAIN = 5.0
+# The metric's range may rise to this many times the factor that balances multipliers and slacks.
+_LEAD = 2.0
 # A whole metric is too confident about a problem that has changed.
 _WARM_POWER = 0.55
 # After this many blocks without progress, and as many more each time, the metric is pulled halfway
@@ -44,7 +46,7 @@ class State(NamedTuple):
     metric: Scalings
     threshold: Array
     power: Array  # for the metric, at its next update
-    reach: Array  # how far the metric may be from its start
+    reach: Array  # how far the metric may be from the middle of its range
     careful: Array  # whether every projection is exact
     updates: Array
     restarts: Array
@@ -141,9 +143,25 @@ class ADMM(Method):
         return following, Progress(point, drift, drifting, view.metric)
 
 
+def _middle(problem: Problem, scales: Scales, point: Point) -> Array | float:
+    """The middle of the metric's range, relative to its start.
+
+    Near `Z0` the multipliers outgrow the slacks, and the metric would stall at a fixed ceiling. The
+    linear system minds only its spread, so the whole range can rise with them.
+    """
+    if problem.system.metric_rise == 1:
+        return 1.0
+    multipliers = trees.norm(jax.tree.map(jnp.divide, point.y, scales.rows))
+    slacks = trees.norm(trees.multiply(point.s, scales.rows))
+    balance = jnp.sqrt(multipliers / blocks.positive_or(slacks, jnp.inf))
+    return jnp.clip(_LEAD * balance, 1.0, problem.system.metric_rise)
+
+
 def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
     strength = jnp.minimum(1.0, (_FREE_UPDATES / (state.updates + 1)) ** 2)
     spread = jnp.sqrt(jnp.asarray(_CONDITIONS))[state.restarts % len(_CONDITIONS)]
+
+    middle = _middle(problem, scales, state.point)
 
     def gain(size: Array) -> Array:
         factor = jnp.sqrt(jnp.sqrt(1 + (size / state.threshold) ** 2))
@@ -151,7 +169,7 @@ def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
 
     def reshape(values: Array) -> Array:
         values = jax.lax.cond(state.power == 1, lambda t: t, lambda t: t**state.power, values)
-        values = jnp.clip(values, 1 / state.reach, state.reach)
+        values = jnp.clip(values, middle / state.reach, middle * state.reach)
         if len(values) == 1:
             return values
         centre = jnp.sqrt(blocks.fold(jnp.maximum, values) * blocks.fold(jnp.minimum, values))[None]

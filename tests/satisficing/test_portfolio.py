@@ -128,6 +128,20 @@ def test_extreme_targets():
         close(dk, 0, atol=1e-7)
 
 
+@pytest.mark.parametrize(("seed", "gamma", "margin"), [(916, 3, 0.04), (1019, 1, 0.005)])
+def test_solved_is_right_to_ten_tolerances_on_stiff_draws(seed, gamma, margin):
+    """Here the gap closes early, at a point that only its dual residual shows to be wrong."""
+    model = model_of(market.draw(100, seed), 10.0, gamma)
+    tau = empirical(model).value + margin
+    close(solved(satisfice(model, tau)).k, solved(satisfice(model, tau, tol=1e-8)).k, rtol=1e-5)
+
+
+@pytest.mark.parametrize("a", [2.0, 4.0, 6.0])
+def test_a_target_just_above_z0_does_not_stall(a):
+    model = model_of(a=a)
+    solved(satisfice(model, empirical(model).value + 1e-5, max_iter=1000))
+
+
 def test_the_derivative_where_a_multiplier_is_tiny():
     """Here a point within 1e-9 of optimal still has the wrong active set."""
     returns = market.draw(100, 1065)

@@ -19,10 +19,12 @@ from jaxrs.conic.systems.general import General
 from jaxrs.conic.systems.system import Solve, System, diagonal_share
 from jaxrs_kernels import blocks
 
-# The samples' rows and variables are internal, and reach the answer only through a mean. So their
-# residuals are averaged and given this leeway, while the objective's error, which weighs each by
-# its multiplier, and the rows on the shared variables are held to the tolerance itself.
+# The samples' rows and variables are internal, and reach the answer only through a mean, so their
+# residuals are averaged. The rows get this leeway, since the test of the objective's error weighs
+# each by its multiplier. A dual residual is weighed by the way still to go, which no test can know,
+# so it gets the leeway only up to the size that rounding in a stiff metric can leave.
 _INNER_LEEWAY = 100.0
+_DUAL_ROUNDING = 1e-8
 
 
 class Variables(NamedTuple):
@@ -55,13 +57,18 @@ class Arrow(System):
     top: General
     pull: Array  # the coefficient of that mean
 
+    @property
+    def metric_rise(self) -> float:
+        return 1e3
+
     def primal_size(self, residual: Array) -> Array:
         top = self.top.A.shape[0]
         return jnp.maximum(jnp.max(residual[-top:]), jnp.mean(residual[:-top]) / _INNER_LEEWAY)
 
     def dual_size(self, residual: Array, like: Variables) -> Array:
         shared = like.shared.size
-        return jnp.maximum(jnp.mean(residual[:shared]), jnp.mean(residual[shared:])) / _INNER_LEEWAY
+        size = jnp.maximum(jnp.mean(residual[:shared]), jnp.mean(residual[shared:]))
+        return jnp.maximum(size / _INNER_LEEWAY, size - _DUAL_ROUNDING)
 
     def top_rows(self, x: Variables) -> Rows:
         first, *rest = self.top.matvec(x.shared)

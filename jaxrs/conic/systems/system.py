@@ -47,8 +47,13 @@ class System(eqx.Module):
 
     @property
     def metric_range(self) -> float:
-        """How far a metric may move from its start, either way, before the solver suffers."""
+        """How far a metric may move, either way, before the solver suffers."""
         return 1e5
+
+    @property
+    def metric_rise(self) -> float:
+        """How far the middle of that range may rise above the metric's start."""
+        return 1.0
 
     @property
     def regularisation(self) -> float:
