@@ -1,4 +1,4 @@
-"""How often is the derivative of `x` in the target right, on fresh draws and stiff models?"""
+"""How right are `k` and the derivatives in the target, on fresh draws and stiff models?"""
 
 from pathlib import Path
 
@@ -13,8 +13,8 @@ from jaxrs.cli.experiments import GAMMAS, MARGINS, market_model
 _DRAWS = 100
 
 
-def check(seed: int) -> tuple[float, float, float]:
-    """The risk aversion, and the errors in `dx/dτ` and `dk/dτ`; NaN where τ is too near a kink."""
+def check(seed: int) -> tuple[float, ...]:
+    """The risk aversion, and the errors in `k`, `dx/dτ` and `dk/dτ`; NaN where τ is near a kink."""
     random, a = np.random.default_rng(seed), (2, 4, 6, 8, 10)[seed % 5]
     model = market_model(market.draw(100, 5000 + seed), a, random.choice(GAMMAS))
     margin = random.choice(MARGINS)
@@ -24,7 +24,7 @@ def check(seed: int) -> tuple[float, float, float]:
         found = jaxrs.satisfice(model, tau, tol=tol)
         return jax.numpy.append(found.x, found.k)
 
-    common.all_solved(jaxrs.satisfice(model, tau))
+    k = common.all_solved(jaxrs.satisfice(model, tau)).k
     behind, middle, ahead = (x_and_k(tau + side * step, 1e-10) for side in (-1, 0, 1))
     expected, kink = (ahead - behind) / (2 * step), (ahead - 2 * middle + behind) / step
     error = jax.jvp(x_and_k, (tau,), (1.0,))[1] - expected
@@ -32,15 +32,16 @@ def check(seed: int) -> tuple[float, float, float]:
     smooth = np.linalg.norm(kink[:-1]) < 5e-3 * size
     return (
         a,
+        float(abs(k / middle[-1] - 1)),
         float(np.linalg.norm(error[:-1])) / size if smooth else np.nan,
         float(abs(error[-1] / expected[-1])),
     )
 
 
 def main(data: Path | None) -> None:
-    a, dx, dk = np.array([check(seed) for seed in range(_DRAWS)]).T
+    a, k, dx, dk = np.array([check(seed) for seed in range(_DRAWS)]).T
     print(f"{_DRAWS} SOLVED; {np.sum(np.isnan(dx))} left out, where one-sided differences disagree")
     print(
         f"dx/dτ: median error {np.nanmedian(dx):.0e}; above 1e-2 at risk aversions {a[dx > 1e-2]}: {dx[dx > 1e-2]}"
     )
-    print(f"dk/dτ: largest error {dk.max():.0e}")
+    print(f"largest errors: k {k.max():.0e}, dk/dτ {dk.max():.0e}")

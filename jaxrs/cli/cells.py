@@ -12,7 +12,7 @@ _MISSING = re.compile(
 )
 _MISSING_CODES = (-99.99, -999.0)
 _NUMBER_LIKE = re.compile(
-    r"[-+−–(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’ ]*([eE][-+]?\d+)?\s*[%$€£¥]?\)?%?"
+    r"[-+−–(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’ ]*([eE][-+]?\d+)?\s*[%$€£¥]?[-)]?%?"
 )
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+(?:%s\d*)?"
 _VOTERS = 50_000  # cells that decide on the decimal mark
@@ -51,7 +51,7 @@ def _bare(text: str) -> str:
     """One cell a line, with plain minus signs and no units."""
     text = re.sub("[−–]", "-", unicodedata.normalize("NFKC", text))
     text = re.sub(r"%(?=\)?$)", "", re.sub("[$€£¥'’ ]", "", text), flags=re.MULTILINE)
-    return re.sub(r"\((.*)\)", r"-\1", text)
+    return re.sub(r"^\((.*)\)$|^([\d.,]+)-$", r"-\1\2", text, flags=re.MULTILINE)
 
 
 def numbers(

@@ -58,6 +58,7 @@ SAME = {
     "French": with_dates("déc.-23", "juin-24", "juil.-24", reverse=True),
     "serial days": with_dates("45322", "45351", "45382", reverse=True),
     "hours": with_dates("1/13/24 9:00 AM", "1/13/24 1:00 PM", "1/14/24 8:00 AM", reverse=True),
+    "trailing minus": CLEAN.replace("-2.25", "2.25-"),
     "en dashes": CLEAN.replace(",-", ",–"),
     "numbers in the title": "Assets:,2\nReport 2024,7,\nMarch 2024,,\n" + CLEAN,
     "summary above": "Statistic,Café,B\nMean,1,2\nLeast,-1,-2\nMost,2,3\n\n" + CLEAN,
