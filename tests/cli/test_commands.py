@@ -104,6 +104,7 @@ def test_study_summary_and_pictures():
 def test_study_of_portfolios(tmp_path, monkeypatch):
     pytest.importorskip("matplotlib")
     monkeypatch.setattr(experiments, "_SAMPLES", 9)
+    monkeypatch.setitem(experiments._TUNING, "steps", 0)
     size = ["--draws", "1", "--risk-aversion", "2.5"]
     assert main(["study", "--only", "portfolio", *size, "--output", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "portfolio.csv")

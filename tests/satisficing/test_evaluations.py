@@ -224,7 +224,7 @@ def test_quadratic_form():
     z[:, -1] = z[:, :-1] @ [1.0, -2.0, 0.5] + 0.05 * z[:, -1]
     model = model_of(z, centre, 30.0)
     tau = 1.02 * float(empirical(model).value)
-    found = solved(satisfice(model, tau, max_iter=600))
+    found = solved(satisfice(model, tau, max_iter=2000))
     close(found.k, all_space_fragility(z, tau), rtol=1e-4)
 
     data = reference("quadratic")

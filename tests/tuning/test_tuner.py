@@ -10,20 +10,20 @@ from tests.support import close
 
 
 def test_tuning_gamma_with_own_optimiser_and_metric():
-    model, held_out = (
-        jaxrs.models.portfolio(market.draw(30, 0), 4.0, jaxrs.Budgeted(3)),
-        market.draw(200, 1),
-    )
+    """The metric asks for weights that a Γ of about 2.5 gives, so the best Γ is at neither limit."""
+    model = jaxrs.models.portfolio(market.draw(30, 0), 4.0, jaxrs.Budgeted(3))
+    wanted = np.array([[0.24, 0.14, 0, 0, 0.2, 0.08, 0.14, 0.2]])
 
-    def variance(x, samples):
-        return (samples @ x).var()
+    def miss(x, samples):
+        return ((x - samples) ** 2).sum(axis=1)
 
     tuned = jaxrs.tune(
-        model, validation=held_out, gamma=True, optimizer=optax.adam(0.1), metric=variance, steps=3
+        model, validation=wanted, gamma=True, optimizer=optax.adam(0.05), metric=miss, steps=3
     )
-    close(tuned.validation_loss, variance(tuned.x, held_out), rtol=1e-10)
-    assert 1 <= tuned.gamma <= 8 and np.ptp(tuned.history.gamma[tuned.history.descent == 1]) > 0
-    assert tuned.validation_loss <= tuned.history.validation_loss[tuned.history.descent == 0].min()
+    close(tuned.validation_loss, miss(tuned.x, wanted)[0], rtol=1e-10)
+    history = tuned.history
+    assert 1 < tuned.gamma < 8 and np.ptp(history.gamma[history.descent == 1]) > 0
+    assert tuned.validation_loss < history.validation_loss[history.descent == 0].min()
 
 
 def test_folds():
