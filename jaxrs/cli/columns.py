@@ -22,8 +22,9 @@ def _candidates(frame: pd.DataFrame) -> list[list[int]]:
     spelled = [
         [j] for j in [*timed, 0, *worded] if dates.looks_like(first[j]) and names[j] != "year"
     ]
-    parts = [names.index(name) for name in ("year", "month", "day") if name in names]
-    return [*spelled, *[parts] * ({"year", "month"} <= set(names)), *([j] for j in [*timed, 0])]
+    if "year" in names and "month" in names:
+        spelled.append([names.index(name) for name in ("year", "month", "day") if name in names])
+    return spelled + [[j] for j in [*timed, 0]]
 
 
 def _without(frame: pd.DataFrame, places: list[int]) -> pd.DataFrame:

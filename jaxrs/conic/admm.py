@@ -27,8 +27,6 @@ _SHIFT = 1e-10
 # Slacks and multipliers below this many mean residuals leave the metric alone.
 _THRESHOLD = 10.0
 _MOST_GAIN = 5.0
-# The metric's range may rise to this many times the factor that balances multipliers and slacks.
-_LEAD = 2.0
 # A whole metric is too confident about a problem that has changed.
 _WARM_POWER = 0.55
 # After this many blocks without progress, and as many more each time, the metric is pulled halfway
@@ -147,20 +145,19 @@ def _middle(problem: Problem, scales: Scales, point: Point) -> Array | float:
     """The middle of the metric's range, relative to its start.
 
     Near `Z0` the multipliers outgrow the slacks, and the metric would stall at a fixed ceiling. The
-    linear system minds only its spread, so the whole range can rise with them.
+    linear system minds only its spread, so the whole range rises by the factor that balances them.
     """
     if problem.system.metric_rise == 1:
         return 1.0
     multipliers = trees.norm(jax.tree.map(jnp.divide, point.y, scales.rows))
     slacks = trees.norm(trees.multiply(point.s, scales.rows))
     balance = jnp.sqrt(multipliers / blocks.positive_or(slacks, jnp.inf))
-    return jnp.clip(_LEAD * balance, 1.0, problem.system.metric_rise)
+    return jnp.clip(balance, 1.0, problem.system.metric_rise)
 
 
 def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
     strength = jnp.minimum(1.0, (_FREE_UPDATES / (state.updates + 1)) ** 2)
     spread = jnp.sqrt(jnp.asarray(_CONDITIONS))[state.restarts % len(_CONDITIONS)]
-
     middle = _middle(problem, scales, state.point)
 
     def gain(size: Array) -> Array:
