@@ -41,7 +41,7 @@ def by_jaxrs(data: peers.Standard, method: str, compilation: list[float]) -> pee
 def main(data: Path | None) -> None:
     index = common.needed(data, "problems/index.json")
     tally: Counter[Any] = Counter()
-    times: dict[str, list[float]] = {}
+    costs: dict[str, list[tuple[int, float]]] = {}
     compilation: list[float] = []
     for entry in json.loads(index.read_text()):
         program, offset = load(index.with_name(f"{entry['name']}.npz"))
@@ -56,7 +56,7 @@ def main(data: Path | None) -> None:
             verdict = "right" if good else "off" if answer.status in _CLAIMS else "unfinished"
             tally["large" if entry["large"] else "small", name, verdict] += 1
             if not entry["large"]:
-                times.setdefault(name, []).append(answer.seconds)
+                costs.setdefault(name, []).append((answer.iterations, answer.seconds))
             print(
                 f"{entry['name']:18} {name:9} {answer.status:11} error {error:7.0e} "
                 f"{answer.iterations:7} iterations {answer.seconds:8.3f} s  {verdict}",
@@ -65,8 +65,7 @@ def main(data: Path | None) -> None:
         jax.clear_caches()
     for key, count in sorted(tally.items()):
         print(*key, count)
-    print(
-        "median seconds on the small ones:",
-        {name: round(float(np.median(t)), 4) for name, t in times.items()},
-    )
+    for name, rows in costs.items():
+        iterations, seconds = np.median(rows, axis=0)
+        print(f"small {name}: medians of {iterations:.0f} iterations and {seconds:.2g} s")
     print(f"median compilation: {np.median(compilation):.1f} s")
