@@ -10,15 +10,16 @@ from jaxrs.conic.status import Status
 from jaxrs.satisficing.audit import Audit, audit
 from jaxrs.satisficing.evaluations import Composite, MaxAffine, QuadraticForm
 from jaxrs.satisficing.model import Model
-from jaxrs.satisficing.penalties import L1, Budgeted, LInf, Polyhedral, SquaredL2
+from jaxrs.satisficing.penalties import L1, L2, Budgeted, LInf, Polyhedral, SquaredL2
+from jaxrs.satisficing.product import Product
 from jaxrs.satisficing.recourse import Recourse
 from jaxrs.satisficing.sets import Ball, Box, Polyhedron, Reals, Simplex
-from jaxrs.satisficing.solving import empirical, frontier, robust, satisfice, worst_case
-from jaxrs.satisficing.stages import Decision
+from jaxrs.satisficing.solving import Decision, empirical, frontier, robust, satisfice, worst_case
 from jaxrs.tuning.tuner import Tuned, tune
 
 __all__ = [
     "L1",
+    "L2",
     "PSD",
     "SOC",
     "Audit",
@@ -37,6 +38,7 @@ __all__ = [
     "Polyhedral",
     "Polyhedron",
     "Power",
+    "Product",
     "QuadraticForm",
     "Reals",
     "Recourse",

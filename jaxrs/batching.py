@@ -104,4 +104,5 @@ def shard_samples(model: Model, devices: Sequence[Any] | None = None) -> Model:
             f"{len(model.samples)} samples do not divide among {mesh.size} devices; use a number "
             "of devices that divides them."
         )
-    return replace(jax.device_get(model), samples=_spread(model.samples, mesh))
+    rows = jax.tree.map(lambda v: _spread(v, mesh), (model.samples, model.sample_weight))
+    return replace(jax.device_get(model), samples=rows[0], sample_weight=rows[1])

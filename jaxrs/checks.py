@@ -1,5 +1,9 @@
-"""Input checks that raise on concrete data and return a flag on traced data."""
+"""Input checks that raise on concrete data and return a flag on traced data.
 
+Concrete data are checked in NumPy, since every JAX operation outside `jit` is a compilation.
+"""
+
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -8,27 +12,40 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+Flag = Any  # a boolean scalar of NumPy or of JAX
+
+
+def _is_known(value: Any) -> bool:
+    if isinstance(value, jax.core.Tracer):
+        return False
+    whole = not isinstance(value, jax.Array) or value.is_fully_addressable
+    return whole or value.is_fully_replicated
+
 
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or `None` while it is traced or partly in another process."""
-    if isinstance(value, jax.core.Tracer):
-        return None
-    if isinstance(value, jax.Array) and not (
-        value.is_fully_addressable or value.is_fully_replicated
-    ):
-        return None
-    return np.asarray(value)
+    return np.asarray(value) if _is_known(value) else None
 
 
-def require(condition: Any, message: str) -> Array:
+def host(*trees: Any) -> tuple[Any, ...]:
+    """The array library that suits some pytrees, and then the pytrees, ready for it.
+
+    The library is NumPy if every leaf is concrete, and `jax.numpy` otherwise. So one formula serves
+    a check before any compilation and the same check under a transformation.
+    """
+    library: ModuleType = np if all(map(_is_known, jax.tree.leaves(trees))) else jnp
+    return library, *jax.tree.map(library.asarray, trees)
+
+
+def require(condition: Any, message: str) -> Flag:
     """Raise `ValueError` if the condition is known to fail; else return whether it holds."""
-    known = concrete(condition)
-    if known is not None and not known.all():
+    xp, condition = host(condition)
+    if xp is np and not condition.all():
         raise ValueError(message)
-    return jnp.all(jnp.asarray(condition))
+    return xp.all(condition)
 
 
-def require_finite(value: Any, name: str) -> Array:
+def require_finite(value: Any, name: str) -> Flag:
     """Like `require`, naming the first entry that is NaN or infinite."""
     known = concrete(value)
     if known is None:
@@ -39,7 +56,17 @@ def require_finite(value: Any, name: str) -> Array:
         place = f" at index {bad[0].tolist()}" if known.ndim else ""
         kind = "NaN" if np.isnan(entry) else str(entry)
         raise ValueError(f"{name} holds {kind}{place}; remove it or fill in a finite number.")
-    return jnp.asarray(True)
+    return np.True_
+
+
+def require_weights(values: Any, name: str) -> Flag:
+    """Like `require`, for weights or scales: finite, not negative, and not all zero."""
+    xp, values = host(values)
+    return (
+        require_finite(values, name)
+        & require(values >= 0, f"{name} must not be negative.")
+        & require(xp.any(values > 0), f"{name} is all zero; at least one entry must be positive.")
+    )
 
 
 def has_float64() -> bool:
@@ -54,15 +81,35 @@ def require_float64(subject: str) -> None:
         )
 
 
+def on_device(value: Any) -> Any:
+    """A pytree of JAX arrays. Concrete leaves stay concrete under `jit`, and nothing is compiled."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda v: v if isinstance(v, jax.Array) else jax.device_put(v), value)
+
+
+def _require_numeric_columns(table: Any) -> None:
+    for column, dtype in table.dtypes.items():
+        if getattr(dtype, "kind", "O") not in "biuf":
+            raise TypeError(f"its column {column!r} holds {dtype}; drop it, or make it the index")
+
+
 def as_float(value: Any, name: str, ndim: int | None = None, dtype: DTypeLike = float) -> Array:
     """A real array. Concrete input stays concrete under `jit`, so that it can be checked."""
+    dtype = jnp.result_type(dtype)
     try:
-        with jax.ensure_compile_time_eval():
-            traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-            array = jnp.asarray(value if traced else np.asarray(value))
-            if jnp.iscomplexobj(array):
+        if hasattr(value, "columns") and hasattr(value, "iloc"):
+            _require_numeric_columns(value)
+            value = value.to_numpy(dtype, na_value=np.nan)
+        if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
+            array = value
+        else:
+            xp = np if all(map(_is_known, jax.tree.leaves(value))) else jnp
+            given = xp.asarray(value)
+            if not (jnp.issubdtype(given.dtype, jnp.number) or given.dtype == bool):
+                raise TypeError(f"it holds {given.dtype}")
+            if xp.iscomplexobj(given):
                 raise TypeError("it is complex")
-            array = array.astype(jnp.result_type(dtype))
+            array = on_device(given.astype(dtype))
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers ({error}).") from None
     if ndim is not None and array.ndim != ndim:
@@ -76,3 +123,16 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, but is {value!r}.")
     return int(value)
+
+
+def require_known(given: Any, known: Any) -> None:
+    """Refuse keywords that are no settings, and list those that are."""
+    if unknown := [name for name in given if name not in known]:
+        raise UnknownSettingError(
+            f"There is no setting {', '.join(map(repr, unknown))}; "
+            f"the settings are {', '.join(known)}."
+        )
+
+
+class UnknownSettingError(ValueError, TypeError):
+    """A mistake in the input, and also what Python raises for an unexpected keyword."""

@@ -12,6 +12,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxrs import checks
+from jaxrs.compiled import stored
+from jaxrs.records import Readable
 from jaxrs.tracing import Traced
 from jaxrs_kernels.blocks import positive_or
 
@@ -32,11 +34,12 @@ def horizon(dtype: DTypeLike) -> float:
     return 1e24 if jnp.dtype(dtype) == jnp.float64 else 1e6
 
 
-class Loss(eqx.Module):
+class Loss(Readable):
     """A smooth convex function `ℓ`. Scalar losses apply to each entry of an array."""
 
     # Whether `u ℓ'(u) - ℓ(u)` stays bounded as u falls, and as it rises.
     _levels_off: ClassVar[tuple[bool, bool]] = (False, False)
+    increasing: ClassVar[bool] = False  # whether it is known never to fall, in any argument
 
     @abc.abstractmethod
     def __call__(self, w: ArrayLike) -> Array: ...
@@ -48,14 +51,14 @@ class Loss(eqx.Module):
         2.0
         """
         ends = checks.as_float(lo, "lo"), checks.as_float(hi, "hi")
-        first, last, _ = self._span(ends[0].dtype)
+        first, last, _ = self.span(ends[0].dtype)
         heights = []
-        for end, limit, level in zip(ends, (first, last), self._level_ends(), strict=True):
-            height = self._height(jnp.where(jnp.isinf(end), limit, end))
+        for end, limit, level in zip(ends, (first, last), self.level_ends(), strict=True):
+            height = self.height(jnp.where(jnp.isinf(end), limit, end))
             heights.append(jnp.where(jnp.isinf(end) & ~jnp.asarray(level), jnp.inf, height))
         return jnp.maximum(*heights)
 
-    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+    def jet(self, u: Array) -> tuple[Array, Array, Array]:
         """`ℓ`, `ℓ'` and `ℓ''` at each entry."""
 
         def first(t: Array) -> tuple[Array, Array]:
@@ -64,21 +67,35 @@ class Loss(eqx.Module):
         (value, slope), (_, bend) = jax.jvp(first, (u,), (jnp.ones_like(u),))
         return value, slope, bend
 
-    def _height(self, u: Array) -> Array:
-        value, slope, _ = self._jet(u)
+    def height(self, u: Array) -> Array:
+        value, slope, _ = self.jet(u)
         return u * slope - value
 
     @abc.abstractmethod
-    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+    def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         """The interval outside which the slope is level or past the horizon, and a unit of u."""
 
-    def _level_ends(self) -> tuple[Any, Any]:
+    def level_ends(self) -> tuple[Any, Any]:
+        """Whether the depth stays finite as the argument falls, and as it rises."""
         return self._levels_off
 
-    def _valid(self) -> Array:
-        return jnp.asarray(True)
+    def has_depth(self, lo: Array, hi: Array) -> checks.Flag:
+        """Whether `perspective_depth(lo, hi)` is finite, short of an overflow."""
+        xp, lo, hi = checks.host(lo, hi)
+        if xp is np and np.isfinite([lo, hi]).all():
+            return np.True_
+        xp, lo, hi, (low, high) = checks.host(lo, hi, self.level_ends())
+        return xp.all((xp.isfinite(lo) | low) & (xp.isfinite(hi) | high))
 
-    def _curved(self, width: Array) -> tuple["Loss", Array | float]:
+    def lipschitz(self) -> Array:
+        """The steepest slope of a loss whose depth is finite on the whole line."""
+        dtype = jnp.result_type(float)
+        return jnp.max(jnp.abs(self.jet(jnp.array(self.span(dtype)[:2], dtype))[1]))
+
+    def valid(self) -> checks.Flag:
+        return np.True_
+
+    def curved(self, width: Array) -> tuple["Loss", Array | float]:
         """A loss that bends over this width, and the share of its bending that this one has."""
         return self, 1.0
 
@@ -87,11 +104,11 @@ class Exponential(Loss):
     """`(exp(a w) - 1) / a`, the disutility with risk aversion `a >= 0`; `w` itself at `a = 0`."""
 
     a: Array
+    increasing = True
 
     def __init__(self, a: ArrayLike = 1.0):
         self.a = checks.as_float(a, "the risk aversion a", 0)
-        with jax.ensure_compile_time_eval():
-            self._valid()
+        self.valid()
 
     def __call__(self, w: ArrayLike) -> Array:
         t = self.a * jnp.asarray(w)
@@ -99,26 +116,27 @@ class Exponential(Loss):
         series = w * (1 + t / 2 + t * t / 6 + t * t * t / 24)
         return jnp.where(small, series, jnp.expm1(t) / jnp.where(self.a == 0, 1.0, self.a))
 
-    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+    def jet(self, u: Array) -> tuple[Array, Array, Array]:
         t = self.a * u
         slope = jnp.exp(t)
         series = u * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24))))
         direct = (slope - 1) * (1 / jnp.where(self.a == 0, 1.0, self.a))
         return jnp.where(jnp.abs(t) < 1e-3, series, direct), slope, self.a * slope
 
-    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+    def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         unit = 1 / positive_or(self.a, 1.0)
         reach = float(np.log(horizon(dtype))) * unit
         return -reach, reach, unit
 
-    def _level_ends(self) -> tuple[Any, Any]:
-        return True, self.a == 0
+    def level_ends(self) -> tuple[Any, Any]:
+        return True, checks.host(self.a)[1] == 0
 
-    def _valid(self) -> Array:
-        valid = jnp.isfinite(self.a) & (self.a >= 0)
+    def valid(self) -> checks.Flag:
+        _, a = checks.host(self.a)
+        valid = (a >= 0) & (a < np.inf)
         return checks.require(valid, "The risk aversion a must be finite and at least 0.")
 
-    def _curved(self, width: Array) -> tuple[Loss, Array]:
+    def curved(self, width: Array) -> tuple[Loss, Array]:
         # Below this the loss is its second-order expansion to eight digits, so it is a blend of
         # the linear loss and one that is still visibly curved.
         least = jax.lax.stop_gradient(jnp.where(jnp.isfinite(width), 1e-3 / width, 1e-6))
@@ -132,7 +150,7 @@ class Quadratic(Loss):
     def __call__(self, w: ArrayLike) -> Array:
         return jnp.square(jnp.asarray(w))
 
-    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+    def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         reach = horizon(dtype) ** 0.5
         return -reach, reach, 1.0
 
@@ -141,11 +159,12 @@ class SquaredHinge(Loss):
     """`max(0, w)²`."""
 
     _levels_off = (True, False)
+    increasing = True
 
     def __call__(self, w: ArrayLike) -> Array:
         return jnp.where(jnp.asarray(w) < 0, 0.0, w) ** 2
 
-    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+    def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         return -1.0, horizon(dtype) ** 0.5, 1.0
 
 
@@ -157,8 +176,7 @@ class Huber(Loss):
 
     def __init__(self, delta: ArrayLike = 1.0):
         self.delta = checks.as_float(delta, "delta", 0)
-        with jax.ensure_compile_time_eval():
-            self._valid()
+        self.valid()
 
     def __call__(self, w: ArrayLike) -> Array:
         size = jnp.abs(jnp.asarray(w))
@@ -166,11 +184,12 @@ class Huber(Loss):
             size <= self.delta, 0.5 * jnp.square(w), self.delta * (size - 0.5 * self.delta)
         )
 
-    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+    def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         return -self.delta, self.delta, self.delta
 
-    def _valid(self) -> Array:
-        valid = jnp.isfinite(self.delta) & (self.delta > 0)
+    def valid(self) -> checks.Flag:
+        _, delta = checks.host(self.delta)
+        valid = (delta > 0) & (delta < np.inf)
         return checks.require(valid, "Huber's delta must be finite and positive.")
 
 
@@ -178,24 +197,28 @@ class LogExp(Loss):
     """`log(1 + exp(w))`, the logistic loss of the negated margin."""
 
     _levels_off = (True, True)
+    increasing = True
 
     def __call__(self, w: ArrayLike) -> Array:
         return jnp.logaddexp(0.0, w)
 
-    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+    def jet(self, u: Array) -> tuple[Array, Array, Array]:
         size = jnp.where(u > 0, u, -u)
         tail = jnp.exp(-size)
         share = 1 / (1 + tail)
         value = jnp.where(u > 0, u, 0.0) + jnp.log1p(tail)
         return value, jnp.where(u > 0, share, tail * share), tail * share * share
 
-    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+    def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         reach = -float(np.log(jnp.finfo(dtype).eps))
         return -reach, reach, 1.0
 
 
 class LogSumExp(Loss):
     """`log Σ exp(w_i)` over the last axis."""
+
+    _levels_off = (True, True)
+    increasing = True
 
     def __call__(self, w: ArrayLike) -> Array:
         return jax.nn.logsumexp(jnp.atleast_1d(w), axis=-1)
@@ -204,7 +227,7 @@ class LogSumExp(Loss):
         """Zero: the depth on all of space, and so a valid one on any box."""
         return jnp.zeros(())
 
-    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+    def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         raise ValueError("LogSumExp takes two or more arguments: give Perspective(loss, n).")
 
 
@@ -221,7 +244,17 @@ class Custom(Loss):
             raise ValueError(f"Custom needs a function, but was given {type(self.f).__name__}.")
 
     def __call__(self, w: ArrayLike) -> Array:
-        return self.f(checks.as_float(w, "w") if np.isscalar(w) else jnp.asarray(w))
+        w = checks.as_float(w, "w") if np.isscalar(w) else jnp.asarray(w)
+        if not isinstance(self.f, Traced):
+            return self.f(w)
+
+        def one(t: Array) -> Array:
+            return self.f(t)[0].astype(t.dtype)
+
+        return one(w) if self.f.shapes[0] else jnp.vectorize(one)(w)
+
+    def __repr__(self) -> str:
+        return "Custom(<function>)"
 
     def perspective_depth(self, lo: ArrayLike, hi: ArrayLike) -> Array:
         """As for any loss. On a box in several arguments, the largest value on a grid."""
@@ -232,11 +265,11 @@ class Custom(Loss):
         grid = np.stack(np.meshgrid(*[ticks] * lo.size), axis=-1).reshape(-1, lo.size)
         bounded = jnp.all(jnp.isfinite(hi - lo))
         points = jnp.where(bounded, lo[None] + grid * (hi - lo)[None], 0.0)
-        heights = jax.vmap(lambda u: u @ jax.grad(self.f)(u) - self.f(u))(points)
+        heights = jax.vmap(lambda u: u @ jax.grad(self)(u) - self(u))(points)
         return jnp.where(bounded, jnp.max(heights), jnp.inf)
 
-    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
-        value, slope, bend = jnp.vectorize(super()._jet)(u)
+    def jet(self, u: Array) -> tuple[Array, Array, Array]:
+        value, slope, bend = jnp.vectorize(super().jet)(u)
         return value, slope, bend
 
     def _probe(self, dtype: DTypeLike) -> tuple[Array, Array, Array]:
@@ -244,7 +277,7 @@ class Custom(Loss):
         limit, eps = horizon(dtype), jnp.finfo(dtype).eps
         radii = jnp.asarray(np.geomspace(1e-9, float(eps) ** -0.5, 256), dtype)
         u = jnp.stack([-radii, radii])
-        value, slope, bend = jax.lax.stop_gradient(self._jet(u))
+        value, slope, bend = jax.lax.stop_gradient(self.jet(u))
         height = u * slope - value
         usable = jnp.cumprod((jnp.abs(slope) + jnp.abs(height) < limit) & jnp.isfinite(bend), 1)
         last = jnp.maximum(jnp.sum(usable, axis=1, keepdims=True) - 1, 0)
@@ -258,13 +291,29 @@ class Custom(Loss):
         unit = jnp.clip(jnp.min(jnp.where(bends, radii[None], 1.0)), 1e-3, 1.0)
         return jnp.take_along_axis(u, end, 1)[:, 0], level, unit
 
-    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+    def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         ends, _, unit = self._probe(dtype)
         return ends[0], ends[1], unit
 
-    def _level_ends(self) -> tuple[Any, Any]:
-        level = self._probe(jnp.result_type(float))[1]
-        return level[0], level[1]
+    def level_ends(self) -> tuple[Any, Any]:
+        if not isinstance(self.f, Traced):
+            return _level_ends.__wrapped__(self)  # type: ignore[attr-defined]
+        return (False, False) if self.f.shapes[0] else _level_ends(self)
+
+
+@stored
+def _level_ends(loss: Custom) -> tuple[Array, Array]:
+    level = loss._probe(jnp.result_type(float))[1]
+    return level[0], level[1]
+
+
+@stored
+def _seems_convex(loss: Custom, probes: Array) -> Array:
+    """Whether the loss lies below its chords, between pairs of points."""
+    points = jnp.stack([*probes, probes.mean(axis=0)])
+    a, b, middle = jax.vmap(jax.vmap(loss))(points)
+    slack = 100 * jnp.finfo(a.dtype).eps * (1 + jnp.abs(a) + jnp.abs(b))
+    return middle <= (a + b) / 2 + slack
 
 
 def bind(loss: Loss, arguments: int) -> Loss:
@@ -278,13 +327,12 @@ def bind(loss: Loss, arguments: int) -> Loss:
         return loss
     if isinstance(loss.f, Traced):
         return loss
-    bound = Custom(Traced(loss.f, arguments))
+    traced = Traced(loss.f, (arguments,) if arguments > 1 else ())
+    if traced.outputs != 1:
+        raise ValueError(f"The Custom loss must map {arguments} argument(s) to one number.")
+    probes = np.random.default_rng(0).normal(size=(2, 32, arguments)).squeeze()
+    probes *= np.geomspace(0.05, 3, 32).reshape(1, 32, *[1] * (arguments > 1))
     with jax.ensure_compile_time_eval():
-        probes = np.random.default_rng(0).normal(size=(2, 32, arguments)).squeeze()
-        probes *= np.geomspace(0.05, 3, 32).reshape(1, 32, *[1] * (arguments > 1))
-        a, b, middle = jax.vmap(jax.vmap(bound))(jnp.asarray([*probes, probes.mean(axis=0)]))
-        slack = 100 * jnp.finfo(a.dtype).eps * (1 + jnp.abs(a) + jnp.abs(b))
-        checks.require(
-            middle <= (a + b) / 2 + slack, "The Custom loss must be convex and finite everywhere."
-        )
-    return bound
+        convex = _seems_convex(Custom(traced), checks.as_float(probes, "probes"))
+    checks.require(convex, "The Custom loss must be convex and finite everywhere.")
+    return Custom(traced)

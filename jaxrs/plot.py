@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrs.conic.status import Status
-from jaxrs.satisficing.stages import Decision
+from jaxrs.satisficing.solving import Decision
 from jaxrs.tuning.tuner import Tuned
 
 __all__ = ["frontier", "validation", "weights"]

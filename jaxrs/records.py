@@ -1,6 +1,13 @@
-"""Changing fields of frozen modules."""
+"""Frozen modules: changing their fields, and printing them."""
 
+import dataclasses
 from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxrs import checks
 
 
 def replace(module: Any, **fields: Any) -> Any:
@@ -8,3 +15,26 @@ def replace(module: Any, **fields: Any) -> Any:
     copy = object.__new__(type(module))
     copy.__dict__.update({**module.__dict__, **fields})
     return copy
+
+
+def brief(value: Any) -> str:
+    """A few numbers in full, and a larger or traced array by its shape."""
+    if not isinstance(value, jax.Array | np.ndarray):
+        return repr(value)
+    known = checks.concrete(value)
+    if known is None or known.size > 8 or known.ndim > 1:
+        return f"<{' × '.join(map(str, value.shape)) or 'traced'} array>"
+    numbers = ", ".join(f"{number:.6g}" for number in known.ravel())
+    return f"[{numbers}]" if known.ndim else numbers
+
+
+class Readable(eqx.Module):
+    """A module that prints on one line, much as it was written."""
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{field.name}={brief(value)}"
+            for field in dataclasses.fields(self)
+            if field.repr and (value := getattr(self, field.name)) is not None
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"

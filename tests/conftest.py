@@ -11,21 +11,19 @@ os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 import jax
 import pytest
 
-from jaxrs import compiling
-
-compiling.prefer_older_emitters()
-compiling.collect_garbage_seldom()
+if jax.__version__.startswith("0.10."):  # its older emitters compile sooner
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+gc.set_threshold(200_000, 50, 100)
 jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture(autouse=True, scope="session")
 def compilation_cache(tmp_path_factory):
-    """One cache for this run's workers and subprocesses."""
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
+    """One new store, and one new cache of JAX's, for this run's workers and subprocesses."""
     base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "jax-cache")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["JAXRS_CACHE_DIR"] = str(base / "store")
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(base / "jax-cache"))
     jax.config.update("jax_compilation_cache_dir", folder)
 
 

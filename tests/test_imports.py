@@ -7,7 +7,9 @@ from tests.support import ROOT
 ORDER = [
     "checks",
     "records",
-    "compiling",
+    "precision",
+    "workers",
+    "compiled",
     "tracing",
     "progress",
     "losses",

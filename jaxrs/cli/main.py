@@ -2,17 +2,14 @@
 
 import argparse
 import io
-import os
 import sys
 from collections.abc import Sequence
 from importlib import metadata
-from pathlib import Path
 from typing import NoReturn
 
 import jax
 import pandas as pd
 
-from jaxrs import compiling
 from jaxrs.cli import market, portfolio, returns, study
 from jaxrs.cli.flags import positive
 
@@ -55,27 +52,11 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _configure() -> None:
-    """Float64, and a compilation cache unless JAX has been given one or none can be written."""
-    jax.config.update("jax_enable_x64", True)
-    compiling.prefer_older_emitters()
-    compiling.collect_garbage_seldom()
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxrs"
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     arguments = parser().parse_args(argv)
-    _configure()
+    jax.config.update("jax_enable_x64", True)
     try:
         arguments.run(arguments)
     except (ValueError, RuntimeError, OSError, ModuleNotFoundError) as error:

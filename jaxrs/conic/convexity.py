@@ -18,6 +18,14 @@ from jaxrs_kernels.blocks import positive_or
 _ASYMMETRY = 1e-3
 # Room for a semidefinite matrix that was rounded to float32.
 _NEGATIVITY = 1e-6
+# Room for rounding in entries that should be zero, in roundings of the largest entry. A Schur
+# complement, such as a conditional covariance, leaves some hundreds.
+_ROUNDINGS = {"float64": 1000, "float32": 2}
+
+
+def _floor(dtype: jnp.dtype) -> float:
+    """The share of the largest diagonal entry that is added to each, before the scaling."""
+    return _ROUNDINGS[jnp.dtype(dtype).name] * float(jnp.finfo(dtype).eps) / _allowance(dtype)
 
 
 def _allowance(dtype: jnp.dtype) -> float:
@@ -37,7 +45,7 @@ def require(P: Array | BCOO) -> None:
     else:
         matrix = np.asarray(P, dtype=float)
     diagonal = np.abs(matrix.diagonal())
-    floor = np.finfo(P.dtype).eps * (diagonal.max() or 1.0)
+    floor = _floor(P.dtype) * (diagonal.max() or 1.0)
     scale = scipy.sparse.diags_array((diagonal + floor) ** -0.5)
     matrix = scale @ matrix @ scale
     if abs(matrix - matrix.T).max() > _ASYMMETRY:
@@ -67,7 +75,7 @@ def holds(P: Array | BCOO) -> Array:
     )
     diagonal = jnp.abs(matrix.diagonal())
     top = jnp.max(diagonal)
-    scale = jax.lax.rsqrt(diagonal + jnp.finfo(P.dtype).eps * positive_or(top, 1.0))
+    scale = jax.lax.rsqrt(diagonal + _floor(P.dtype) * positive_or(top, 1.0))
     if n <= CHOLESKY_LIMIT:
         dense = matrix.dense() * jnp.outer(scale, scale)
         root = jnp.linalg.cholesky(dense + _allowance(P.dtype) * jnp.eye(n, dtype=P.dtype))

@@ -12,7 +12,7 @@ part of `r` that no step can answer, so `d` stays bounded.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,15 +25,20 @@ from jaxrs.conic import scalings
 from jaxrs.conic.driver import Outcome
 from jaxrs.conic.problem import Pair, Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows, Scalings
-from jaxrs.conic.status import has_answer
+from jaxrs.conic.status import Status, has_answer
+from jaxrs.precision import exact_products
 from jaxrs_kernels import krylov, trees
-from jaxrs_kernels.blocks import each_once
+from jaxrs_kernels.blocks import each_once, positive_or
 from jaxrs_kernels.trees import Tree
 
 Linear = Callable[[Pair], Pair]
 
 _METRIC_POWER = 0.25  # the weights W stiffen the metric again, so it starts out mild
-_MEMORY, _CYCLES = 20, 5
+_MEMORY, _CYCLES = 20, 5  # of the Krylov method
+# For a derivative to be trusted: the error that the refined point must reach, the most that the
+# linear solve may leave, and the most that it may leave at points this many residuals away.
+_REFINED = {"float64": 1e-7, "float32": 1e-4}
+_RESIDUAL, _NEARBY, _DOUBT = 1e-3, 1e-2, 10.0
 
 
 class _Conditions:
@@ -101,6 +106,7 @@ class _Conditions:
 
         return exact, inverse
 
+    @exact_products
     def solve(self, rhs: Pair, transposed: bool) -> Pair:
         # Factorising here, not earlier, means that a gradient which needs no solve pays for none.
         exact, inverse = self.operators(transposed)
@@ -129,7 +135,7 @@ def _cones_move(tangent: Problem) -> bool:
     return not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangent.cones))
 
 
-def _along(function: Callable[[Problem], Tree], problem: Problem, tangent: Problem) -> Tree:
+def _along(function: Callable[[Tree], Tree], problem: Tree, tangent: Tree) -> Tree:
     """The derivative in the data that move. The rest cost nothing, in time or in compilation."""
     moving = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangent)
     (varied, fixed), (direction, _) = (eqx.partition(tree, moving) for tree in (problem, tangent))
@@ -142,6 +148,7 @@ def _solution(problem: Problem, scales: Scales, outcome: Outcome) -> Point:
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
+@exact_products
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
     problem, scales, outcome = primals
     # Through `_solution` again, so that higher derivatives see the point move.
@@ -178,6 +185,7 @@ def _value(problem: Problem, point: Point, scales: Scales, outcome: Outcome) -> 
 
 
 @functools.partial(_value.defjvp, symbolic_zeros=True)
+@exact_products
 def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """The envelope theorem: only the data move in the Lagrangian."""
     problem, point, scales, outcome = primals
@@ -195,22 +203,84 @@ def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arr
     return _value(*primals), _along(lagrangian, problem, tangents[0])
 
 
-def attach(problem: Problem, scales: Scales, outcome: Outcome) -> tuple[Point, Array]:
-    """The outcome's point and objective as functions of the problem; zero with no answer."""
+def _cleaned(problem: Problem, scales: Scales, outcome: Outcome) -> Outcome:
+    """With no answer, the origin in the first metric, so that no NaN reaches a derivative."""
     answered = has_answer(outcome.status)
     metric = trees.where(answered, outcome.metric, problem.metric(scales.rows))
     point, refined = trees.keep(answered, (outcome.point, outcome.refined))
-    outcome = outcome._replace(point=point, refined=refined, metric=metric)
+    return outcome._replace(point=point, refined=refined, metric=metric)
+
+
+def attach(problem: Problem, scales: Scales, outcome: Outcome) -> tuple[Point, Array]:
+    """The outcome's point and objective as functions of the problem; zero with no answer."""
+    answered, outcome = has_answer(outcome.status), _cleaned(problem, scales, outcome)
     point = _solution(problem, scales, outcome)
     return trees.keep(answered, (point, _value(problem, point, scales, outcome)))
 
 
-def residual(problem: Problem, scales: Scales, outcome: Outcome, cotangent: Tree) -> Array:
-    """The relative residual of the linear solve behind the gradient of `cotangent · x`."""
-    problem, outcome = jax.lax.stop_gradient((problem, outcome))
+def with_derivative_of(
+    implicit: Callable[[Tree, Tree], Tree], inputs: Tree, fixed: Tree, values: Tree
+) -> Tree:
+    """`values`, with the derivative of `implicit(inputs, fixed)` in the inputs.
+
+    That function is traced only if a derivative is asked for.
+    """
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
+        return values
+
+    @jax.custom_jvp
+    def attached(inputs: Tree, fixed: Tree, values: Tree) -> Tree:
+        return values
+
+    @functools.partial(attached.defjvp, symbolic_zeros=True)
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
+        moved = _along(lambda data: implicit(data, primals[1]), primals[0], tangents[0])
+        return attached(*primals), moved
+
+    # Copied, since a custom derivative under `jit` fails on a NumPy array that `vmap` has wrapped.
+    inputs = jax.tree.map(lambda v: jnp.copy(v) if isinstance(v, jax.core.Tracer) else v, inputs)
+    return attached(inputs, fixed, values)
+
+
+class Check(NamedTuple):
+    residual: Array  # of the linear solve, relative to its right-hand side
+    trusted: Array
+
+
+def adjoint(
+    problem: Problem, scales: Scales, outcome: Outcome, cotangent: Tree
+) -> tuple[Problem, Check]:
+    """The gradient of `cotangent · x` in the problem's matrices and vectors, and its check.
+
+    It is trusted when the point was solved and then refined, the linear solve succeeded, and the
+    same adjoint also serves the points around this one that the remaining error leaves possible.
+    The last fails where a cone that matters is too near a kink to tell on which side it is.
+    """
+    problem, outcome = jax.lax.stop_gradient((problem, _cleaned(problem, scales, outcome)))
     conditions = _Conditions(problem, scales, outcome)
-    exact, _ = conditions.operators(transposed=True)
+    view, pair = conditions.view, conditions.pair(outcome.refined)
     rhs = trees.multiply(scales.columns, cotangent), trees.zeros_like(problem.b)
-    step = conditions.solve(rhs, transposed=True)
-    left = trees.norm(trees.subtract(exact(step), rhs))
-    return jnp.where(conditions.answered, left / trees.norm(rhs), jnp.nan)
+    step = conditions.solve(rhs, True)
+    y = view.each("multiplier", pair[1], conditions.hints)
+    left, pull = jax.vjp(lambda data: conditions.evaluate(data, pair, y)[0], problem)
+
+    rows = trees.add(view.matvec(trees.multiply(scales.columns, step[0])), step[1])
+    top = trees.add(
+        problem.system.quadratic(trees.multiply(scales.columns, step[0])), view.rmatvec(step[1])
+    )
+    top = trees.subtract(trees.multiply(scales.columns, top), rhs[0])
+    doubt = _DOUBT * trees.largest(left)
+
+    def missed(side: Array) -> Array:
+        """The adjoint's residual, with the Jacobians taken a little along its own rows."""
+        w = jax.tree.map(lambda v, along: v + side * doubt * jnp.sign(along), pair[1], rows)
+        spectra = view.each("spectral", w, view.each("locate", w, conditions.hints, True))
+        turned = scalings.apply(tuple(spectral(lambda j: j) for spectral in spectra), rows)
+        return trees.norm((top, trees.subtract(turned, step[1])))
+
+    size = positive_or(trees.norm(rhs), 1.0)
+    residual, *nearby = jax.lax.map(missed, jnp.array([0, 1, -1], doubt.dtype)) / size
+    trusted = (outcome.status == int(Status.SOLVED)) & (outcome.error <= _REFINED[size.dtype.name])
+    trusted &= (residual <= _RESIDUAL) & (jnp.maximum(*nearby) <= _NEARBY)
+    checked = Check(jnp.where(conditions.answered, residual, jnp.nan), trusted)
+    return pull(trees.scale(-1.0, step))[0], checked

@@ -1,4 +1,17 @@
-"""Starting scales for a general program, found from its data so that units do not matter."""
+"""Starting scales for a general program, found from its data so that units do not matter.
+
+First comes the geometric scaling of Curtis and Reid: logarithms `ρ` for the cones, `γ` for the
+variables and `ω` for the objective that minimise the weighted squares of
+
+    log|A_ij| + ρ_i + γ_j,    log|b_i| + ρ_i,    log|c_j| + γ_j + ω,    log P_jj + 2 γ_j + ω
+
+over the entries that are not zero. A change of units shifts that minimiser by exactly as much, so
+the scaled data are the same in all units. Least squares would follow rounding noise and far bounds,
+so the fit is repeated with those weighed down. Ruiz's equilibration then brings each row's and each
+column's largest entry to one, and a last factor balances `b` against `c`.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -6,14 +19,88 @@ from jax import Array
 
 from jaxrs.conic.problem import Problem, Scales
 from jaxrs.conic.systems.general import General
+from jaxrs_kernels import trees
 from jaxrs_kernels.blocks import positive_or
 
-_RUIZ_PASSES = 10
+_FITS, _FIT_STEPS, _RUIZ_PASSES = 3, 40, 10
+# An entry of A this far below the largest of its row is left out of the next fit.
+_NEGLIGIBLE = 1e-7
+# The weight of an entry of b, c or P beside one of A. Bounds and costs say less about units.
+_VECTOR_WEIGHT = 0.2
+# An entry of b or c this far below one that surely matters does not count towards their size.
+_MINOR = 1e-6
+# A bound within this factor of what forces x off the origin is near, and what is below this share
+# of the bounds is rounding and forces nothing.
+_NEAR, _TOKEN = 10.0, 1e-13
 
 
-def _typical(magnitudes: Array) -> Array:
-    """A size for a vector that a few loose bounds or tiny entries cannot sway; zero if it is."""
-    present = magnitudes > 0
+class _Logs(NamedTuple):
+    rows: Array  # ρ, repeated on each row of a cone
+    columns: Array  # γ
+    objective: Array  # ω
+
+
+def _log(entries: Array) -> Array:
+    return jnp.log(positive_or(jnp.abs(entries), 1.0))
+
+
+def _geometric(problem: Problem, system: General, diagonal: Array) -> tuple[Array, Array]:
+    """The row and column factors of the fit in the module's docstring."""
+    A, layout = system.A, system.layout
+    vectors = layout.join(problem.b), problem.c, diagonal
+    logs = tuple(map(_log, vectors))
+
+    def of_vectors(at: _Logs) -> tuple[Array, ...]:
+        return at.rows, at.columns + at.objective, 2 * at.columns + at.objective
+
+    def gathered(rows: Array, columns: Array, b: Array, c: Array, p: Array) -> _Logs:
+        """The transpose of the map from the logarithms to the entries."""
+        pooled = layout.each(problem.cones, "mean", rows + b)
+        return _Logs(pooled, columns + c + 2 * p, jnp.sum(c + p))
+
+    def fit(turn: Array, at: _Logs) -> _Logs:
+        columns = jnp.exp(at.columns)
+        least = (turn > 0) * _NEGLIGIBLE * A.row_maxima(columns)
+        kept = A.map(lambda a, row, column: (jnp.abs(a) * column > row) + 0 * a, least, columns)
+        misfits = trees.add(logs, of_vectors(at))
+        weights = tuple(
+            _VECTOR_WEIGHT * (v != 0) / jnp.maximum(1.0, (turn > 0) * (misfit / 3) ** 2)
+            for v, misfit in zip(vectors, misfits, strict=True)
+        )
+        in_row, in_column = kept @ jnp.ones_like(columns), kept.T @ jnp.ones_like(least)
+
+        def normal(v: _Logs) -> _Logs:
+            return gathered(
+                in_row * v.rows + kept @ v.columns,
+                in_column * v.columns + kept.T @ v.rows,
+                *trees.multiply(weights, of_vectors(v)),
+            )
+
+        sizes = A.map(lambda a, row, column: _log(a) * (jnp.abs(a) * column > row), least, columns)
+        totals = sizes @ jnp.ones_like(columns), sizes.T @ jnp.ones_like(least)
+        rhs = trees.scale(-1.0, gathered(*totals, *trees.multiply(weights, logs)))
+        counts = gathered(in_row, in_column + 2 * weights[2], *weights)
+        return jax.scipy.sparse.linalg.cg(
+            normal,
+            rhs,
+            at,
+            tol=jnp.finfo(columns.dtype).eps ** 0.5,
+            atol=1e-2,
+            maxiter=_FIT_STEPS,
+            M=lambda v: jax.tree.map(lambda p, count: p / positive_or(count, 1.0), v, counts),
+        )[0]
+
+    start = trees.zeros_like(_Logs(*vectors[:2], jnp.sum(problem.c)))
+    found = jax.lax.fori_loop(0, _FITS, fit, start)
+    return jnp.exp(found.rows), jnp.exp(found.columns)
+
+
+def _typical(magnitudes: Array, matters: Array) -> Array:
+    """A size for a vector, one of whose entries is known to matter; zero if the vector is.
+
+    Neither a few far bounds nor any number of entries far below that one can sway it.
+    """
+    present = magnitudes > _MINOR * matters
     count = jnp.maximum(jnp.sum(present), 1).astype(magnitudes.dtype)
     centre = jnp.exp(jnp.sum(jnp.log(jnp.where(present, magnitudes, 1.0))) / count)
     return jnp.sqrt(jnp.sum(jnp.minimum(magnitudes, 100 * centre) ** 2) / count)
@@ -24,14 +111,15 @@ def _inverse_root(peaks: Array) -> Array:
 
 
 def equilibrate(problem: Problem) -> Scales:
-    """Ruiz equilibration, uniform inside each cone, then a balance of `b` against `c`."""
+    """Scales that are uniform inside each cone."""
     system = problem.system
     assert isinstance(system, General)
     A, P, layout = system.A, system.P, system.layout
+    b, c = layout.join(problem.b), problem.c
+    diagonal = jnp.zeros_like(c) if P is None else jnp.abs(P.diagonal())
 
     def uniform(magnitudes: Array) -> Array:
-        parts = zip(problem.cones, layout.split(magnitudes), strict=True)
-        return layout.join(tuple(cone.uniform(part) for cone, part in parts))
+        return layout.each(problem.cones, "uniform", magnitudes)
 
     def ruiz(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, columns = scales
@@ -39,22 +127,29 @@ def equilibrate(problem: Problem) -> Scales:
         column_peaks = columns * A.T.row_maxima(rows)
         return rows * _inverse_root(row_peaks), columns * _inverse_root(column_peaks)
 
-    b, c = layout.join(problem.b), problem.c
-    rows, columns = jax.lax.fori_loop(0, _RUIZ_PASSES, ruiz, (jnp.ones_like(b), jnp.ones_like(c)))
+    columns = _geometric(problem, system, diagonal)[1]
+    peaks = uniform(A.row_maxima(columns))
+    rows, columns = jax.lax.fori_loop(0, _RUIZ_PASSES, ruiz, (1 / positive_or(peaks, 1.0), columns))
 
     # A row with no variable, or a variable in no row, says nothing about the others' sizes.
-    used_rows, used_columns = uniform(A.row_maxima(columns)) > 0, A.T.row_maxima(rows) > 0
-    primal = _typical(jnp.where(used_rows, rows * jnp.abs(b), 0.0))
-    dual = _typical(columns * jnp.abs(c))
+    used_rows, used_columns = peaks > 0, A.T.row_maxima(rows) > 0
+    bounds, costs = jnp.where(used_rows, rows * jnp.abs(b), 0.0), columns * jnp.abs(c)
+    # A bound that the origin meets may be far away. Any other forces x to be as large as itself.
+    loose = layout.gather(jnp.asarray(layout.plan.inequality)) & (b > 0)
+    forced = trees.largest(jnp.where(loose, 0.0, bounds))
+    primal, dual = _typical(bounds, forced), _typical(costs, trees.largest(costs))
+    # Where most bounds are far beyond that, either they are idle or it is a token such as 1e-9.
+    # The data cannot tell which, so the size is taken between the two.
+    doubt = (forced > _TOKEN * primal) & (_NEAR * forced < primal)
+    primal = jnp.where(doubt, jnp.sqrt(_NEAR * forced * primal), primal)
     if P is not None:
-        diagonal = jnp.abs(P.diagonal())
-        curvature = _typical(columns**2 * diagonal)
+        curvatures = columns**2 * diagonal
+        curvature = _typical(curvatures, _MINOR * trees.largest(curvatures))
         primal = jnp.where((primal == 0) & (curvature > 0), dual / curvature, primal)
         dual = jnp.maximum(dual, 0.1 * curvature * primal)
     primal, dual = (positive_or(size, 1.0) for size in (primal, dual))
     balance, unit = jnp.sqrt(dual / primal), jnp.sqrt(dual) * jnp.sqrt(primal)
     rows, columns = rows * balance, columns / balance
     rows = jnp.where(used_rows | (uniform(jnp.abs(b)) == 0), rows, unit / uniform(jnp.abs(b)))
-    if P is not None:
-        columns = jnp.where(used_columns | (diagonal == 0), columns, _inverse_root(diagonal))
-    return Scales(layout.split(rows), columns, unit, jnp.asarray(1e-2, c.dtype))
+    alone = jnp.where(diagonal > 0, _inverse_root(diagonal), unit / positive_or(jnp.abs(c), unit))
+    return Scales(layout.split(rows), jnp.where(used_columns, columns, alone), unit)

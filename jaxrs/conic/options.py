@@ -5,6 +5,7 @@ from typing import Any, TypedDict
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,7 +15,9 @@ from jaxrs.conic.method import Method
 from jaxrs.conic.pdhg import PDHG
 from jaxrs.records import replace
 
+# A solve that will be differentiated aims at this share of its tolerance.
 _REFINEMENT = 1e-4
+_ENDLESS = 2**30  # iterations
 
 
 class Settings(TypedDict, total=False):
@@ -32,8 +35,8 @@ class Options(eqx.Module):
     method: Method
     tol: Array
     max_iter: Array
-    deadline: Array  # the iteration by which it must be solved, at most `max_iter`
-    aim: Array  # once solved, go on for a while towards this share of the tolerance
+    patience: Any  # give up after this many blocks without progress
+    aim: Any  # once solved, go on for a while towards this share of the tolerance
     verbose: bool = eqx.field(static=True)
 
 
@@ -52,15 +55,15 @@ def choose(
         checks.require_float64("ADMM")
     if tol is None:
         tol = 1e-6 if checks.has_float64() else 1e-4
-    with jax.ensure_compile_time_eval():
-        tolerance = checks.as_float(tol, "tol", 0)
-        checks.require((tolerance > 0) & (tolerance < 1), "tol must lie between 0 and 1.")
-        if max_iter is None:
-            max_iter = chosen.default_max_iter
-        elif not isinstance(max_iter, jax.Array):
-            max_iter = min(checks.as_count(max_iter, "max_iter"), 2**30)
-        limit, aim = jnp.asarray(max_iter, jnp.int32), checks.as_float(1.0, "aim")
-        return Options(chosen, tolerance, limit, limit, aim, bool(verbose))
+    _, tolerance = checks.host(checks.as_float(tol, "tol", 0))
+    checks.require((tolerance > 0) & (tolerance < 1), "tol must lie between 0 and 1.")
+    if max_iter is None:
+        max_iter = chosen.default_max_iter
+    elif not isinstance(max_iter, jax.Array):
+        max_iter = min(checks.as_count(max_iter, "max_iter"), _ENDLESS)
+    limit = checks.host(max_iter)[1].astype(np.int32)
+    aim = np.ones((), tolerance.dtype)
+    return Options(chosen, tolerance, limit, np.array(_ENDLESS, np.int32), aim, bool(verbose))
 
 
 def refining(chosen: Options) -> Options:
@@ -69,7 +72,7 @@ def refining(chosen: Options) -> Options:
     A point that gives the objective to the tolerance may still mistake which cones are active, and
     the derivative hangs on that. So the iterations go on, for the derivative's use alone.
     """
-    return replace(chosen, aim=jnp.full_like(chosen.aim, _REFINEMENT))
+    return replace(chosen, aim=np.full((), _REFINEMENT, chosen.aim.dtype))
 
 
 @jax.custom_jvp

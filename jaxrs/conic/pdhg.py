@@ -143,7 +143,9 @@ class PDHG(Method):
         primal, dual = trees.norm(moved[0]), trees.norm(moved[1])
         change = jnp.where((primal > 0) & (dual > 0), dual / primal / state.weight, 1.0)
         weight = state.weight * jnp.clip(change, 1 / _WEIGHT_STEP, _WEIGHT_STEP) ** _WEIGHT_GAIN
-        weight = jnp.clip(weight, 1 / _WEIGHT_RANGE, _WEIGHT_RANGE)
+        # Once the curvature limits the primal step, a lower weight only shortens the dual one.
+        least = jnp.clip(0.1 * curvature / norm, 1 / _WEIGHT_RANGE, 1.0)
+        weight = jnp.clip(weight, least, _WEIGHT_RANGE)
 
         def unscale(x: Tree, s: Rows, y: Rows) -> Point:
             s = jax.tree.map(jnp.divide, s, rows)
@@ -170,4 +172,4 @@ class PDHG(Method):
             first,
             error,
         )
-        return state, Progress(point, drift, jnp.asarray(True), problem.metric(scales.rows))
+        return state, Progress(point, drift, stalled % 4 != 3, problem.metric(scales.rows))

@@ -28,13 +28,12 @@ class Scales(NamedTuple):
     """Factors under which the data are of order one.
 
     `diag(rows) A diag(columns)` has entries near one, and `rows * b` and `columns * c` have
-    entries near `unit`. An objective below `floor` is judged against `floor`.
+    entries near `unit`.
     """
 
     rows: Rows
     columns: Tree
     unit: Array
-    floor: Array
 
 
 class Problem(eqx.Module):

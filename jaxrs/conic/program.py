@@ -45,7 +45,7 @@ def _as_matrix(value: Any, name: str) -> Array | BCOO:
     data = checks.as_float(data, name)
     checks.require_finite(data, f"{name}'s list of stored entries")
     with jax.ensure_compile_time_eval():
-        return BCOO((data, jnp.asarray(indices)), shape=value.shape)
+        return BCOO((data, checks.on_device(indices)), shape=value.shape)
 
 
 class ConeProgram(eqx.Module):

@@ -1,6 +1,7 @@
 """How a solve ended."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +52,11 @@ _ADVICE = {
 RUNNING = -1
 
 
+def code(status: int) -> Any:
+    """A status or a count, in the type that results hold."""
+    return np.int32(status)
+
+
 def has_answer(status: Array) -> Array:
     """Whether the solver's status comes with an approximate optimum."""
     return status <= int(Status.MAX_ITER)
@@ -63,7 +69,7 @@ def require_solved(status: Array, subject: str) -> None:
             raise RuntimeError(f"{subject} ended {ending.name}. {ending.advice}")
 
 
-def verdict(valid: Array, infeasible: Array | bool = False) -> Array:
+def initial(valid: Array, infeasible: Array | bool = False) -> Array:
     """The status before any iteration."""
-    known = jnp.where(infeasible, int(Status.INFEASIBLE), RUNNING)
-    return jnp.where(valid, known, int(Status.INVALID_INPUT))
+    known = jnp.where(infeasible, code(Status.INFEASIBLE), code(RUNNING))
+    return jnp.where(valid, known, code(Status.INVALID_INPUT))

@@ -1,37 +1,38 @@
 """Linear regression and classification. The decision is the coefficients, then the intercept."""
 
-import jax
-import jax.numpy as jnp
+from typing import Any
+
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs import checks, losses
+from jaxrs.records import replace
 from jaxrs.satisficing import sets
 from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.evaluations import Composite, Evaluation, QuadraticForm
 from jaxrs.satisficing.labelled import LabelledModel, as_signs
-from jaxrs.satisficing.model import Model, as_samples
-from jaxrs.satisficing.penalties import L1, Penalty, SquaredL2
+from jaxrs.satisficing.model import Model, as_samples, as_weights
+from jaxrs.satisficing.penalties import L1, L2, Penalty, SquaredL2
 from jaxrs.satisficing.sets import Ball, Box, Reals, Set
 
 Domain = tuple[ArrayLike, ArrayLike]
 
 
-def _table(features: ArrayLike, column: ArrayLike, name: str) -> tuple[Array, Array]:
+def _table(features: ArrayLike, column: ArrayLike, name: str) -> tuple[Any, ...]:
     features, column = as_samples(features, "features"), checks.as_float(column, name, 1)
     if column.size != len(features):
         raise ValueError(
             f"{name} has {column.size} entries, but features has {len(features)} rows."
         )
     checks.require_finite(column, name)
-    return features, column
+    return checks.host(features, column)
 
 
 def _coefficients(n: int, bound: ArrayLike | None, decisions: Set | None) -> Set:
     region: Set = Reals(n)
     if bound is not None:
-        limit = jnp.broadcast_to(checks.as_float(bound, "bound"), n)
+        xp, limit = checks.host(checks.as_float(bound, "bound"))
+        limit = xp.broadcast_to(limit, n)
         region = Box(-limit, limit)
     return region if decisions is None else sets.as_set(decisions, "decisions") & region
 
@@ -46,26 +47,46 @@ def regression(
     bound: ArrayLike | None = None,
     decisions: Set | None = None,
     domain: Domain | None = None,
+    rule: str = "dual",
+    sample_weight: ArrayLike | None = None,
 ) -> Model:
     """`loss(x[:-1] · features + x[-1] - target)`. A sample is `(features, target)`, and all of it moves.
 
-    `bound` limits each `abs(x[i])`. A loss that grows faster than linearly needs it, or bounded
-    `decisions`, or a `domain`. The exception is `Quadratic` with `SquaredL2`, which is exact, and is
-    the default for that loss when none of the three is given and the support is no box.
+    A loss that grows faster than linearly needs a `bound`, or bounded `decisions`, or a `domain`.
+    The exception is `Quadratic` with `SquaredL2`, which is exact, and is the default for that loss
+    when none of the three is given and the support is no box.
+
+    Args:
+        features: One row for each sample.
+        targets: One number for each sample.
+        loss: A scalar loss from `jaxrs.losses`.
+        penalty: As for `Model`. A scale has one entry for each feature, then one for the target.
+        support: As for `Model`, on the features and then the target.
+        bound: A limit on each `abs(x[i])`.
+        decisions: A set for `x`.
+        domain: The featured domain, as for `Composite`.
+        rule: `"dual"` or `"tight"`, as for `Composite`.
+        sample_weight: As for `Model`.
+
+    Returns:
+        The model, whose decision is the coefficients and then the intercept.
+
+    Raises:
+        ValueError: As `Model` does, and if the lengths of `features` and `targets` differ.
     """
-    with jax.ensure_compile_time_eval():
-        samples = jnp.column_stack(_table(features, targets, "targets"))
-        n = samples.shape[1]
-        chosen = _coefficients(n, bound, decisions)
+    xp, *columns = _table(features, targets, "targets")
+    samples = xp.column_stack(columns)
+    n = samples.shape[1]
+    chosen = _coefficients(n, bound, decisions)
     tensor = np.zeros((1, n + 1, n + 1))
     tensor[0, range(n), [*range(n - 1), n]] = 1.0
     tensor[0, n, n - 1] = -1.0
-    evaluation: Evaluation = Composite(loss, from_array(tensor), domain)
+    evaluation: Evaluation = Composite(loss, from_array(tensor), domain, rule=rule)
     free = penalty is None and bound is None and decisions is None and domain is None
     exact = isinstance(penalty, SquaredL2) or (free and isinstance(support, Ball | Reals | None))
     if isinstance(loss, losses.Quadratic) and exact:
         evaluation = QuadraticForm(from_array(tensor))
-    return Model(evaluation, samples, chosen, support, penalty)
+    return Model(evaluation, samples, chosen, support, penalty, sample_weight=sample_weight)
 
 
 def classification(
@@ -78,27 +99,55 @@ def classification(
     bound: ArrayLike | None = None,
     decisions: Set | None = None,
     domain: Domain | None = None,
+    rule: str = "dual",
+    sample_weight: ArrayLike | None = None,
 ) -> Model:
-    """`loss(-label (x[:-1] · features + x[-1]))`, for labels in {-1, 1} or {0, 1} that never move.
+    """`loss(-label (x[:-1] · features + x[-1]))`, for labels that never move.
 
-    `SquaredHinge` gets the usual margin: its argument is one more. `support` is a box on the
-    features, or `Reals`; `bound`, `decisions` and `domain` are as in `regression`. A validation
-    sample is `(features, label)`.
+    `SquaredHinge` gets the usual margin: its argument is one more. A validation sample is
+    `(features, label)`.
+
+    Args:
+        features: One row for each sample.
+        labels: All in {-1, 1}, or all in {0, 1}.
+        loss: A scalar loss from `jaxrs.losses`.
+        penalty: `L1` (the default), `LInf`, `Budgeted` or `L2`. A scale has one entry a feature.
+        support: A box on the features, or `Reals`. By default their range, widened by a tenth on
+            each side; under `L2`, all of space.
+        bound: As for `regression`.
+        decisions: As for `regression`.
+        domain: As for `regression`.
+        rule: `"dual"` or `"tight"`, as for `Composite`.
+        sample_weight: As for `Model`.
+
+    Returns:
+        The model, whose decision is the coefficients and then the intercept.
+
+    Raises:
+        ValueError: As `Model` does, and for other labels or another kind of support.
     """
-    with jax.ensure_compile_time_eval():
-        features, labels = _table(features, labels, "labels")
-        samples = jnp.column_stack([features, as_signs(labels)])
-        n = samples.shape[1]
-        region = sets.around(features) if support is None else sets.as_set(support, "support")
-        if not sets.is_box(region) or region.dimension not in (None, n - 1):
-            raise ValueError(f"support must be a Box or Reals on the {n - 1} features.")
-        lo, hi = region._bounds(n - 1)
-        checks.require(
-            jnp.isinf(lo) == jnp.isinf(hi),
-            "In classification, each feature's support must be bounded on both sides or neither.",
-        )
-        box = Box(jnp.append(lo, -1.0), jnp.append(hi, 1.0))
-        chosen = _coefficients(n, bound, decisions)
+    xp, features, labels = _table(features, labels, "labels")
+    samples = xp.column_stack([features, as_signs(labels)])
+    n, weights = samples.shape[1], as_weights(sample_weight, len(samples))
+    penalty = L1() if penalty is None else penalty
+    if support is None:
+        support = Reals(n - 1) if isinstance(penalty, L2) else sets.around(features, weights)
+    region = sets.as_set(support, "support")
+    if not region.is_box or region.dimension not in (None, n - 1):
+        raise ValueError(f"support must be a Box or Reals on the {n - 1} features.")
+    xp, (lo, hi) = checks.host(region.bounds(n - 1))
+    checks.require(
+        xp.isinf(lo) == xp.isinf(hi),
+        "In classification, each feature's support must be bounded on both sides or neither.",
+    )
+    box = Box(xp.append(lo, -1.0), xp.append(hi, 1.0))
+    if isinstance(penalty, Penalty) and np.shape(penalty.scale) == (n - 1,):
+        xp, scale = checks.host(penalty.scale)
+        penalty = replace(penalty, scale=checks.as_float(xp.append(scale, 0.0), "scale"))
     margin = float(isinstance(loss, losses.SquaredHinge))
     argument = from_array(np.diag(np.append(-np.ones(n), margin))[None])
-    return LabelledModel(Composite(loss, argument, domain), samples, chosen, box, penalty or L1())
+    evaluation, chosen = (
+        Composite(loss, argument, domain, rule=rule),
+        _coefficients(n, bound, decisions),
+    )
+    return LabelledModel(evaluation, samples, chosen, box, penalty, sample_weight=weights)

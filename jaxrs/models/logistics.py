@@ -1,7 +1,6 @@
 """Network lot-sizing."""
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -19,11 +18,23 @@ def lot_sizing(
     capacity: ArrayLike,
     *,
     demands: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
 ) -> Model:
     """Stock each node before the demand is known; then move stock, or order in an emergency.
 
-    Stock and demand lie in `[0, capacity]`, `transport_cost[i, j]` is the cost of moving a unit from
-    `i` to `j`, and the penalty is `L1`. `demands` holds samples; by default there is one, at zero.
+    Args:
+        order_cost: The cost of a unit of stock at each node.
+        emergency_cost: That of a unit ordered late; one number, or one for each node.
+        transport_cost: `transport_cost[i, j]` is the cost of moving a unit from `i` to `j`.
+        capacity: Stock and demand lie in `[0, capacity]`.
+        demands: Samples of the demand; by default there is one, at zero.
+        sample_weight: A weight for each of them, as for `Model`.
+
+    Returns:
+        The model, under the penalty `L1`, whose decision is the stock.
+
+    Raises:
+        ValueError: If shapes do not match, or a cost is not finite or is negative.
     """
     order = checks.as_float(order_cost, "order_cost", 1)
     n = order.size
@@ -37,11 +48,9 @@ def lot_sizing(
         if value.shape not in shapes:
             raise ValueError(f"{name} has shape {value.shape}, but {n} nodes call for {shapes[0]}.")
         checks.require_finite(value, name)
-    _, emergency, transport, limit = (value for value, _ in given.values())
-    with jax.ensure_compile_time_eval():
-        evaluation = Transshipment(order, jnp.vstack([transport, jnp.broadcast_to(emergency, n)]))
-        evaluation._valid()
-        box = Box(jnp.zeros(n), jnp.broadcast_to(limit, n))
-        if demands is None:
-            return Model(evaluation, jnp.zeros((1, n)), box, box, UpwardL1())
-    return Model(evaluation, demands, box, box, L1())
+    xp, _, emergency, transport, limit = checks.host(*(value for value, _ in given.values()))
+    costs = checks.as_float(xp.vstack([transport, xp.broadcast_to(emergency, n)]), "costs")
+    evaluation, box = Transshipment(order, costs), Box(np.zeros(n), xp.broadcast_to(limit, n))
+    evaluation.valid()
+    samples, penalty = (np.zeros((1, n)), UpwardL1()) if demands is None else (demands, L1())
+    return Model(evaluation, samples, box, box, penalty, sample_weight=sample_weight)

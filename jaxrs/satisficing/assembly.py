@@ -1,16 +1,17 @@
 """The part of a reformulation that every model shares: the decisions, the target, the objective.
 
 Shared variables are `(x, k)`, and each sample's first own variable is its bound `υ` on the loss.
-Losses and distances are divided by typical sizes, so that the program is free of units.
+The top rows are the target `mean υ <= τ`, then `k >= 0`, then the decisions' own. Losses and
+distances are divided by typical sizes, so that the program is free of units.
 """
 
-import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxrs.conic.cones.group import Groups
 from jaxrs.conic.cones.layout import Layout
@@ -20,7 +21,9 @@ from jaxrs.conic.scalings import Rows
 from jaxrs.conic.systems.arrow import Arrow, Variables
 from jaxrs.conic.systems.general import General
 from jaxrs.conic.systems.matrices import Dense
-from jaxrs.satisficing.model import Model
+from jaxrs.satisficing.question import Adversary
+from jaxrs.satisficing.sets import Constraints
+from jaxrs.satisficing.situation import Situation, Units
 from jaxrs_kernels import trees
 from jaxrs_kernels.blocks import positive_or
 
@@ -28,33 +31,32 @@ from jaxrs_kernels.blocks import positive_or
 _TARGET_SCALE = 3.0
 
 
-class Goal(enum.Enum):
-    EMPIRICAL = enum.auto()
-    SATISFICE = enum.auto()
-    ROBUST = enum.auto()
-    WORST_CASE = enum.auto()
+class Excess(NamedTuple):
+    """What an inexact point leaves unpaid: on all the support, and for each sample,
 
-    @property
-    def has_fragility(self) -> bool:
-        """Whether one `k` serves all samples."""
-        return self in (Goal.SATISFICE, Goal.ROBUST)
+    g(x, z) <= υ + level + (k + slope) p(z - sample).
+    """
+
+    level: Float[Array, " samples"]
+    slope: Float[Array, " samples"]
 
 
-class Units(NamedTuple):
-    loss: Array
-    distance: Array
+# From the variables, the samples' rows `b - Ax`, and their slacks, which are in the cones.
+Repair = Callable[[Variables, Rows, Rows], Excess]
 
 
 class Blocks(NamedTuple):
     """The samples' side of a program."""
 
-    system: Callable[[General, Array], Arrow]  # given the top rows and the target row's pull
+    system: Callable[[General, Array], Arrow]  # given the top rows and the target row's weights
     b: Rows
     cones: Groups
     row_scales: Rows
-    own_cost: Array  # on each sample's own variables, when the objective is a loss
+    own_cost: Float[Array, " own"]  # on each sample's own variables, when the objective is a loss
     columns: Variables  # its `shared` holds the squared norms of those columns, rows scaled
     units: Units
+    excess: Repair
+    rows_on_k: Constraints | None = None  # further top rows, on `(x, k)`
 
 
 class Reformulation(NamedTuple):
@@ -62,49 +64,59 @@ class Reformulation(NamedTuple):
     scales: Scales
     loss_unit: Array
     fragility_unit: Array
+    excess: Repair
+    longest_move: Float[Array, " samples"]
 
 
-def distance_unit(model: Model) -> Array:
-    """A typical move: the samples' spread, but not much less than the room that they have."""
-    rooms = jnp.stack(model._rooms())
-    finite = jnp.isfinite(rooms)
-    room = jnp.sqrt(jnp.sum(jnp.where(finite, rooms, 0.0) ** 2) / jnp.maximum(finite.sum(), 1))
-    spread = jnp.sqrt(jnp.mean(jnp.var(model._points(), axis=0)))
-    unit = jnp.clip(0.3 * room, spread, positive_or(10 * spread, jnp.inf))
-    return jax.lax.stop_gradient(positive_or(unit, positive_or(trees.largest(model.samples), 1.0)))
-
-
-def assemble(model: Model, goal: Goal, parameter: Array, blocks: Blocks) -> Reformulation:
-    """`parameter` is the target, or the radius."""
-    n_x, samples, units = model.n_x, len(model.samples), blocks.units
-    fragility_unit = units.loss / units.distance**model.penalty.power
-    A, b, cones = model.decisions._constraints(n_x)
-    layout = Layout([Nonneg(2), *cones])
+def assemble(situation: Situation, blocks: Blocks) -> Reformulation:
+    n_x, weights, units, question = (
+        situation.n_x,
+        situation.weights,
+        blocks.units,
+        situation.question,
+    )
+    power, satisficing = situation.penalty.power, question.satisficing
+    A, b, cones = situation.decisions.constraints(n_x)
     last = jnp.eye(n_x + 1)[-1]
-    A = layout.gather(jnp.vstack([0 * last, -last, jnp.pad(A, ((0, 0), (0, 1)))]))
-    satisficing = goal is Goal.SATISFICE
-    level = parameter / units.loss if satisficing else 1.0
-    b = layout.gather(jnp.concatenate([jnp.array([level, 0.0]), b]))
-    system = blocks.system(General(Dense(A), None, layout), jnp.asarray(float(satisficing)))
+    A = jnp.vstack([0 * last, -last, jnp.pad(A, ((0, 0), (0, 1)))])
+    b = jnp.concatenate(
+        [jnp.where(satisficing, question.parameter / units.loss, 1.0) * last[-1:], 0 * last[-1:], b]
+    )
+    if (more := blocks.rows_on_k) is not None:
+        A, b, cones = jnp.vstack([A, more.A]), jnp.append(b, more.b), [*cones, *more.cones]
+    layout = Layout([Nonneg(2), *cones])
+    A, b = layout.gather(A), layout.gather(b)
+    system = blocks.system(General(Dense(A), None, layout), jnp.where(satisficing, weights, 0.0))
 
-    c = trees.zeros_like(blocks.columns)._replace(shared=last)
-    if goal is Goal.ROBUST:
-        c = c._replace(shared=last * (parameter / units.distance) ** model.penalty.power)
-    if not satisficing:
-        c = c._replace(own=c.own + blocks.own_cost[:, None] / samples)
+    priced = question.adversary is Adversary.PRICED
+    radius = (question.parameter / units.distance) ** power if priced else 1.0
+    c = trees.zeros_like(blocks.columns)._replace(
+        shared=last * jnp.where(satisficing, 1.0, radius),
+        own=jnp.where(satisficing, 0.0, jnp.outer(blocks.own_cost, weights)),
+    )
     top = layout.groups(A.dtype)
     problem = Problem(system, (*blocks.b, *layout.split(b)), c, (*blocks.cones, *top))
 
     # A shared row starts about as stiff as all the samples' rows together.
-    columns = jax.lax.rsqrt(positive_or(blocks.columns.shared, 1.0))
+    columns = _columns(jax.lax.stop_gradient(A), blocks.columns.shared)
     norms = layout.split(jnp.linalg.norm(A * columns[None], axis=1))
     rows = [1 / positive_or(cone.uniform(v), 1.0) for cone, v in zip(top, norms, strict=True)]
-    rows[0] = rows[0].at[0].set(_TARGET_SCALE)
-    objective_unit = fragility_unit if satisficing else units.loss
-    scales = Scales(
-        (*blocks.row_scales, *rows),
-        blocks.columns._replace(shared=columns),
-        jnp.asarray(samples**-0.5, A.dtype),
-        1e-2 * jnp.minimum(1.0, 1 / objective_unit),
+    rows[0] = jnp.where(jnp.arange(rows[0].size) == 0, _TARGET_SCALE, rows[0])
+    unit = jnp.asarray(len(weights) ** -0.5, A.dtype)
+    scales = Scales((*blocks.row_scales, *rows), blocks.columns._replace(shared=columns), unit)
+    return Reformulation(
+        problem,
+        jax.lax.stop_gradient(scales),
+        units.loss,
+        units.loss / units.distance**power,
+        blocks.excess,
+        situation.longest_move(units.distance),
     )
-    return Reformulation(problem, jax.lax.stop_gradient(scales), units.loss, fragility_unit)
+
+
+def _columns(A: Float[Array, "rows shared"], squares: Array) -> Array:
+    """A unit for each shared variable. One that the loss does not see takes its neighbours'."""
+    seen = jax.lax.rsqrt(positive_or(squares, jnp.inf))
+    sizes = jnp.linalg.norm(A * seen[None], axis=1)
+    shares = jnp.max(jnp.abs(A) / positive_or(sizes, jnp.inf)[:, None], axis=0)
+    return positive_or(seen, 1 / positive_or(shares, 1.0))

@@ -1,15 +1,19 @@
 """The coefficients of a function that is affine in `x` and affine in `z`."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxrs import checks
+from jaxrs.compiled import stored
 from jaxrs.satisficing import sets
+from jaxrs.tracing import Traced
 
 Function = Callable[[Array, Array], Array]
 
@@ -22,51 +26,101 @@ def with_one(v: Array) -> Array:
 class Biaffine(eqx.Module):
     """`f(x, z)[i] = (x, 1) · tensor[i] · (z, 1)`."""
 
-    tensor: Array
+    tensor: Float[Array, "outputs n_x+1 n_z+1"]
 
     def __call__(self, x: Array, z: Array) -> Array:
         return self.at_decision(x) @ with_one(z)
 
+    def __repr__(self) -> str:
+        return f"<bi-affine, {self.outputs} output{'s' * (self.outputs != 1)}>"
+
     @property
     def outputs(self) -> int:
-        return self.tensor.shape[0]
+        return self.tensor.shape[-3]
 
-    def at_decision(self, x: Array) -> Array:
+    def at_decision(self, x: Array) -> Float[Array, "outputs n_z+1"]:
         """Coefficients on `(z, 1)`."""
         return jnp.einsum("mxz,x->mz", self.tensor, with_one(x))
 
-    def at_samples(self, samples: Array) -> Array:
-        """Coefficients on `(x, 1)`, with the samples last."""
+    def at_samples(self, samples: Array) -> Float[Array, "outputs n_x+1 samples"]:
+        """Coefficients on `(x, 1)`."""
         return self.tensor @ with_one(samples).T
 
-    def range_at(self, x: Array, support: sets.Set) -> tuple[Array, Array]:
+    def range_at(self, x: Array, support: sets.Set) -> sets.Bounds:
         """The least and greatest value of each output over the support."""
         slopes = self.at_decision(x)
-        reach = support._reach(jnp.concatenate([-slopes[:, :-1], slopes[:, :-1]]))
+        reach = support.reach(jnp.concatenate([-slopes[:, :-1], slopes[:, :-1]]))
         return slopes[:, -1] - reach[: self.outputs], slopes[:, -1] + reach[self.outputs :]
 
-    def range_over(self, decisions: sets.Set, support: sets.Set) -> tuple[Array, Array]:
+    def range_over(self, decisions: sets.Set, support: sets.Set) -> sets.Bounds:
         """Bounds on each output over both sets; exact for a simplex and a box."""
         _, n_x, n_z = (size - 1 for size in self.tensor.shape)
-        lo, hi = sets.tight_bounds(support, n_z)
-        on_simplex = any(isinstance(part, sets.Simplex) for part in decisions._parts())
-        sides = None if on_simplex else sets.tight_bounds(decisions, n_x)
+        on_simplex = any(isinstance(part, sets.Simplex) for part in decisions.parts())
+        xp, whole, (lo, hi), sides = checks.host(
+            self.tensor,
+            support.tight_bounds(n_z),
+            None if on_simplex else decisions.tight_bounds(n_x),
+        )
 
-        def greatest(tensor: Array) -> Array:
+        def greatest(tensor: Any) -> Any:
             return sets.box_reach(tensor[..., :-1], lo, hi) + tensor[..., -1]
 
-        def bound(tensor: Array) -> Array:
+        def bound(tensor: Any) -> Any:
             if sides is None:
-                return jnp.max(greatest(tensor[:, :-1] + tensor[:, -1:]), axis=1)
+                return xp.max(greatest(tensor[:, :-1] + tensor[:, -1:]), axis=1)
             ends = -greatest(-tensor[:, :-1]), greatest(tensor[:, :-1])
-            corners = jnp.stack([sets.product(end, side[None]) for end in ends for side in sides])
-            return jnp.sum(jnp.max(corners, axis=0), axis=1) + greatest(tensor[:, -1])
+            corners = xp.stack([sets.product(end, side[None]) for end in ends for side in sides])
+            return xp.sum(xp.max(corners, axis=0), axis=1) + greatest(tensor[:, -1])
 
-        return -bound(-self.tensor), bound(self.tensor)
+        return -bound(-whole), bound(whole)
+
+    def directions(self, decisions: sets.Set) -> Float[Array, " n_z"] | None:
+        """For each coordinate of `z`, the way (±1) in which no output falls, at any decision.
+
+        `None` unless concrete data show that every coordinate has one.
+        """
+        xp, tensor, (lo, hi) = checks.host(self.tensor, decisions.bounds(self.tensor.shape[1] - 1))
+        if xp is not np:
+            return None
+        slopes = np.moveaxis(tensor[..., :-1], 1, -1)  # (outputs, n_z, n_x + 1)
+        falls, rises = (
+            (sets.box_reach(signed[..., :-1], lo, hi) + signed[..., -1] > 0).any(axis=0)
+            for signed in (-slopes, slopes)
+        )
+        return None if (falls & rises).any() else checks.as_float(1 - 2 * falls, "directions")
 
 
 def from_array(tensor: np.ndarray) -> Biaffine:
     return Biaffine(checks.as_float(tensor, "coefficients"))
+
+
+@stored
+def _coefficients(function: Traced) -> tuple[Array, Array, Array]:
+    """The tensor, whether it fits the function at test points, and whether indices are in range."""
+    from jax.experimental import checkify  # here, since only a user's function needs it
+
+    (n_x,), (n_z,) = function.shapes
+
+    def coefficients(f: Callable[[Array], Array], n: int) -> Array:
+        value, linear = jax.linearize(f, jnp.zeros(n))
+        slopes = jax.vmap(linear, out_axes=-1)(jnp.eye(n)) if n else jnp.zeros((*value.shape, 0))
+        return jnp.concatenate([slopes, value[..., None]], axis=-1)
+
+    sizes = np.geomspace(1e-3, 1e6, 10)[:, None]
+    xs, zs = (np.random.default_rng(n).normal(size=(10, n + 1))[:, :n] for n in (n_x, n_z))
+    xs = np.concatenate([sign * xs * sizes for sign in (1, -1, 1, -1)])
+    zs = np.concatenate([sign * np.roll(zs, 1, 0) * sizes for sign in (1, 1, -1, -1)])
+    tensor = coefficients(lambda z: coefficients(lambda x: function(x, z), n_x), n_z)
+    points = with_one(jnp.asarray(xs)), with_one(jnp.asarray(zs))
+    expected = jnp.einsum("mxz,px,pz->pm", tensor, *points)
+    terms = jnp.einsum("mxz,px,pz->pm", jnp.abs(tensor), *map(jnp.abs, points))
+    seen = jax.vmap(function)(jnp.asarray(xs), jnp.asarray(zs))
+    fits = jnp.all(jnp.abs(seen - expected) <= jnp.finfo(tensor.dtype).eps ** 0.45 * terms)
+    # JAX clamps an index that is out of range, and the function is bi-affine all the same.
+    errors, _ = checkify.checkify(function, checkify.index_checks)(xs[0], zs[0])
+    faults = [jnp.any(flag) for flag in jax.tree.leaves(errors) if jnp.result_type(flag) == bool]
+    in_range = ~jnp.any(jnp.array(faults, bool))
+    return jnp.where(fits & in_range, tensor, jnp.nan), fits, in_range
 
 
 def extract(function: Function, n_x: int, n_z: int, name: str) -> Biaffine:
@@ -78,33 +132,17 @@ def extract(function: Function, n_x: int, n_z: int, name: str) -> Biaffine:
         return function
     if not callable(function):
         raise ValueError(f"{name} must be a function of (x, z), not {type(function).__name__}.")
-
-    def flat(x: Array, z: Array) -> Array:
-        return jnp.asarray(function(x, z), float).ravel()
-
-    def coefficients(f: Callable[[Array], Array], n: int) -> Array:
-        value, linear = jax.linearize(f, jnp.zeros(n))
-        slopes = jax.vmap(linear, out_axes=-1)(jnp.eye(n)) if n else jnp.zeros((*value.shape, 0))
-        return jnp.concatenate([slopes, value[..., None]], axis=-1)
-
-    sizes = np.geomspace(1e-3, 1e6, 10)[:, None]
-    xs, zs = (np.random.default_rng(n).normal(size=(10, n + 1))[:, :n] for n in (n_x, n_z))
-    xs = np.concatenate([sign * xs * sizes for sign in (1, -1, 1, -1)])
-    zs = np.concatenate([sign * np.roll(zs, 1, 0) * sizes for sign in (1, 1, -1, -1)])
+    sizes = f"a decision with {n_x} entries and a sample with {n_z}"
+    try:
+        traced = Traced(function, (n_x,), (n_z,))
+    except (TypeError, IndexError) as error:
+        raise ValueError(
+            f"{name} must be a JAX function of {sizes}, but failed on them: {error}"
+        ) from error
     with jax.ensure_compile_time_eval():
-        try:
-            seen = jax.vmap(flat)(jnp.asarray(xs), jnp.asarray(zs))
-        except (TypeError, IndexError) as error:
-            raise ValueError(
-                f"{name} must be a JAX function of a decision with {n_x} entries and a sample "
-                f"with {n_z}, but failed on them: {error}"
-            ) from error
-        tensor = coefficients(lambda z: coefficients(lambda x: flat(x, z), n_x), n_z)
-        points = with_one(jnp.asarray(xs)), with_one(jnp.asarray(zs))
-        expected = jnp.einsum("mxz,px,pz->pm", tensor, *points)
-        terms = jnp.einsum("mxz,px,pz->pm", jnp.abs(tensor), *map(jnp.abs, points))
-        close = jnp.abs(seen - expected) <= jnp.finfo(tensor.dtype).eps ** 0.45 * terms
-        fits = checks.require(
-            close, f"{name} must be finite and bi-affine: affine in x for each z, and the reverse."
-        )
-        return Biaffine(jnp.where(fits, tensor, jnp.nan))
+        tensor, fits, in_range = _coefficients(traced)
+    checks.require(in_range, f"{name} indexes past the end of an array; it is given {sizes}.")
+    checks.require(
+        fits, f"{name} must be finite and bi-affine: affine in x for each z, and the reverse."
+    )
+    return Biaffine(tensor)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,35 +10,49 @@ from jax import Array
 
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Cone
+from jaxrs.conic.scalings import Rows
 from jaxrs.conic.systems.arrow import DenseArrow, Variables
-from jaxrs.satisficing.assembly import Blocks, Units
-from jaxrs.satisficing.model import Model
+from jaxrs.satisficing.assembly import Blocks, Excess
+from jaxrs.satisficing.situation import Situation, Units
 from jaxrs_kernels.blocks import positive_or
 
-# (own variables, x, k, sample) -> a vector that is affine in the first three
-Slack = Callable[[Array, Array, Array, Array], Array]
+# (own variables, x, k, one sample's data) -> a vector that is affine in the first three
+Slack = Callable[[Array, Array, Array, Any], Array]
+# (own variables, k, that vector, the same data) -> the sample's level and slope
+Shortfall = Callable[[Array, Array, Array, Any], tuple[Array, Array]]
 
 
 def build(
-    model: Model, slack: Slack, cones: Sequence[Cone], own_cost: Array, units: Units
+    situation: Situation,
+    data: Any,
+    slack: Slack,
+    shortfall: Shortfall,
+    cones: Sequence[Cone],
+    own_cost: Array,
+    units: Units,
 ) -> Blocks:
-    """Blocks that keep `slack` in the cones for every sample."""
+    """Blocks that keep `slack` in the cones for every sample. `data` has the samples first."""
     layout, count = Layout(cones), own_cost.size
 
-    def coefficients(sample: Array) -> tuple[Array, Array]:
+    def coefficients(sample: Any) -> tuple[Array, Array]:
         def rows(v: Array) -> Array:
             return layout.gather(slack(v[:count], v[count:-1], v[-1], sample))
 
-        origin = jnp.zeros(count + model.n_x + 1)
+        origin = jnp.zeros(count + situation.n_x + 1)
         return -jax.jacfwd(rows)(origin), rows(origin)
 
-    A, b = jax.vmap(coefficients, out_axes=-1)(model.samples)
+    def excess(x: Variables, rows: Rows, _: Rows) -> Excess:
+        each = jax.vmap(shortfall, (1, None, 1, 0))
+        return Excess(*each(x.own, x.shared[-1], layout.restore(rows), data))
+
+    A, b = jax.vmap(coefficients, out_axes=-1)(data)
     own, shared = A[:, :count], A[:, count:]
-    scale = len(model.samples) ** -0.5
+    weights = jax.lax.stop_gradient(situation.weights)
     columns = Variables(
-        scale**2 * jnp.sum(shared**2, axis=(0, 2)),
-        jax.lax.rsqrt(positive_or(scale**2 * jnp.sum(own**2, axis=0), 1.0)),
+        jnp.sum(shared**2 @ weights, axis=0),
+        jax.lax.rsqrt(weights[None] * positive_or(jnp.sum(own**2, axis=0), 1.0)),
     )
     system = functools.partial(DenseArrow, own=layout.split(own), shared=layout.split(shared))
-    groups, row_scales = layout.groups(b.dtype, batch_axes=1), layout.split(jnp.full_like(b, scale))
-    return Blocks(system, layout.split(b), groups, row_scales, own_cost, columns, units)
+    groups = layout.groups(b.dtype, batch_axes=1)
+    row_scales = layout.split(jnp.broadcast_to(jnp.sqrt(weights), b.shape))
+    return Blocks(system, layout.split(b), groups, row_scales, own_cost, columns, units, excess)

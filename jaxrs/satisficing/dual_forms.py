@@ -1,4 +1,15 @@
-"""Evaluations as maxima over a dual set, in coordinates with no redundant coefficient."""
+"""Evaluations as maxima over a dual set, in coordinates with no redundant coefficient.
+
+A scalar loss `ℓ`, cast with depth `P` as in the paper, is the largest `ρ w - σ` over
+
+    D = {(ρ, σ) : ℓ*(ρ) <= σ <= P},
+
+whose lower edge is the curve `(ℓ'(u), u ℓ'(u) - ℓ(u))` and whose flat top `σ = P` is its *lid*. A
+recourse cost is the largest `ρ·rhs` over `{ρ in K* : Bᵀρ = d}`. Either set is written in *features*
+`φ`, coordinates on its affine hull with a constant among them. An affine function on `D` is then a
+vector of coefficients, and those that are non-negative on `D` form a cone. Where that cone is the
+linear image of simpler ones, a *lift* holds the map.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxrs.conic.cones.curved import Curved
 from jaxrs.conic.cones.group import Group
@@ -15,9 +27,12 @@ from jaxrs.conic.cones.orthant import Orthant
 from jaxrs.conic.cones.specs import Exp, Nonneg, Perspective
 from jaxrs.conic.systems.lifts import DenseLift, Lift
 from jaxrs.losses import Loss
+from jaxrs.records import replace
 from jaxrs.satisficing.biaffine import Biaffine
-from jaxrs_kernels import curve
+from jaxrs_kernels import blocks, curve
 from jaxrs_kernels.blocks import positive_or
+
+_HALVINGS = 72  # enough to go from the horizon to rounding
 
 
 class DualForm(NamedTuple):
@@ -28,11 +43,37 @@ class DualForm(NamedTuple):
     """
 
     inner: Biaffine
-    mix: Array
-    offset: Array
-    one: Array
+    mix: Float[Array, "q outputs"]
+    offset: Float[Array, " q"]
+    one: Float[Array, " q"]
     cone: Group
     lift: Lift | None = None
+    # With a lift, bounds on the multiplier of each row of its head; the first q are the features.
+    box: tuple[Array, Array] | None = None
+    cut: Array | None = None  # the argument at which a scalar loss's dual set is cut in two
+
+    @property
+    def parts(self) -> int:
+        return 1 if self.cut is None else 2
+
+    def on_rows(self, part: np.ndarray) -> "DualForm":
+        """With a cone for rows that each belong to one part of the dual set."""
+        if self.cut is None or not isinstance(cone := self.cone, Curved):
+            return self
+        rising = part[:, None] > 0
+        lo, hi = jnp.where(rising, self.cut, cone.lo), jnp.where(rising, cone.hi, self.cut)
+        return self._replace(cone=replace(cone, lo=lo, hi=hi))
+
+    def least(
+        self, coefficients: Float[Array, "height rows samples"]
+    ) -> Float[Array, "rows samples"]:
+        """A lower bound on each affine function over the dual set; with no lift, the minimum."""
+        if self.box is not None:
+            lo, hi = (side[:, None, None] for side in self.box)
+            return jnp.sum(jnp.minimum(lo * coefficients, hi * coefficients), axis=0)
+        if isinstance(self.cone, Curved):
+            return self.cone.least(coefficients)
+        return blocks.fold(jnp.minimum, coefficients)
 
 
 def simplex(pieces: Biaffine) -> DualForm:
@@ -41,58 +82,80 @@ def simplex(pieces: Biaffine) -> DualForm:
     return DualForm(pieces, jnp.eye(q), jnp.zeros(q), jnp.ones(q), Orthant(jnp.asarray(False)))
 
 
-def _lid_ends(loss: Loss, depth: Array) -> Array:
-    """The arguments on either side of zero at which `u ℓ'(u) - ℓ(u)` reaches the depth."""
-    lo, hi, unit = loss._span(depth.dtype)
-    outer = jnp.stack([lo, hi]).astype(depth.dtype)
-    reaches = loss._height(outer) > depth
+def _root(
+    rising: Callable[[Array], Array], inner: Array, outer: Array, reaches: Array, unit: Array
+) -> Array:
+    """Where `rising` turns positive on the way from `inner` to `outer`, or else `outer`."""
 
     def equation(u: Array) -> Array:
-        return jnp.where(reaches, loss._height(u) - depth, u - outer)
+        return jnp.where(reaches, rising(u), u - outer)
 
     def bisect(_: object, guess: Array) -> Array:
-        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = curve.midpoint(*ends, unit)
-            over = loss._height(middle) > depth
-            return jnp.where(over, ends[0], middle), jnp.where(over, middle, ends[1])
+        def halve(_: Array, ends: Array) -> Array:
+            middle = curve.midpoint(ends[0], ends[1], unit)
+            over = rising(middle) > 0
+            return jnp.where(jnp.stack([over, ~over]), ends, middle[None])
 
-        return jnp.where(reaches, jax.lax.fori_loop(0, 72, halve, (guess, outer))[0], outer)
+        ends = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.stack([guess, outer]))
+        return jnp.where(reaches, ends[0], outer)
 
     def divide(linear: Callable[[Array], Array], rhs: Array) -> Array:
-        slope = linear(jnp.ones(2, rhs.dtype))
+        slope = linear(jnp.ones_like(rhs))
         return rhs / jnp.where(slope == 0, jnp.inf, slope)
 
-    return jax.lax.custom_root(equation, jnp.zeros(2, depth.dtype), bisect, divide)
+    return jax.lax.custom_root(equation, jax.lax.stop_gradient(inner), bisect, divide)
+
+
+def _cut(loss: Loss, first: Array, last: Array, unit: Array) -> Array:
+    """Where the slope is zero, or halfway between its extremes if it keeps one sign."""
+    low, high = loss.jet(jnp.stack([first, last]))[1]
+    level = jnp.where((low < 0) & (high > 0), 0.0, (low + high) / 2)
+    return _root(lambda u: loss.jet(u)[1] - level, first, last, jnp.asarray(True), unit)
 
 
 def scalar(
-    loss: Loss, argument: Biaffine, domain: tuple[Array, Array] | None, spread: Array
+    loss: Loss,
+    argument: Biaffine,
+    domain: tuple[Array, Array] | None,
+    spread: Array,
+    cast: Array | bool = True,
+    split: bool = False,
 ) -> DualForm:
     """A scalar loss, whose dual set is `{(ρ, σ) : ℓ*(ρ) <= σ <= depth}`, whitened.
 
-    The depth is that of the domain. With no domain there is no lid, and the loss is exact
-    everywhere. `spread` is the argument's typical size at the samples.
+    The depth is that of the domain. With no domain there is no lid, and where `cast` is false the
+    lid is out of reach; the loss is then exact everywhere. `spread` is the argument's typical size
+    at the samples. `split` cuts the set into the loss's falling and rising parts.
     """
-    lo, hi = domain or (-spread, spread)
-    bent, share = loss._curved(hi - lo)
-    first, last, unit = (jnp.asarray(end, lo.dtype) for end in bent._span(lo.dtype))
+    lo, hi = -spread, spread
+    if domain:
+        lo, hi = jnp.where(cast, domain[0], lo), jnp.where(cast, domain[1], hi)
+    bent, share = loss.curved(hi - lo)
+    first, last, unit = (jnp.asarray(end, lo.dtype) for end in bent.span(lo.dtype))
     depth = None
     if domain:
         # Any larger depth is valid, and this one leaves the dual set an interior.
-        depth = jnp.maximum(bent.perspective_depth(lo, hi), bent._height(1e-5 * unit))
-        first, last = _lid_ends(bent, depth)
+        outer = jnp.stack([first, last])
+        depth = jnp.maximum(bent.perspective_depth(lo, hi), bent.height(1e-5 * unit))
+        heights = bent.height(outer)
+        depth = jnp.where(cast, depth, jax.lax.stop_gradient(2 * jnp.max(jnp.abs(heights)) + depth))
+        first, last = _root(
+            lambda u: bent.height(u) - depth, 0 * outer, outer, heights > depth, unit
+        )
 
     # Whitening is a change of coordinates that moves no answer, so it needs no derivative.
     u = jnp.linspace(jnp.clip(lo, first, 0), jnp.clip(hi, jnp.minimum(1e-5 * unit, last), last), 24)
-    value, slope, _ = bent._jet(u)
+    value, slope, _ = bent.jet(u)
     points = jnp.stack([slope, u * slope - value])
+    counted = jnp.ones(24)
     if depth is not None:
-        lid = jnp.linspace(bent._jet(first)[1], bent._jet(last)[1], 12)
+        counted = jnp.where((jnp.arange(36) < 24) | cast, 1.0, 0.0)
+        lid = jnp.linspace(bent.jet(first)[1], bent.jet(last)[1], 12)
         points = jnp.concatenate([points, jnp.stack([lid, jnp.full(12, depth)])], axis=1)
     points = jax.lax.stop_gradient(points)
     # Multipliers put little mass where the slope is steep, so those points count for less.
-    usual = jax.lax.stop_gradient(jnp.max(jnp.abs(bent._jet(jnp.stack([-spread, spread]))[1])))
-    mass = 1 / jnp.hypot(positive_or(usual, 1.0), points[0])
+    usual = jax.lax.stop_gradient(jnp.max(jnp.abs(bent.jet(jnp.stack([-spread, spread]))[1])))
+    mass = counted / jnp.hypot(positive_or(usual, 1.0), points[0])
     mass /= jnp.sum(mass)
     mean = points @ mass
     across, up = points - mean[:, None]
@@ -104,32 +167,55 @@ def scalar(
     colour = jnp.array([[1, 0, 0], [mean[0], width, 0], [mean[1], shear, height]])
     whiten = jax.scipy.linalg.solve_triangular(colour, jnp.eye(3), lower=True)
 
-    value, slope, _ = bent._jet(jnp.zeros((), lo.dtype))
+    value, slope, _ = bent.jet(jnp.zeros((), lo.dtype))
     mix = share * colour[1] + (1 - share) * slope * colour[0]
     offset = (1 - share) * value * colour[0] - share * colour[2]
     cone = Curved(bent, whiten, colour, first, last, unit, depth)
-    return DualForm(argument, mix[:, None], offset, colour[0], cone)
+    cut = _cut(bent, first, last, unit) if split else None
+    return DualForm(argument, mix[:, None], offset, colour[0], cone, cut=cut)
 
 
 def lifted(
-    inner: Biaffine, mix: Array, offset: Array, one: Array, generators: Array, layout: Layout
+    inner: Biaffine,
+    mix: Array,
+    offset: Array,
+    one: Array,
+    generators: Float[Array, "height rows"],
+    layout: Layout,
+    reach: Float[Array, " height"],
 ) -> DualForm:
-    """A dual form whose non-negative functions are `generators @ v` for `v` in the layout."""
+    """A dual form whose non-negative functions are `generators @ v` for `v` in the layout.
+
+    `reach` bounds the size of each multiplier of those equations.
+    """
     lift = DenseLift(layout.gather(generators.T).T, layout)
     # A non-negative constant may always be left over.
     spare = (jnp.arange(len(generators)) == 0) & jnp.all(one[1:] == 0)
-    return DualForm(inner, mix, offset, one, Orthant(~spare[:, None, None]), lift)
+    box = jax.lax.stop_gradient((jnp.where(spare, 1.0, -reach), reach))
+    return DualForm(inner, mix, offset, one, Orthant(~spare[:, None, None]), lift, box)
 
 
-def multivariate(loss: Loss, argument: Biaffine, depth: Array | None) -> DualForm:
-    """A loss of several arguments, on the features `(1, ρ, σ)`."""
+def multivariate(
+    loss: Loss,
+    argument: Biaffine,
+    depth: Array | None,
+    cast: Array,
+    probes: Float[Array, "probes n"],
+) -> DualForm:
+    """A loss of several arguments, on the features `(1, ρ, σ)`.
+
+    The sizes of `ρ` and `σ` are estimated at the `probes`, which are extreme arguments.
+    """
     n = argument.outputs
+    values, slopes = jax.vmap(jax.value_and_grad(loss))(probes)
+    seen = jnp.column_stack([jnp.ones_like(values), slopes, jnp.sum(probes * slopes, 1) - values])
     eye = jnp.eye(n + 2)
     generators, cones = [-eye[:, 1:-1], eye[:, :1], eye[:, -1:]], [Perspective(loss, n)]
     if depth is not None:
-        generators.append(depth * eye[:, :1] - eye[:, -1:])
+        generators.append(jnp.where(cast, depth * eye[:, :1] - eye[:, -1:], 0.0))
     layout = Layout([*cones, Nonneg(int(depth is not None))])
-    return lifted(argument, eye[:, 1:-1], -eye[-1], eye[0], jnp.hstack(generators), layout)
+    reach = jnp.max(jnp.abs(seen), axis=0)
+    return lifted(argument, eye[:, 1:-1], -eye[-1], eye[0], jnp.hstack(generators), layout, reach)
 
 
 def log_sum_exp(argument: Biaffine) -> DualForm:
@@ -143,13 +229,17 @@ def log_sum_exp(argument: Biaffine) -> DualForm:
     # The cones share their middle entry, which is the coefficient of σ.
     generators[n + 1 :, 1] = generators[n, -1] = -1
     eye, layout = jnp.eye(n + 1), Layout([Exp()] * n + [Nonneg(1)])
-    return lifted(argument, eye[:, :n], -eye[n], 1 - eye[n], jnp.asarray(generators), layout)
+    reach = jnp.where(jnp.arange(2 * n) < n, 1.0, 1 + np.log(n))  # ρ, then parts of its entropy
+    return lifted(argument, eye[:, :n], -eye[n], 1 - eye[n], jnp.asarray(generators), layout, reach)
 
 
-def conic(rhs: Biaffine, B: Array, d: Array, layout: Layout) -> DualForm:
+def conic(
+    rhs: Biaffine, B: Array, d: Array, layout: Layout, prices: Array, idle: Array | bool = False
+) -> DualForm:
     """`min {d·y : By - rhs in cones}` plus the last output of `rhs`, for `B` of full column rank.
 
     The dual set `{ρ in K* : Bᵀρ = d}` is written on its affine hull, as `ρ = frame @ φ`.
+    `prices` bounds each `abs(ρ)`. The rows marked `idle` become equalities.
     """
     gram = jax.scipy.linalg.cho_factor(B.T @ B)
     nearest = B @ jax.scipy.linalg.cho_solve(gram, d)
@@ -159,4 +249,6 @@ def conic(rhs: Biaffine, B: Array, d: Array, layout: Layout) -> DualForm:
     size = positive_or(size, 1.0)
     frame = jnp.concatenate([nearest[None], size * null.T])
     one = jnp.eye(len(frame))[0]
-    return lifted(rhs, jnp.column_stack([frame, one]), 0 * one, one, frame / size, layout)
+    reach = jnp.append(1.0, prices @ jnp.abs(null) / size)
+    generators = jnp.where(jnp.broadcast_to(idle, frame.shape), 0.0, frame / size)
+    return lifted(rhs, jnp.column_stack([frame, one]), 0 * one, one, generators, layout, reach)

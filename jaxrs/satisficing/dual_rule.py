@@ -1,12 +1,29 @@
-"""The affine dual rule, as a nested arrow.
+"""The affine dual rule of Ramachandra, Rujeerapaiboon and Sim, and a tighter one.
 
-With `a(ρ)` the gradient in `z` of the dual objective, and affine rules `β, μ, η` for each sample,
-these must be non-negative on the dual set:
+An evaluation is a maximum over a dual set `D` of a function that is affine in `z`. Let `w(ρ)` be its
+value at a sample and `a(ρ)` its gradient, for `ρ` in `D`. With the support `Hζ <= h` around the
+sample, and a penalty whose dual ball is `Mλ + Nμ + sη <= t`, linear duality says that the sample's
+worst penalised loss is at most `υ` exactly when every `ρ` has some `β, μ, η` that make these
+non-negative:
 
-    υ - (dual objective at the sample) - hᵀβ - η,      k t - M(a - Hᵀβ) - Nμ - sη,      β,      η.
+    υ - w - hᵀβ - η,      k t - M(a - Hᵀβ) - Nμ - sη,      β,      η.
 
-On a box, under a norm, each coordinate is a piece of its own. Otherwise there is one piece. For
-the classical worst case, `k` is one more rule, which the first row pays for at the radius.
+The paper's rule makes `β, μ, η` affine in `ρ`, which is safe. Each row is then an affine function of
+`ρ` that must be non-negative on `D`, and so a vector of coefficients in one cone (`dual_forms`).
+
+On a box, under a norm, each coordinate is a *piece* with rules and rows of its own. Only the first
+row and the norm's budget *tie* them together. Otherwise there is one piece. That is the structure of
+`jaxrs.conic.systems.nested`, and `docs/reformulation.md` draws it.
+
+The tight rule writes the move in a coordinate as `u - d`, each part within its own room, with the
+penalty on `u + d`. The exact model is the same, but the rows `±(a - β⁺ + β⁻) <= μ` become
+
+    a - β⁺ <= μ,      -a - β⁻ <= μ,      0 <= μ,
+
+which the paper's imply. Where `a` keeps one sign, the other side's rule is zero and its row goes.
+Where the dual set comes in parts, each has its own pieces and ties, under one `υ`.
+
+For the classical worst case, `k` is one more rule, which the first row pays for at the radius.
 """
 
 import functools
@@ -14,182 +31,127 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from jaxrs.conic.scalings import Rows
 from jaxrs.conic.systems.arrow import Variables
 from jaxrs.conic.systems.nested import NestedArrow, stack
-from jaxrs.satisficing import sets
-from jaxrs.satisficing.assembly import Blocks, Goal, Units, distance_unit
+from jaxrs.satisficing import pieces as piece_rows
+from jaxrs.satisficing.assembly import Blocks, Excess
 from jaxrs.satisficing.dual_forms import DualForm
-from jaxrs.satisficing.evaluations import Dualisable
-from jaxrs.satisficing.model import Model
-from jaxrs.satisficing.penalties import DualBall, Linear, Norm, UpwardL1
+from jaxrs.satisficing.pieces import Pieces, Rule
+from jaxrs.satisficing.situation import Situation, Units
+from jaxrs_kernels import blocks
 from jaxrs_kernels.blocks import positive_or
 
 # How much stiffer than a sample's loss row its other rows start.
 _PIECE_SCALE = 3.0
 
 
-class _Pieces(NamedTuple):
-    """Rows as `b - Ax`: each field holds coefficients in `A`."""
+class _Links(NamedTuple):
+    """How the pieces' rows see the shared variables: through `k` and the slopes in `ξ`."""
 
-    rules: Array  # (r, L, n)
-    gradient: Array  # (r, coordinates in a piece)
-    fragility: Array  # (r,)
-    tie_rules: Array  # (C, L, n, samples)
-    tie_fragility: Array  # (C,)
+    by_link: Float[Array, "q r p"]
+    links: Float[Array, "p n shared"]
+    b: Float[Array, "q r n"]
 
 
-def _rows(ball: DualBall, H: Array, h: Array, distance: Array) -> _Pieces:
-    """For `H` of shape `(sides, coordinates, n)` and rooms `h` of shape `(sides, n, samples)`."""
-    M, N, s, t = ball
-    sides, n, samples = h.shape
-    extra = N if s is None else jnp.column_stack([N, s * distance])
-    count = sides + extra.shape[1]
-    signed = [*range(sides), *([] if s is None else [count - 1])]
-    penalty_rows = [-jnp.einsum("rz,hzn->rhn", M, H), jnp.repeat(extra[..., None], n, axis=-1)]
-    sign_rows = jnp.repeat(-jnp.eye(count)[jnp.array(signed, int), :, None], n, axis=-1)
-    costs = jnp.zeros((extra.shape[1], n, samples))
-    if s is not None:
-        costs = costs.at[-1].set(1.0)
-    return _Pieces(
-        jnp.concatenate([jnp.concatenate(penalty_rows, axis=1), sign_rows]),
-        jnp.pad(M, ((0, len(signed)), (0, 0))),
-        jnp.pad(-t, (0, len(signed))),
-        jnp.concatenate([h / distance, costs])[None],
-        jnp.zeros(1),
-    )
+def units(form: DualForm, situation: Situation) -> Units:
+    """A typical move, and how much the dual objective varies over the samples and such a move."""
+    mix, inner, points, weights = jax.lax.stop_gradient((form.mix, form.inner, *situation[:2]))
+    coefficients = mix @ inner.at_decision(situation.centre())
+    steepness = jnp.sum(coefficients[:, :-1] ** 2, axis=0) * situation.scale**2
+    spread = jnp.mean(steepness * situation.typical_moves() ** 2)
+    values = coefficients[:, :-1] @ points.T + coefficients[:, -1:]
+    size = positive_or(jnp.sqrt(spread + jnp.sum(values**2 @ weights)), jnp.linalg.norm(mix))
+    return jax.lax.stop_gradient(Units(positive_or(size, 1.0), situation.distance(steepness)))
 
 
-def _box_sides(model: Model) -> tuple[Array, Array]:
-    """Each side's sign, `(sides, n)`, and rooms. An infinite side has neither sign nor cost."""
-    sides = 1 if isinstance(model.penalty, UpwardL1) else 2
-    rooms = jnp.stack(model._rooms()[:sides]).mT
-    finite = jnp.all(jnp.isfinite(rooms), axis=-1)
-    signs = jnp.array([[1.0], [-1.0]])[:sides]
-    return signs * finite, jnp.where(finite[..., None], rooms, 0.0)
-
-
-def _by_coordinate(model: Model, penalty: Norm, distance: Array) -> _Pieces:
-    signs, rooms = _box_sides(model)
-    ball = penalty._piece()
-    pieces = _rows(ball, signs[:, None], rooms, distance)
-    if not ball.N.size:
-        return pieces
-    budget = jnp.zeros_like(pieces.tie_rules).at[0, -1].set(1.0)
-    return pieces._replace(
-        tie_rules=jnp.concatenate([pieces.tie_rules, budget]),
-        tie_fragility=jnp.array([0.0, -penalty._budget(signs.shape[1])]),
-    )
-
-
-def _as_one_piece(model: Model, penalty: Linear, distance: Array) -> _Pieces:
-    samples, n_z = model.samples.shape
-    if sets.is_box(model.support):
-        signs, rooms = _box_sides(model)
-        H, h = jnp.concatenate(list(jax.vmap(jnp.diag)(signs))), rooms.reshape(-1, samples)
-    else:
-        H, bound = sets.inequalities(model.support, n_z)
-        size = jax.lax.stop_gradient(jnp.linalg.norm(H, axis=1, keepdims=True))
-        h = jnp.where(size > 0, bound[:, None] - H @ model.samples.T, 0.0) / positive_or(size, 1.0)
-        H = H / positive_or(size, 1.0)
-    return _rows(penalty._whole(n_z), H[..., None], h[:, None], distance)
-
-
-def _pieces(model: Model, goal: Goal, parameter: Array, distance: Array) -> _Pieces:
-    penalty, (samples, n_z) = model.penalty, model.samples.shape
-    assert isinstance(penalty, Linear)
-    if goal is Goal.EMPIRICAL:
-        nothing = jnp.zeros((1, 0, 1, samples))
-        return _Pieces(
-            jnp.zeros((0, 0, 1)), jnp.zeros((0, n_z)), jnp.zeros(0), nothing, jnp.zeros(1)
-        )
-    if goal.has_fragility and sets.is_box(model.support) and isinstance(penalty, Norm):
-        return _by_coordinate(model, penalty, distance)
-    pieces = _as_one_piece(model, penalty, distance)
-    if goal.has_fragility:
-        return pieces
-    rules = jnp.concatenate([pieces.rules, pieces.fragility[:, None, None]], axis=1)
-    radius = jnp.full((1, 1, 1, samples), parameter / distance)
-    return _Pieces(
-        jnp.pad(rules, ((0, 1), (0, 0), (0, 0))).at[-1, -1].set(-1.0),
-        jnp.pad(pieces.gradient, ((0, 1), (0, 0))),
-        jnp.zeros(len(rules) + 1),
-        jnp.concatenate([pieces.tie_rules, radius], axis=1),
-        pieces.tie_fragility,
-    )
-
-
-def _loss_unit(form: DualForm, centre: Array, points: Array, distance: Array) -> Array:
-    """How much the dual objective varies over the samples and a typical move."""
-    coefficients = form.mix @ form.inner.at_decision(centre)
-    spread = jnp.mean(jnp.sum(coefficients[:, :-1] ** 2, axis=0)) * distance**2
-    level = jnp.mean(
-        jnp.sum((form.mix @ jax.vmap(form.inner, (None, 0), 1)(centre, points)) ** 2, 0)
-    )
-    size = positive_or(jnp.sqrt(spread + level), jnp.linalg.norm(form.mix))
-    return jax.lax.stop_gradient(positive_or(size, 1.0))
-
-
-def build(model: Model, goal: Goal, parameter: Array) -> Blocks:
-    assert isinstance(model.evaluation, Dualisable)
-    n_x, points, centre = model.n_x, model._points(), model.decisions._centre(model.n_x)
-    samples = len(points)
-    form = model.evaluation._dual(goal is not Goal.EMPIRICAL, centre, points)
-    distance = distance_unit(model)
-    units = Units(_loss_unit(form, centre, points, distance), distance)
-    pieces = _pieces(model, goal, parameter, distance)
-    (r, L, n), C, (q, m) = pieces.rules.shape, pieces.tie_fragility.size, form.mix.shape
-
-    # A piece sees k, and each inner function's slope in each of its coordinates.
-    width = pieces.gradient.shape[1]
+def _links(form: DualForm, pieces: Pieces, pace: Array) -> _Links:
+    """`pace` is the loss, in its unit, that a unit slope gains in a unit move of each coordinate."""
+    (q, m), (r, width), n_x = form.mix.shape, pieces.gradient.shape, form.inner.tensor.shape[1] - 1
+    n = pace.size // width
     size = jax.lax.stop_gradient(positive_or(jnp.max(jnp.abs(form.mix)), 1.0))
-    slopes = form.inner.tensor[..., :-1] * (size * distance / units.loss)
+    slopes = form.inner.tensor[..., :-1] * (size * pace)[None, None]
     slopes = slopes.reshape(m, n_x + 1, n, width).transpose(0, 3, 2, 1).reshape(m * width, n, -1)
     by_slope = jnp.einsum("qm,rz->qrmz", form.mix / size, pieces.gradient).reshape(q, r, m * width)
-    piece_b = -jnp.tensordot(by_slope, slopes[..., -1], 1)
-    slopes = slopes[..., :-1]
+    b, slopes = -jnp.tensordot(by_slope, slopes[..., -1], 1), slopes[..., :-1]
     if n == 1:
         by_slope, slopes = by_slope @ slopes[:, 0], jnp.eye(n_x)[:, None]
     by_fragility = jnp.outer(form.one, pieces.fragility)[..., None]
-    links = jnp.pad(slopes, ((0, 1), (0, 0), (0, 1))).at[-1, :, -1].set(1.0)
-
-    at_samples = jnp.tensordot(form.mix, form.inner.at_samples(points), 1) / units.loss
-    tie_b = (
-        jnp.zeros((q, C, samples))
-        .at[:, 0]
-        .set(-at_samples[:, -1] - form.offset[:, None] / units.loss)
+    of_fragility = np.broadcast_to(np.eye(n_x + 1)[-1], (1, n, n_x + 1))
+    links = jnp.concatenate([jnp.pad(slopes, ((0, 0), (0, 0), (0, 1))), of_fragility])
+    copies = pieces.rules.shape[-1] // n
+    return _Links(
+        jnp.concatenate([by_slope, by_fragility], axis=-1),
+        jnp.tile(links, (1, copies, 1)),
+        jnp.tile(b, (1, 1, copies)),
     )
-    tie_shared = jnp.zeros((q, C, n_x + 1, samples)).at[:, 0, :-1].set(at_samples[:, :-1])
-    tie_shared = tie_shared.at[:, :, -1].set(jnp.outer(form.one, pieces.tie_fragility)[..., None])
-    piece_links = jnp.concatenate([by_slope, by_fragility], axis=-1)
+
+
+def _excess(form: DualForm, pieces: Pieces, x: Variables, rows: Rows, slacks: Rows) -> Excess:
+    head = (
+        rows[0]
+        if form.lift is None
+        else rows[0] + form.lift(blocks.each_once(jax.tree.map(jnp.subtract, x.lifted, slacks[1:])))
+    )
+    shortfall = -blocks.once(form.least(head))
+    r, _, n = pieces.rules.shape
+    return pieces.excess(shortfall[: r * n].reshape(r, n, head.shape[-1]), shortfall[r * n :])
+
+
+def build(form: DualForm, situation: Situation, rule: Rule) -> Blocks:
+    points, weights = situation.points, situation.weights
+    unit = units(form, situation)
+    pieces = piece_rows.of(situation, rule, unit.distance)
+    if form.parts > 1:
+        pieces = pieces.repeated(form.parts)
+    (r, L, n), C, q, samples = pieces.rules.shape, pieces.is_loss.size, len(form.one), len(points)
+    form = form.on_rows(pieces.part_of_rows(form.parts))
+    pace = situation.pace * (unit.distance / unit.loss)
+    by_link, links, piece_b = _links(form, pieces, pace * pieces.directions)
+
+    is_loss = pieces.is_loss[None, :, None]
+    at_samples = jnp.tensordot(form.mix, form.inner.at_samples(points), 1) / unit.loss
+    tie_b = is_loss * (-at_samples[:, -1] - form.offset[:, None] / unit.loss)[:, None]
+    on_fragility = jnp.outer(form.one, pieces.tie_fragility)[..., None, None]
+    tie_shared = jnp.concatenate(
+        [
+            is_loss[..., None] * at_samples[:, None, :-1],
+            jnp.broadcast_to(on_fragility, (q, C, 1, samples)),
+        ],
+        axis=2,
+    )
     system = functools.partial(
         NestedArrow,
         piece_rules=pieces.rules,
-        piece_links=piece_links,
+        piece_links=by_link,
         links=links,
         tie_rules=pieces.tie_rules,
-        tie_own=jnp.zeros((q, C)).at[:, 0].set(-form.one),
+        tie_own=-jnp.outer(form.one, pieces.is_loss),
         tie_shared=tie_shared,
         lift=form.lift,
     )
-
     height = q if form.lift is None else form.lift.height
     b = stack(jnp.broadcast_to(piece_b[..., None], (q, r, n, samples)), tie_b, height)
-    piece_scale, tie_scale = _PIECE_SCALE * samples**-0.5, samples**-0.5
-    scale = jnp.where(jnp.arange(r * n + C) == r * n, tie_scale, piece_scale)[:, None]
+
+    root = jnp.sqrt(jax.lax.stop_gradient(weights))
+    stiffness = np.append(np.full(r * n, _PIECE_SCALE), np.where(pieces.is_loss, 1, _PIECE_SCALE))
+    scale = jnp.outer(stiffness, root)
     shapes = () if form.lift is None else form.lift.shapes
     tail = tuple(jnp.zeros((*shape, *b.shape[1:])) for shape in shapes)
     tail_scales = tuple(jnp.broadcast_to(scale, v.shape) for v in tail)
-    gram = jnp.einsum("rqp,rqb->pb", piece_links, piece_links)
-    norms = piece_scale**2 * samples * jnp.einsum("png,pb,bng->g", links, gram, links)
-    norms += tie_scale**2 * jnp.sum(tie_shared**2, axis=(0, 1, 3))
+    gram = jnp.einsum("rqp,rqb->pb", by_link, by_link)
+    norms = _PIECE_SCALE**2 * jnp.einsum("png,pb,bng->g", links, gram, links)
     columns = Variables(
-        norms,
-        jnp.full((1, samples), 1 / tie_scale, b.dtype),
-        jnp.full((q, L, n, samples), 1 / piece_scale, b.dtype),
+        norms + jnp.sum(tie_shared**2 @ weights, axis=(0, 1)),
+        1 / root[None],
+        jnp.broadcast_to(1 / (_PIECE_SCALE * root), (q, L, n, samples)),
         tuple(1 / v for v in tail_scales),
     )
     cones = (form.cone, *(() if form.lift is None else form.lift.tail()))
     row_scales = (jnp.broadcast_to(scale[None], b.shape), *tail_scales)
-    return Blocks(system, (b, *tail), cones, row_scales, jnp.ones(1), columns, units)
+    excess = functools.partial(_excess, form, pieces)
+    return Blocks(system, (b, *tail), cones, row_scales, jnp.ones(1), columns, unit, excess)

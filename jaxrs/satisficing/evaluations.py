@@ -1,4 +1,4 @@
-"""Evaluation functions `g(x, z)` in closed form."""
+"""Evaluation functions `g(x, z)` in closed form, and what a model asks of any evaluation."""
 
 import abc
 from typing import Any, Self
@@ -6,45 +6,97 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs import checks, losses
-from jaxrs.records import replace
-from jaxrs.satisficing import dual_forms
-from jaxrs.satisficing.biaffine import Function, extract
+from jaxrs.records import Readable, replace
+from jaxrs.satisficing import dual_forms, dual_rule, euclidean, pieces, quadratic
+from jaxrs.satisficing.assembly import Blocks
+from jaxrs.satisficing.biaffine import Biaffine, Function, extract, with_one
 from jaxrs.satisficing.dual_forms import DualForm
-from jaxrs.satisficing.sets import Set
-from jaxrs_kernels import trees
+from jaxrs.satisficing.penalties import L1, L2, Linear, Penalty, SquaredL2
+from jaxrs.satisficing.pieces import Rule
+from jaxrs.satisficing.question import Adversary
+from jaxrs.satisficing.sets import Ball, Reals, Set, around
+from jaxrs.satisficing.situation import Situation
 from jaxrs_kernels.blocks import positive_or
 
 Domain = tuple[Array, Array]
 
 
-class Evaluation(eqx.Module):
-    """A model binds its evaluation: functions become coefficients, and domains are derived."""
+class Evaluation(Readable):
+    """A loss `g(x, z)`, and its reformulation as a cone program.
+
+    A model first *binds* its evaluation: functions become coefficients, and domains are derived.
+    """
 
     @abc.abstractmethod
-    def _bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self: ...
+    def bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> "Evaluation":
+        """The evaluation as a pytree of arrays alone, for a model with these sets."""
 
     @abc.abstractmethod
-    def __call__(self, x: Array, z: Array) -> Array: ...
+    def __call__(self, x: Array, z: Array) -> Array:
+        """The loss of one decision on one sample."""
 
-    def _valid(self) -> Array:
-        return trees.all_finite(self)
+    @abc.abstractmethod
+    def pairs_with(self, penalty: Penalty, support: Set) -> bool:
+        """Whether `blocks` has a form for these."""
 
-    def _require_castable(self) -> Array:
-        return jnp.asarray(True)
+    @abc.abstractmethod
+    def blocks(self, situation: Situation) -> Blocks:
+        """The rows that hold each sample's penalised worst loss below its bound."""
 
-    def _stays_exact(self, x: Array, support: Set) -> Array:
-        """Whether the cast loss equals the loss at `x`, on the whole support."""
-        return jnp.asarray(True)
+    def default_penalty(self) -> Penalty:
+        return L1()
+
+    def default_support(self, samples: Array, weights: Array | None, penalty: Penalty) -> Set:
+        return around(samples, weights)
+
+    def valid(self) -> checks.Flag:
+        """Whether the data are sound; concrete data that are not may raise `ValueError`."""
+        return all_finite(self)
+
+    def require_castable(self) -> checks.Flag:
+        """As `valid`, for what only a question that moves the samples needs."""
+        return np.True_
+
+    def stays_exact(self, x: Array, support: Set) -> checks.Flag:
+        """Whether the reformulated loss is no less than the loss at `x`, on the whole support."""
+        return np.True_
+
+    def as_maximum(self) -> tuple[Biaffine, losses.Loss] | None:
+        """For `audit`: arguments and a scalar loss, whose largest value is the evaluation."""
+        return None
+
+
+def all_finite(tree: Any) -> checks.Flag:
+    xp, leaves = checks.host(jax.tree.leaves(tree))
+    return xp.all(xp.isfinite(xp.concatenate([np.zeros(1), *(leaf.ravel() for leaf in leaves)])))
 
 
 class Dualisable(Evaluation):
+    """A maximum over a dual set, which the affine dual rule serves."""
+
     @abc.abstractmethod
-    def _dual(self, cast: bool, centre: Array, samples: Array) -> DualForm:
-        """Without `cast`, the form serves at the samples only, but needs no featured domain."""
+    def dual_form(self, situation: Situation) -> DualForm:
+        """Where nothing moves, the form must be exact at the samples, with no featured domain."""
+
+    def chosen_rule(self) -> Rule:
+        return Rule()
+
+    def pairs_with(self, penalty: Penalty, support: Set) -> bool:
+        return isinstance(penalty, Linear) and support.is_polyhedral
+
+    def blocks(self, situation: Situation) -> Blocks:
+        return dual_rule.build(self.dual_form(situation), situation, self.chosen_rule())
+
+
+def as_rule(rule: str, known: tuple[str, ...]) -> str:
+    if rule not in known:
+        raise ValueError(f"rule must be {' or '.join(map(repr, known))}, but is {rule!r}.")
+    return rule
 
 
 def as_domain(domain: Any) -> Domain | None:
@@ -54,24 +106,19 @@ def as_domain(domain: Any) -> Domain | None:
         lo, hi = domain
     except (TypeError, ValueError):
         raise ValueError(f"domain must be a pair (lo, hi), but is {domain!r}.") from None
-    lo, hi = checks.as_float(lo, "domain"), checks.as_float(hi, "domain")
-    with jax.ensure_compile_time_eval():
-        checks.require(lo <= hi, "domain must be a pair (lo, hi) with lo <= hi and no NaN.")
-    return lo, hi
+    ends = checks.as_float(lo, "domain"), checks.as_float(hi, "domain")
+    _, (lo, hi) = checks.host(ends)
+    checks.require(lo <= hi, "domain must be a pair (lo, hi) with lo <= hi and no NaN.")
+    return ends
 
 
-def require_depth(loss: losses.Loss, domain: Domain) -> Array:
+def require_depth(loss: losses.Loss, domain: Domain) -> checks.Flag:
     with jax.ensure_compile_time_eval():
         return checks.require(
-            jnp.isfinite(_depth(loss, domain)),
+            loss.has_depth(*domain),
             "The loss has no finite perspective depth on its featured domain. Bound both the "
             "decisions and the support, or give domain=(lo, hi).",
         )
-
-
-@jax.jit
-def _depth(loss: losses.Loss, domain: Domain) -> Array:
-    return loss.perspective_depth(*domain)
 
 
 def within_depth(loss: losses.Loss, domain: Domain, reached: Domain) -> Array:
@@ -83,89 +130,177 @@ def within_depth(loss: losses.Loss, domain: Domain, reached: Domain) -> Array:
     return inside | (loss.perspective_depth(lo, hi) <= depth + 1e-12 * jnp.abs(depth))
 
 
+def keeps_directions(function: Biaffine, directions: Array | None, x: Array) -> checks.Flag:
+    """Whether the sides that the tight rule left out are idle at `x`, as they are on the decisions
+    that the model was built with."""
+    if directions is None:
+        return np.True_
+    slopes = function.at_decision(x)[:, :-1] * directions[None]
+    return jnp.min(slopes) >= -1e-5 * jnp.max(jnp.abs(slopes))
+
+
 class Composite(Dualisable):
     """`loss(argument(x, z))`, cast on a featured domain that must hold every argument.
 
-    `domain=(lo, hi)` is derived from the decisions and the support when it is left out.
+    Args:
+        loss: A loss from `jaxrs.losses`.
+        argument: A JAX function of `(x, z)` that is affine in each.
+        domain: The featured domain `(lo, hi)`. By default it is derived from the decisions and the
+            support.
+        rule: `"dual"` is the paper's affine rule. `"tight"` is never looser, and its `k` is
+            usually the decision's true fragility.
+
+    Raises:
+        ValueError: If the domain or the rule is not one of these. `Model` checks the argument.
     """
 
     loss: losses.Loss
     argument: Any
     domain: Any
+    rule: str = eqx.field(static=True)
+    directions: Array | None = eqx.field(repr=False)
 
     def __init__(
         self,
         loss: losses.Loss,
         argument: Function,
         domain: tuple[ArrayLike, ArrayLike] | None = None,
+        *,
+        rule: str = "dual",
     ):
         self.loss, self.argument, self.domain = loss, argument, as_domain(domain)
+        self.rule, self.directions = as_rule(rule, ("dual", "tight")), None
 
-    def _bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
+    def bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
         argument = extract(self.argument, n_x, n_z, "argument")
         n = argument.outputs
         loss = losses.bind(self.loss, n)
-        with jax.ensure_compile_time_eval():
-            domain = self.domain or _range_over(argument, decisions, support)
-            if any(end.size not in (1, n) for end in domain):
-                raise ValueError(f"Each end of domain must be a scalar or have {n} entries.")
-            shape = () if n == 1 else (n,)
-            domain = tuple(jnp.broadcast_to(end.squeeze(), shape) for end in domain)
-        return replace(self, loss=loss, argument=argument, domain=domain)
+        xp, domain = checks.host(self.domain or argument.range_over(decisions, support))
+        if any(end.size not in (1, n) for end in domain):
+            raise ValueError(f"Each end of domain must be a scalar or have {n} entries.")
+        shape = () if n == 1 else (n,)
+        domain = tuple(
+            checks.as_float(xp.broadcast_to(v.squeeze(), shape), "domain") for v in domain
+        )
+        one_sided = self.rule == "tight" and loss.increasing
+        directions = argument.directions(decisions) if one_sided else None
+        return replace(self, loss=loss, argument=argument, domain=domain, directions=directions)
 
     def __call__(self, x: Array, z: Array) -> Array:
         return self.loss(jnp.squeeze(self.argument(x, z)))
 
-    def _valid(self) -> Array:
-        ordered = jnp.all(self.domain[0] <= self.domain[1])
-        return trees.all_finite((self.argument, self.loss)) & self.loss._valid() & ordered
+    def pairs_with(self, penalty: Penalty, support: Set) -> bool:
+        if not isinstance(penalty, L2):
+            return super().pairs_with(penalty, support)
+        if not support.is_box or self.argument.outputs > 1:
+            return False
+        with jax.ensure_compile_time_eval():
+            lipschitz = checks.concrete(self.loss.has_depth(np.array(-np.inf), np.array(np.inf)))
+        return lipschitz is None or bool(lipschitz)
 
-    def _require_castable(self) -> Array:
+    def default_support(self, samples: Array, weights: Array | None, penalty: Penalty) -> Set:
+        return Reals(samples.shape[1]) if isinstance(penalty, L2) else around(samples, weights)
+
+    def valid(self) -> checks.Flag:
+        xp, (lo, hi) = checks.host(self.domain)
+        return all_finite((self.argument, self.loss)) & self.loss.valid() & xp.all(lo <= hi)
+
+    def require_castable(self) -> checks.Flag:
         return require_depth(self.loss, self.domain)
 
-    def _stays_exact(self, x: Array, support: Set) -> Array:
+    def stays_exact(self, x: Array, support: Set) -> checks.Flag:
         lo, hi = self.argument.range_at(x, support)
-        return within_depth(self.loss, self.domain, (lo.squeeze(), hi.squeeze()))
+        exact = within_depth(self.loss, self.domain, (lo.squeeze(), hi.squeeze()))
+        return exact & keeps_directions(self.argument, self.directions, x)
 
-    def _dual(self, cast: bool, centre: Array, samples: Array) -> DualForm:
+    def as_maximum(self) -> tuple[Biaffine, losses.Loss] | None:
+        return (self.argument, self.loss) if self.argument.outputs == 1 else None
+
+    def chosen_rule(self) -> Rule:
+        return Rule(self.rule == "tight", self.directions)
+
+    def blocks(self, situation: Situation) -> Blocks:
+        if (
+            not isinstance(situation.penalty, L2)
+            or situation.question.adversary is Adversary.ABSENT
+        ):
+            return super().blocks(situation)
+        return euclidean.lipschitz(self.dual_form(situation), self.loss, situation)
+
+    def dual_form(self, situation: Situation) -> DualForm:
         if isinstance(self.loss, losses.LogSumExp):
             return dual_forms.log_sum_exp(self.argument)
+        moving = situation.question.moving
+        absent = situation.question.adversary is Adversary.ABSENT
+        cast = not absent and isinstance(situation.penalty, Linear)
+        values = self.argument.at_decision(situation.centre()) @ with_one(situation.points).T
+        spread = jax.lax.stop_gradient(jnp.sqrt(values**2 @ situation.weights))
         if self.argument.outputs > 1:
-            depth = self.loss.perspective_depth(*self.domain) if cast else None
-            return dual_forms.multivariate(self.loss, self.argument, depth)
-        values = jax.vmap(self.argument, (None, 0))(centre, samples)
-        spread = jax.lax.stop_gradient(jnp.sqrt(jnp.mean(values**2)))
-        spread = positive_or(spread, self.loss._span(spread.dtype)[2])
-        return dual_forms.scalar(self.loss, self.argument, self.domain if cast else None, spread)
+            return self._multivariate(cast, moving, positive_or(spread, 1.0))
+        spread = positive_or(spread[0], self.loss.span(spread.dtype)[2])
+        split = (
+            self.rule == "tight" and not self.loss.increasing and pieces.by_coordinate(situation)
+        )
+        domain = self.domain if cast else None
+        return dual_forms.scalar(self.loss, self.argument, domain, spread, moving, split)
 
-
-@jax.jit
-def _range_over(function: Any, decisions: Set, support: Set) -> Domain:
-    return function.range_over(decisions, support)
+    def _multivariate(self, cast: bool, moving: Array, spread: Array) -> DualForm:
+        lo, hi = (
+            jnp.where(moving & jnp.isfinite(end), end, sign * spread)
+            for end, sign in zip(self.domain, (-1, 1), strict=True)
+        )
+        depth = self.loss.perspective_depth(*self.domain) if cast else None
+        upper = np.eye(lo.size, dtype=bool)
+        corners = np.vstack([upper, ~upper, upper[:1] | ~upper[:1], upper[:1] & ~upper[:1]])
+        probes = jax.lax.stop_gradient(jnp.where(corners, hi[None], lo[None]))
+        return dual_forms.multivariate(self.loss, self.argument, depth, moving, probes)
 
 
 class MaxAffine(Dualisable):
-    """`max(pieces(x, z))`. The affine rule is exact for it."""
+    """`max(pieces(x, z))`. The affine rule is exact for it.
+
+    Args:
+        pieces: A JAX function of `(x, z)`, affine in each, that returns a vector.
+    """
 
     pieces: Any
 
-    def _bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
+    def bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
         return replace(self, pieces=extract(self.pieces, n_x, n_z, "pieces"))
 
     def __call__(self, x: Array, z: Array) -> Array:
         return jnp.max(self.pieces(x, z))
 
-    def _dual(self, cast: bool, centre: Array, samples: Array) -> DualForm:
+    def pairs_with(self, penalty: Penalty, support: Set) -> bool:
+        return isinstance(penalty, Linear | L2) and support.is_polyhedral
+
+    def as_maximum(self) -> tuple[Biaffine, losses.Loss]:
+        return self.pieces, losses.Exponential(0.0)
+
+    def blocks(self, situation: Situation) -> Blocks:
+        if (
+            not isinstance(situation.penalty, L2)
+            or situation.question.adversary is Adversary.ABSENT
+        ):
+            return super().blocks(situation)
+        return euclidean.maximum(self.dual_form(situation), situation)
+
+    def dual_form(self, situation: Situation) -> DualForm:
         return dual_forms.simplex(self.pieces)
 
 
 class QuadraticForm(Evaluation):
-    """`‖residual(x, z)‖² + linear(x, z)`. With `SquaredL2` it has an exact semidefinite form."""
+    """`‖residual(x, z)‖² + linear(x, z)`. With `SquaredL2` it has an exact semidefinite form.
+
+    Args:
+        residual: A JAX function of `(x, z)`, affine in each, that returns a vector.
+        linear: Another, that returns one number; by default zero.
+    """
 
     residual: Any
     linear: Any = None
 
-    def _bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
+    def bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
         linear = None if self.linear is None else extract(self.linear, n_x, n_z, "linear")
         if linear is not None and linear.outputs != 1:
             raise ValueError(f"linear must return one number, but returns {linear.outputs}.")
@@ -174,3 +309,15 @@ class QuadraticForm(Evaluation):
     def __call__(self, x: Array, z: Array) -> Array:
         square = jnp.sum(self.residual(x, z) ** 2)
         return square if self.linear is None else square + jnp.sum(self.linear(x, z))
+
+    def pairs_with(self, penalty: Penalty, support: Set) -> bool:
+        return isinstance(penalty, SquaredL2) and isinstance(support, Ball | Reals)
+
+    def default_penalty(self) -> Penalty:
+        return SquaredL2()
+
+    def default_support(self, samples: Array, weights: Array | None, penalty: Penalty) -> Set:
+        return Reals(samples.shape[1])
+
+    def blocks(self, situation: Situation) -> Blocks:
+        return quadratic.build(self.residual, self.linear, situation)

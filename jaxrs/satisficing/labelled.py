@@ -1,15 +1,16 @@
 """A model for classification, in which features move and labels do not."""
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs import checks
 from jaxrs.records import replace
-from jaxrs.satisficing import sets
 from jaxrs.satisficing.model import Model
-from jaxrs.satisficing.penalties import Norm
+from jaxrs.satisficing.penalties import L2, Norm
 from jaxrs.satisficing.sets import Box, Set
 
 
@@ -20,37 +21,39 @@ class LabelledModel(Model):
     """
 
     def __check_init__(self) -> None:
-        if not (sets.is_box(self.support) and isinstance(self.penalty, Norm)):
-            raise ValueError("Classification needs a Box or Reals, and L1, LInf or Budgeted.")
+        if not (self.support.is_box and isinstance(self.penalty, Norm | L2)):
+            raise ValueError("Classification needs a Box or Reals, and L1, LInf, Budgeted or L2.")
 
-    def _with_samples(self, samples: ArrayLike, name: str) -> Model:
-        model = super()._with_samples(samples, name)
-        with jax.ensure_compile_time_eval():
-            signed = model.samples.at[:, -1].set(as_signs(model.samples[:, -1]))
-        return replace(model, samples=signed)
+    def with_samples(self, samples: ArrayLike, name: str) -> Model:
+        model = super().with_samples(samples, name)
+        xp, table = checks.host(model.samples)
+        signed = xp.column_stack([table[:, :-1], as_signs(table[:, -1])])
+        return replace(model, samples=checks.as_float(signed, name))
 
-    def _points(self) -> Array:
-        return self._as_samples(self.samples)
+    def scale(self) -> Any:
+        xp, scale = checks.host(super().scale())
+        return xp.append(scale[:-1], 0.0)
 
-    def _as_samples(self, points: Array) -> Array:
+    def points(self) -> Array:
+        return self.as_samples(self.samples)
+
+    def as_samples(self, points: Array) -> Array:
         return jnp.concatenate([points[:, :-1] * points[:, -1:], points[:, -1:]], axis=1)
 
-    def _reachable(self) -> Set:
-        with jax.ensure_compile_time_eval():
-            lo, hi = self.support._bounds(self.samples.shape[1])
-            reach = jnp.maximum(-lo, hi).at[-1].set(1.0)
-            return Box(-reach, reach)
+    def reachable(self) -> Set:
+        xp, (lo, hi) = checks.host(self.support.bounds(self.samples.shape[1]))
+        reach = xp.append(xp.maximum(-lo, hi)[:-1], 1.0)
+        return Box(-reach, reach)
 
-    def _rooms(self) -> tuple[Array, Array]:
-        up, down = super()._rooms()
-        positive = self.samples[:, -1:] > 0
-        up, down = jnp.where(positive, up, down), jnp.where(positive, down, up)
-        return up.at[:, -1].set(0.0), down.at[:, -1].set(0.0)
+    def rooms(self) -> Array:
+        rooms = super().rooms()
+        return jnp.where(self.samples[None, :, -1:] > 0, rooms, rooms[::-1])
 
 
-def as_signs(labels: Array) -> Array:
+def as_signs(labels: Any) -> Any:
     """Labels in {0, 1} or {-1, 1} as ±1; any other traced label becomes NaN."""
+    xp, labels = checks.host(labels)
     known = (labels == 1) | (labels == 0) | (labels == -1)
-    known &= ~(jnp.any(labels == 0) & jnp.any(labels == -1))
+    known &= ~(xp.any(labels == 0) & xp.any(labels == -1))
     checks.require(known, "labels must all be in {-1, 1}, or all in {0, 1}.")
-    return jnp.where(known, jnp.where(labels > 0, 1.0, -1.0), jnp.nan)
+    return xp.where(known, xp.where(labels > 0, 1.0, -1.0), np.nan)

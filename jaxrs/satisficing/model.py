@@ -1,6 +1,7 @@
 """A data-driven decision problem."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,19 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jaxrs import checks
+from jaxrs.compiled import stored
 from jaxrs.records import replace
 from jaxrs.satisficing import sets
-from jaxrs.satisficing.evaluations import Evaluation, QuadraticForm
-from jaxrs.satisficing.penalties import L1, Linear, Penalty, Polyhedral, SquaredL2
-from jaxrs.satisficing.recourse import Recourse
-from jaxrs.satisficing.sets import Ball, Reals, Set
+from jaxrs.satisficing.evaluations import Composite, Evaluation
+from jaxrs.satisficing.penalties import L2, Penalty
+from jaxrs.satisficing.question import Question
+from jaxrs.satisficing.sets import Reals, Set
+from jaxrs.satisficing.situation import Situation
+from jaxrs_kernels.blocks import positive_or
 
 _PAIRINGS = """These have one:
   Composite, MaxAffine or Recourse, with L1, LInf, Budgeted or Polyhedral, on a Box, Polyhedron,
-    Simplex or Reals, or an intersection of them;
+    Simplex or Reals, or an intersection or product of them;
   Recourse with rule="primal", with L1, on the same supports;
+  MaxAffine, with L2, on the same supports;
+  Composite with a Lipschitz scalar loss, such as Huber or LogExp, with L2, on Reals;
   QuadraticForm, with SquaredL2, on a Ball or Reals."""
 
 
@@ -32,15 +39,29 @@ class Model(eqx.Module):
         samples: One row for each sample.
         decisions: The set of `x`, or a list of sets to intersect. `None` means no decision.
         support: Where `z` can lie. By default the samples' range, widened by a tenth on each side;
-            for a `QuadraticForm`, all of space.
+            for a `QuadraticForm`, or a `Composite` under `L2`, all of space.
         penalty: The cost of moving a sample. By default `L1`; for a `QuadraticForm`, `SquaredL2`.
+        sample_weight: A non-negative weight for each sample; they are normalised to sum to one.
+            Whole numbers equal repeated samples, and a sample of weight zero is left out.
+
+    Raises:
+        ValueError: If shapes do not match, a sample is not finite or lies outside the support, the
+            evaluation is not bi-affine, or the parts have no tractable form together.
+
+    Example:
+        >>> pieces = lambda x, z: jnp.array([-2 * x[0], x[0] - 3 * z[0]])
+        >>> demands = np.array([[80.0], [100.0], [120.0]])
+        >>> seller = jaxrs.Model(jaxrs.MaxAffine(pieces), demands, jaxrs.Box([0], [300]))
+        >>> seller.losses([100.0]).tolist()
+        [-140.0, -200.0, -200.0]
     """
 
     evaluation: Evaluation
-    samples: Array
+    samples: Float[Array, "samples n_z"]
     decisions: Set
     support: Set
     penalty: Penalty
+    sample_weight: Float[Array, " samples"] | None
 
     def __init__(
         self,
@@ -49,84 +70,167 @@ class Model(eqx.Module):
         decisions: Set | Sequence[Set] | None = None,
         support: Set | Sequence[Set] | None = None,
         penalty: Penalty | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
     ):
         if not isinstance(evaluation, Evaluation):
             raise ValueError(
                 "evaluation must be a Composite, MaxAffine, QuadraticForm or Recourse."
             )
         self.samples = as_samples(samples, "samples")
-        n_z, quadratic = self.samples.shape[1], isinstance(evaluation, QuadraticForm)
+        self.sample_weight = as_weights(sample_weight, len(self.samples))
+        n_z = self.samples.shape[1]
+        self.penalty = evaluation.default_penalty() if penalty is None else penalty
+        if not isinstance(self.penalty, Penalty):
+            raise ValueError(f"penalty must be a penalty such as jaxrs.L1(), not {penalty!r}.")
+        self.penalty.require_dimension(n_z)
         if support is None:
-            support = Reals(n_z) if quadratic else sets.around(self.samples)
+            support = evaluation.default_support(self.samples, self.sample_weight, self.penalty)
         self.support = sets.as_set(support, "support")
         self.decisions = Reals(0) if decisions is None else sets.as_set(decisions, "decisions")
-        self.penalty = (SquaredL2() if quadratic else L1()) if penalty is None else penalty
         if self.decisions.dimension is None:
             raise ValueError("decisions has no dimension; give its bounds or centre as a vector.")
         if self.support.dimension not in (None, n_z):
             raise ValueError(
                 f"support has dimension {self.support.dimension}, but samples has {n_z} columns."
             )
-        _require_tractable(evaluation, self.penalty, self.support, n_z)
-        with jax.ensure_compile_time_eval():
-            self._require_inside()
-        self.evaluation = evaluation._bind(self.n_x, n_z, self.decisions, self._reachable())
+        self._require_inside()
+        self.evaluation = evaluation.bind(self.n_x, n_z, self.decisions, self.reachable())
+        self._require_tractable()
+
+    def __repr__(self) -> str:
+        *batch, count, n_z = self.samples.shape
+        weighted = "" if self.sample_weight is None else ", weighted"
+        each = f", in a batch of {' × '.join(map(str, batch))}" if batch else ""
+        fields = {
+            "evaluation": self.evaluation,
+            "samples": f"{count} × {n_z}{weighted}{each}",
+            "decisions": self.decisions,
+            "support": self.support,
+            "penalty": self.penalty,
+        }
+        return "\n".join(["Model", *(f"  {name:<10}  {value}" for name, value in fields.items())])
 
     @property
     def n_x(self) -> int:
+        """The number of entries in a decision."""
         return self.decisions.dimension or 0
 
     def losses(self, x: ArrayLike, samples: ArrayLike | None = None) -> Array:
-        """`g(x, z)` for each row `z` of `samples`, by default the model's own. Nothing is cast."""
-        model = self if samples is None else self._with_samples(samples, "samples")
-        return jax.vmap(self.evaluation, (None, 0))(self._as_decision(x), model._points())
+        """The loss of a decision on each sample. Nothing is cast.
 
-    def _as_decision(self, x: ArrayLike) -> Array:
+        Args:
+            x: The decision.
+            samples: One row for each sample; by default the model's own.
+
+        Returns:
+            `g(x, z)` for each row `z`.
+        """
+        model = self if samples is None else self.with_samples(samples, "samples")
+        return _losses(model, self.as_decision(x))
+
+    def as_decision(self, x: ArrayLike) -> Array:
         x = checks.as_float(x, "x", 1)
         if x.size != self.n_x:
             raise ValueError(f"x has {x.size} entries, but the model's decisions have {self.n_x}.")
         return x
 
-    def _with_samples(self, samples: ArrayLike, name: str) -> "Model":
+    def with_samples(self, samples: ArrayLike, name: str) -> "Model":
+        """The model on other samples, with no weights, for scoring."""
         samples = as_samples(samples, name)
         if samples.shape[1] != self.samples.shape[1]:
             raise ValueError(
                 f"{name} has {samples.shape[1]} columns, but the model has {self.samples.shape[1]}."
             )
-        return replace(self, samples=samples)
+        return replace(self, samples=samples, sample_weight=None)
 
-    def _require_inside(self) -> Array:
-        inside = _contains(self.support, self.samples)
+    def on_rows(self, rows: np.ndarray, count: int) -> "Model":
+        """The model on some of its samples, repeated in turn to fill `count` places.
+
+        Copies share their sample's weight, so the distribution is that of the rows alone.
+        """
+        index = np.resize(rows, count)
+        (_, samples), (_, weights) = checks.host(self.samples), checks.host(self.weights())
+        weights = weights[index] / np.bincount(index)[index]
+        return replace(self, samples=samples[index], sample_weight=weights / weights.sum())
+
+    def weights(self) -> Any:
+        count = len(self.samples)
+        return np.full(count, 1 / count) if self.sample_weight is None else self.sample_weight
+
+    def _require_inside(self) -> checks.Flag:
+        _, inside, weights = checks.host(self.support.contains(self.samples), self.weights())
+        inside = inside | (weights == 0)
         known = checks.concrete(inside)
         first = 0 if known is None else int(np.argmin(known))
         return checks.require(
             inside, f"Row {first} of samples lies outside the support; widen the support."
         )
 
-    def _valid(self) -> Array:
-        flags = [
-            part._valid() for part in (self.evaluation, self.decisions, self.support, self.penalty)
-        ]
-        return jnp.all(
-            jnp.stack([*flags, jnp.all(jnp.isfinite(self.samples)), self._require_inside()])
+    def _require_tractable(self) -> checks.Flag:
+        tractable = self.evaluation.pairs_with(self.penalty, self.support)
+        if tractable and isinstance(self.evaluation, Composite) and isinstance(self.penalty, L2):
+            xp, (lo, hi), scale = checks.host(
+                self.support.bounds(self.samples.shape[1]), self.scale()
+            )
+            tractable = xp.all((xp.isinf(lo) & xp.isinf(hi)) | (scale == 0))
+        names = (type(part).__name__ for part in (self.evaluation, self.penalty, self.support))
+        return checks.require(
+            tractable,
+            "{} with the penalty {} on the support {} has no tractable form. ".format(*names)
+            + _PAIRINGS,
         )
 
-    def _points(self) -> Array:
+    def valid(self) -> Array:
+        """Whether traced data meet what the constructors ask of concrete data."""
+        parts = (self.evaluation, self.decisions, self.support, self.penalty)
+        flags = [part.valid() for part in parts] + [self._require_inside()]
+        flags += [self._require_tractable(), jnp.all(jnp.isfinite(self.samples))]
+        return jnp.all(jnp.stack([*flags, checks.require_weights(self.weights(), "sample_weight")]))
+
+    def scale(self) -> Any:
+        """The penalty's scale in each coordinate."""
+        xp, scale = checks.host(1.0 if self.penalty.scale is None else self.penalty.scale)
+        return xp.broadcast_to(scale, self.samples.shape[1:])
+
+    def points(self) -> Float[Array, "samples n_z"]:
         """The samples as the evaluation takes them."""
         return self.samples
 
-    def _as_samples(self, points: Array) -> Array:
-        """The inverse of `_points`."""
+    def as_samples(self, points: Array) -> Array:
+        """The inverse of `points`."""
         return points
 
-    def _reachable(self) -> Set:
+    def reachable(self) -> Set:
         """A set that holds every point that any sample can move to."""
         return self.support
 
-    def _rooms(self) -> tuple[Array, Array]:
+    def rooms(self) -> Float[Array, "2 samples n_z"]:
         """How far each point can rise and fall inside the support's box."""
-        lo, hi = self.support._bounds(self.samples.shape[1])
-        return hi[None] - self.samples, self.samples - lo[None]
+        lo, hi = self.support.bounds(self.samples.shape[1])
+        return jnp.stack([hi[None] - self.samples, self.samples - lo[None]])
+
+    def situation(self, question: Question) -> Situation:
+        model, weights = self, jnp.asarray(self.weights())
+        if self.sample_weight is not None:
+            # A sample of no weight would leave its rows with no multiplier, and might lie anywhere.
+            # So it becomes a copy of the heaviest, whose weight the copies share.
+            heaviest, idle = jnp.argmax(weights), ~(weights > 0)
+            samples = jnp.where(idle[:, None], self.samples[heaviest][None], self.samples)
+            shared = idle | (jnp.arange(idle.size) == heaviest)
+            weights = jnp.where(shared, weights[heaviest] / jnp.sum(shared), weights)
+            model, weights = replace(self, samples=samples), weights / jnp.sum(weights)
+        scale, rooms = jnp.asarray(self.scale()), model.rooms()
+        finite = jnp.isfinite(rooms)
+        scaled = jnp.where(finite, rooms, 0.0) / positive_or(scale, jnp.inf)[None, None]
+        rooms = jnp.where(finite | (scale == 0)[None, None], scaled, jnp.inf)
+        parts = self.decisions, self.support, self.penalty, question
+        return Situation(model.points(), weights, scale, rooms, *parts)
+
+
+@stored
+def _losses(model: Model, x: Array) -> Array:
+    return jax.vmap(model.evaluation, (None, 0))(x, model.points())
 
 
 def as_samples(samples: ArrayLike, name: str) -> Array:
@@ -140,24 +244,12 @@ def as_samples(samples: ArrayLike, name: str) -> Array:
     return array
 
 
-@jax.jit
-def _contains(support: Set, samples: Array) -> Array:
-    return support._contains(samples)
-
-
-def _require_tractable(evaluation: Evaluation, penalty: Penalty, support: Set, n_z: int) -> None:
-    if not isinstance(penalty, Penalty):
-        raise ValueError(f"penalty must be a penalty such as jaxrs.L1(), not {penalty!r}.")
-    if isinstance(evaluation, QuadraticForm):
-        tractable = isinstance(penalty, SquaredL2) and isinstance(support, Ball | Reals)
-    else:
-        primal = isinstance(evaluation, Recourse) and evaluation.rule == "primal"
-        tractable = isinstance(penalty, L1 if primal else Linear) and sets.is_polyhedral(support)
-    if not tractable:
-        names = (type(part).__name__ for part in (evaluation, penalty, support))
-        raise ValueError(
-            "{} with the penalty {} on the support {} has no tractable form. ".format(*names)
-            + _PAIRINGS
-        )
-    if isinstance(penalty, Polyhedral) and penalty.M.shape[1] != n_z:
-        raise ValueError(f"M has {penalty.M.shape[1]} columns, but samples has {n_z}.")
+def as_weights(weights: ArrayLike | None, count: int, name: str = "sample_weight") -> Array | None:
+    """Checked, and normalised to sum to one. Traced weights that fail become NaN."""
+    if weights is None:
+        return None
+    xp, values = checks.host(checks.as_float(weights, name, 1))
+    if values.size != count:
+        raise ValueError(f"{name} has {values.size} entries, but there are {count} samples.")
+    valid = checks.require_weights(values, name)
+    return checks.as_float(xp.where(valid, values / xp.where(valid, values.sum(), 1), np.nan), name)

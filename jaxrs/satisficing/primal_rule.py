@@ -1,4 +1,4 @@
-"""The non-affine primal rule `y(ζ) = q + Qζ + q†‖ζ‖₁`, for linear recourse under `L1`.
+"""The paper's non-affine primal rule `y(ζ) = q + Qζ + q†‖ζ‖₁`, for linear recourse under `L1`.
 
 The target row and each row of the recourse read `level + slope·ζ + allowance ‖ζ‖₁ >= 0` on the
 support `Hζ <= h`. That holds when some `w >= 0` has `level >= h·w` and
@@ -8,43 +8,54 @@ support `Hζ <= h`. That holds when some `w >= 0` has `level >= h·w` and
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxrs.conic.cones.specs import Nonneg
-from jaxrs.satisficing import dense_blocks, sets
-from jaxrs.satisficing.assembly import Blocks, Units, distance_unit
-from jaxrs.satisficing.biaffine import with_one
-from jaxrs.satisficing.model import Model
-from jaxrs.satisficing.recourse import Recourse
+from jaxrs.satisficing import dense_blocks
+from jaxrs.satisficing.assembly import Blocks
+from jaxrs.satisficing.biaffine import Biaffine, with_one
+from jaxrs.satisficing.situation import Situation, Units
 from jaxrs_kernels.blocks import positive_or
 
 
-def build(model: Model) -> Blocks:
-    recourse = model.evaluation
-    assert isinstance(recourse, Recourse)
-    (m, n_y), n_z = recourse.B.shape, model.samples.shape[1]
-    H, h = sets.inequalities(model.support, n_z)
-    distance = distance_unit(model)
+def build(
+    B: Float[Array, "m n_y"], d: Float[Array, " n_y"], rhs: Biaffine, situation: Situation
+) -> Blocks:
+    """For rows in units of loss, so that no price is above one. `rhs` ends with the cost of `x`."""
+    (m, n_y), n_z = B.shape, situation.points.shape[1]
+    typical = rhs.at_decision(situation.centre())
+    steepness = jnp.sum(typical[:, :-1] ** 2, axis=0) * situation.scale**2
+    demand = jnp.sum((typical @ with_one(situation.points).T) ** 2 @ situation.weights)
+    loss = jnp.sqrt(demand + jnp.mean(steepness * situation.typical_moves() ** 2))
+    units = jax.lax.stop_gradient(Units(positive_or(loss, 1.0), situation.distance(steepness)))
+    effect = jnp.vstack([B, -d])
+    effect /= jax.lax.stop_gradient(positive_or(jnp.max(jnp.abs(effect), axis=0), 1.0))[None]
+    H, h = situation.sides(units.distance)
+    rule_size, sides = n_y * (n_z + 2), len(H)
 
-    typical = recourse.rhs.at_decision(model.decisions._centre(model.n_x))[:-1]
-    demand = jnp.mean((typical @ with_one(model.samples).T) ** 2)
-    demand = positive_or(jnp.sqrt(demand + jnp.mean(typical[:, :-1] ** 2) * distance**2), 1.0)
-    response = demand / positive_or(jnp.max(jnp.abs(recourse.B)), 1.0)
-    loss = positive_or(response * jnp.linalg.norm(recourse.d), 1.0)
-    demand, response, loss = jax.lax.stop_gradient((demand, response, loss))
-    row_units = jnp.append(jnp.full(m, demand), loss)[:, None]
-    effect = jnp.vstack([recourse.B, -recourse.d]) * response / row_units
-    rule_size = n_y * (n_z + 2)
-
-    def slack(own: Array, x: Array, k: Array, sample: Array) -> Array:
+    def slack(own: Array, x: Array, k: Array, data: tuple[Array, Array]) -> Array:
+        sample, rooms = data
         rule = effect @ own[1 : 1 + rule_size].reshape(n_y, n_z + 2)
-        w = own[1 + rule_size :].reshape(m + 1, h.size)
-        rhs = recourse.rhs.at_decision(x) / row_units
-        level = (rule[:, -2] - rhs @ with_one(sample)).at[-1].add(own[0])
+        w = own[1 + rule_size :].reshape(m + 1, sides)
+        needed = rhs.at_decision(x) / units.loss
+        level = (rule[:, -2] - needed @ with_one(sample)).at[-1].add(own[0]) - w @ rooms
         allowance = rule[:, -1:].at[-1].add(k)
-        slope = rule[:, :-2] - rhs[:, :-1] * distance + w @ H
-        rows = [level - w @ (h - H @ sample) / distance, allowance - slope, allowance + slope, w]
-        return jnp.concatenate([part.ravel() for part in rows])
+        slope = rule[:, :-2] - needed[:, :-1] * (situation.pace * units.distance)[None] + w @ H
+        rows = [level[:, None], allowance - slope, allowance + slope, w]
+        return jnp.concatenate(rows, axis=1).ravel()
 
-    own_cost = jnp.zeros(1 + rule_size + (m + 1) * h.size).at[0].set(1.0)
-    cones = [Nonneg((m + 1) * (1 + 2 * n_z + h.size))]
-    return dense_blocks.build(model, slack, cones, own_cost, Units(loss, distance))
+    def shortfall(
+        own: Array, k: Array, rows: Array, data: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
+        """A row that falls short is made up at its price, which is at most one."""
+        level, slopes, w = jnp.split(rows.reshape(m + 1, -1), [1, 1 + 2 * n_z], axis=1)
+        negative = jnp.maximum(-w, 0.0)
+        tilt = negative @ H
+        slope = jnp.max(jnp.hstack([tilt, -tilt]) - slopes, axis=1)
+        level = negative @ data[1] - level[:, 0]
+        return jnp.sum(jnp.maximum(level, 0.0)), jnp.sum(jnp.maximum(slope, 0.0))
+
+    own_cost = jnp.zeros(1 + rule_size + (m + 1) * sides).at[0].set(1.0)
+    cones = [Nonneg((m + 1) * (1 + 2 * n_z + sides))]
+    data = situation.points, h.T
+    return dense_blocks.build(situation, data, slack, shortfall, cones, own_cost, units)

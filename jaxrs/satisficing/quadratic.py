@@ -1,11 +1,15 @@
 """The exact semidefinite form of a quadratic evaluation under a squared Euclidean penalty.
 
 At a sample that lies at `e` from the centre of a ball of radius `R`, let the evaluation be
-`‖a + Aζ‖² + b·ζ + c`. By the S-lemma it is at most `υ + k‖ζ‖²` on the ball exactly when
+`‖a + Aξ‖² + b·ξ + c`, where the sample moves by `Sξ` for the diagonal `S` of the penalty's scale. By
+the S-lemma it is at most `υ + k‖ξ‖²` on the ball exactly when
 
-    [ I    a                       A          ]
-    [ aᵀ   υ - c - λ(R² - ‖e‖²)    (λe - b/2)ᵀ ]  is positive semidefinite for some λ >= 0.
-    [ Aᵀ   λe - b/2                (k + λ) I  ]
+    [ I    a                       A           ]
+    [ aᵀ   υ - c - λ(R² - ‖e‖²)    (λSe - b/2)ᵀ ]  is positive semidefinite for some λ >= 0.
+    [ Aᵀ   λSe - b/2               kI + λS²    ]
+
+The paper states this for a ball centred on the sample. Schur complements give the least such `υ` in
+closed form, which is how the guarantee is checked.
 """
 
 import jax
@@ -14,16 +18,18 @@ from jax import Array
 
 from jaxrs.conic.cones.specs import PSD, SOC, Cone, Nonneg
 from jaxrs.satisficing import dense_blocks
-from jaxrs.satisficing.assembly import Blocks, Goal, Units, distance_unit
-from jaxrs.satisficing.biaffine import with_one
-from jaxrs.satisficing.evaluations import QuadraticForm
-from jaxrs.satisficing.model import Model
+from jaxrs.satisficing.assembly import Blocks
+from jaxrs.satisficing.biaffine import Biaffine, with_one
+from jaxrs.satisficing.question import Adversary
 from jaxrs.satisficing.sets import Ball
+from jaxrs.satisficing.situation import Situation, Units
 from jaxrs_kernels import symmetric
 from jaxrs_kernels.blocks import positive_or
 
 # An exact fit says nothing of the loss at a loose target, so the unit shrinks no further than this.
 _LEAST_SHARE = 1e-3
+# The Schur complement is taken at a `k` that is larger by this share, so that it exists.
+_CLEARANCE = 1e-7
 
 
 def _matrix(first: Array, a: Array, A: Array, corner: Array, border: Array, last: Array) -> Array:
@@ -38,70 +44,120 @@ def _matrix(first: Array, a: Array, A: Array, corner: Array, border: Array, last
     )
 
 
-def _closest_fit(model: Model, form: QuadraticForm) -> Array:
+def _closest_fit(residual: Biaffine, situation: Situation) -> Array:
     """The least-squares decision, clipped to the decisions' bounds."""
-    coefficients = form.residual.at_samples(model.samples)
-    gram = jnp.einsum("mxs,mys->xy", coefficients, coefficients)
+    coefficients = residual.at_samples(situation.points)
+    gram = jnp.einsum("mxs,mys,s->xy", coefficients, coefficients, situation.weights)
     normal = gram[:-1, :-1] + jnp.diag(positive_or(1e-12 * jnp.diag(gram)[:-1], 1.0))
-    return jnp.clip(jnp.linalg.solve(normal, -gram[:-1, -1]), *model.decisions._bounds(model.n_x))
+    bounds = situation.decisions.bounds(situation.n_x)
+    return jnp.clip(jnp.linalg.solve(normal, -gram[:-1, -1]), *bounds)
 
 
-def _units(model: Model, form: QuadraticForm) -> Units:
+def _units(residual: Biaffine, linear: Biaffine | None, situation: Situation) -> Units:
     """Typical sizes near the optimum, where a good fit makes both the loss and the moves small."""
-    centre, distance = model.decisions._centre(model.n_x), distance_unit(model)
-    slope = jnp.sum(form.residual.at_decision(centre)[:, :-1] ** 2) / model.samples.shape[1]
-    size = positive_or(jnp.mean(jnp.abs(model.losses(centre))) + distance**2 * slope, 1.0)
-    share = jnp.mean(jnp.abs(model.losses(_closest_fit(model, form)))) / size
-    share = jnp.clip(share, _LEAST_SHARE, 1.0)
-    return Units(size * share, distance * jnp.sqrt(share))
+
+    def mean_loss(x: Array) -> Array:
+        points = with_one(situation.points).T
+        loss = jnp.sum((residual.at_decision(x) @ points) ** 2, axis=0)
+        loss += 0 if linear is None else linear.at_decision(x)[0] @ points
+        return jnp.abs(loss) @ situation.weights
+
+    centre = situation.centre()
+    steepness = jnp.sum(residual.at_decision(centre)[:, :-1] ** 2, axis=0) * situation.scale**2
+    moved = jnp.mean(steepness * situation.typical_moves() ** 2)
+    size = positive_or(mean_loss(centre) + moved, 1.0)
+    share = jnp.clip(mean_loss(_closest_fit(residual, situation)) / size, _LEAST_SHARE, 1.0)
+    return Units(size * share, situation.distance(steepness) * jnp.sqrt(share))
 
 
-def build(model: Model, goal: Goal, parameter: Array) -> Blocks:
-    form, support = model.evaluation, model.support
-    assert isinstance(form, QuadraticForm)
-    units = _units(*jax.lax.stop_gradient((model, form)))
-    moving = 0 if goal is Goal.EMPIRICAL else model.samples.shape[1]
+def _least_corner(matrix: Array, outputs: int, k: Array) -> tuple[Array, Array]:
+    """How far the corner of the module's matrix falls short, once `k` has risen, and that rise."""
+    a, A = matrix[:outputs, outputs], matrix[:outputs, outputs + 1 :]
+    corner, rest = matrix[outputs, outputs], matrix[outputs + 1 :]
+    if not A.size:
+        return a @ a - corner, jnp.zeros_like(corner)
+    values, vectors = symmetric.eigh(rest[:, outputs + 1 :] - A.T @ A)
+    rise = jnp.maximum(-values[0], 0.0) + _CLEARANCE * jnp.abs(k) * (values[0] < jnp.abs(k) * 1e-3)
+    pull = (rest[:, outputs] - a @ A) @ vectors
+    gain = jnp.where(pull == 0, 0.0, pull**2 / jnp.maximum(values + rise, 0.0))
+    return a @ a + jnp.sum(gain) - corner, rise
+
+
+def build(residual: Biaffine, linear: Biaffine | None, situation: Situation) -> Blocks:
+    support, question = situation.support, situation.question
+    units = _units(*jax.lax.stop_gradient((residual, linear, situation)))
+    moving = 0 if question.adversary is Adversary.ABSENT else situation.points.shape[1]
+    pace = situation.pace[:moving]
     ball = support if isinstance(support, Ball) and moving else None
     # With one residual and no `b`, directions across `e` matter only through a norm. The matrix
     # then shrinks to order three, beside a second-order cone.
-    compact = form.residual.outputs == 1 and form.linear is None and moving > 1
+    round_ = ball is None or situation.penalty.scale is None
+    compact = residual.outputs == 1 and linear is None and moving > 1 and round_
     wanted = {
         "bound": True,
         "ball": ball is not None,
-        "own k": goal is Goal.WORST_CASE,
+        "own k": question.adversary is Adversary.LIMITED,
         "across": compact,
     }
     names = [name for name, present in wanted.items() if present]
     signed = [i for i, name in enumerate(names) if name in ("ball", "own k")]
+    radius = question.parameter / units.distance**2
+
+    def offset_and_room(sample: Array) -> tuple[Array, Array]:
+        """`Se` and `R² - ‖e‖²`."""
+        if ball is None:
+            return jnp.zeros(moving), jnp.zeros(())
+        offset = (sample - ball.center) / units.distance
+        room = (ball.radius / units.distance) ** 2 - offset @ offset
+        return pace * offset, jnp.where(question.moving, room, 0.0)
+
+    # A negative λ would earn R² times itself, so its row is weighed by as much.
+    weight = 1.0 if ball is None else 1 + (jax.lax.stop_gradient(ball.radius) / units.distance) ** 2
 
     def slack(own: Array, x: Array, k: Array, sample: Array) -> Array:
         value = dict(zip(names, own, strict=True))
-        residual = form.residual.at_decision(x) / jnp.sqrt(units.loss)
-        a, A = residual @ with_one(sample), residual[:, :moving] * units.distance
-        corner, border, last = value["bound"], jnp.zeros(moving), value.get("own k", k)
-        offset = jnp.zeros(moving)
-        if form.linear is not None:
-            linear = form.linear.at_decision(x)[0] / units.loss
-            corner -= linear @ with_one(sample)
-            border -= linear[:moving] * units.distance / 2
+        rows = residual.at_decision(x) / jnp.sqrt(units.loss)
+        a, A = rows @ with_one(sample), rows[:, :moving] * pace[None] * units.distance
+        (offset, room), price = offset_and_room(sample), value.get("ball", 0.0)
+        corner, border, last = value["bound"] - price * room, price * offset, value.get("own k", k)
+        if linear is not None:
+            slopes = linear.at_decision(x)[0] / units.loss
+            corner -= slopes @ with_one(sample)
+            border -= slopes[:moving] * pace * units.distance / 2
         signs = own[jnp.array(signed, int)]
-        if ball is not None:
-            # A negative λ would earn R² times itself, so its row is weighed by as much.
-            weight = 1 + (jax.lax.stop_gradient(ball.radius) / units.distance) ** 2
-            signs = signs.at[0].multiply(weight)
-            offset = (sample - ball.center) / units.distance
-            corner -= value["ball"] * ((ball.radius / units.distance) ** 2 - offset @ offset)
-            border, last = border + value["ball"] * offset, last + value["ball"]
+        signs = signs if ball is None else signs.at[0].multiply(weight)
         if not compact:
-            return jnp.concatenate([signs, _matrix(jnp.ones(()), a, A, corner, border, last)])
+            matrix = _matrix(jnp.ones(()), a, A, corner, border, (last + price * pace**2)[None])
+            return jnp.concatenate([signs, matrix])
+        last += price * question.moving
         axis = offset / jnp.sqrt(positive_or(offset @ offset, 1.0))
         along, across = A @ axis, value["across"]
         small = _matrix(1 - across, a, along[None], corner, (border @ axis)[None], last)
         ends = jnp.stack([across + last, across - last])
         return jnp.concatenate([signs, small, ends, 2 * (A[0] - along[0] * axis)])
 
+    def shortfall(own: Array, k: Array, rows: Array, sample: Array) -> tuple[Array, Array]:
+        value, rows = dict(zip(names, own, strict=True)), rows[len(signed) :]
+        k, outputs = value.get("own k", k), residual.outputs
+        matrix = symmetric.unpack(rows[:6] if compact else rows)
+        offset, room = offset_and_room(sample)
+        if compact:  # one more coordinate stands for all the directions across `e`
+            across = jnp.linalg.norm(rows[8:]) / 2
+            matrix = jnp.pad(matrix, (0, 1)).at[3, 3].set(matrix[2, 2])
+            matrix = matrix.at[0, 3].set(across).at[3, 0].set(across)
+            offset, squares = jnp.array([jnp.linalg.norm(offset), 0.0]), jnp.ones(2)
+        else:
+            squares = pace**2
+        lack = jnp.maximum(-value.get("ball", 0.0), 0.0)
+        raised = _matrix(
+            0.0, jnp.zeros(outputs), jnp.zeros((outputs, offset.size)), -room, offset, squares[None]
+        )
+        level, rise = _least_corner(matrix + lack * symmetric.unpack(raised), outputs, k)
+        if "own k" not in value:
+            return level, rise
+        return level + radius * jnp.maximum(rise, -k), jnp.zeros_like(rise)
+
     cones: list[Cone] = [Nonneg(len(signed))]
-    cones += [PSD(3), SOC(moving + 2)] if compact else [PSD(form.residual.outputs + 1 + moving)]
-    costs = {"bound": 1.0, "own k": parameter / units.distance**2}
-    own_cost = jnp.array([costs.get(name, 0.0) for name in names])
-    return dense_blocks.build(model, slack, cones, own_cost, units)
+    cones += [PSD(3), SOC(moving + 2)] if compact else [PSD(residual.outputs + 1 + moving)]
+    own_cost = jnp.array([{"bound": 1.0, "own k": radius}.get(name, 0.0) for name in names])
+    return dense_blocks.build(situation, situation.points, slack, shortfall, cones, own_cost, units)

@@ -2,35 +2,44 @@
 
 import abc
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float
 
 from jaxrs import checks
+from jaxrs.compiled import stored
 from jaxrs.conic.cones.specs import SOC, Cone, Nonneg, Zero
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
 from jaxrs.conic.status import Status
+from jaxrs.records import Readable
 from jaxrs_kernels.blocks import positive_or
 
 # Rounding that a sample on the edge of a support may show, relative to the terms compared.
 _EDGE = 1e-9
 
+Bounds = tuple[Any, Any]  # the lower and the upper corner of a box
+
 
 class Constraints(NamedTuple):
     """`b - Ax` in the cones, with every entry finite."""
 
-    A: Array
-    b: Array
+    A: Float[Array, "rows n"]
+    b: Float[Array, " rows"]
     cones: list[Cone]
 
 
-class Set(eqx.Module):
-    """A closed convex set. `a & b` is the intersection."""
+class Set(Readable):
+    """A closed convex set. `a & b` is the intersection.
+
+    A subclass gives its `dimension`, its `constraints` and `contains`. The rest have defaults.
+    """
 
     @property
     @abc.abstractmethod
@@ -38,24 +47,50 @@ class Set(eqx.Module):
         """`None` if the set fits any dimension."""
 
     @abc.abstractmethod
-    def _constraints(self, n: int) -> Constraints: ...
+    def constraints(self, n: int) -> Constraints:
+        """The set in `n` dimensions, as the rows of a cone program."""
 
     @abc.abstractmethod
-    def _contains(self, points: Array) -> Array: ...
+    def contains(self, points: Float[Array, "points n"]) -> Bool[Array, " points"]:
+        """Whether each point is in the set, up to rounding."""
 
-    def _valid(self) -> Array:
-        return jnp.asarray(True)
+    @property
+    def is_box(self) -> bool:
+        """Whether `bounds` is the set itself."""
+        return False
 
-    def _bounds(self, n: int) -> tuple[Array, Array]:
+    @property
+    def is_polyhedral(self) -> bool:
+        return True
+
+    @property
+    def is_compact(self) -> bool:
+        """Whether its type alone shows that the set is bounded and not empty."""
+        return False
+
+    def valid(self) -> checks.Flag:
+        """Raise `ValueError` for concrete data that make no set; for traced data, a flag."""
+        return np.True_
+
+    def bounds(self, n: int) -> Bounds:
         """A box around the set that costs nothing to find."""
-        return jnp.full(n, -jnp.inf), jnp.full(n, jnp.inf)
+        return np.full(n, -np.inf), np.full(n, np.inf)
 
-    def _centre(self, n: int) -> Array:
-        return jnp.clip(jnp.zeros(n), *self._bounds(n))
+    def tight_bounds(self, n: int) -> Bounds:
+        """A close box around the set; by default it costs `2n` cone programs."""
+        with jax.ensure_compile_time_eval():
+            _, reach = checks.host(_reach(self, np.concatenate([-np.eye(n), np.eye(n)])))
+        return -reach[:n], reach[n:]
 
-    def _reach(self, directions: Array) -> Array:
-        """The largest product of each row of `directions` with a point of the set."""
-        A, b, cones = self._constraints(directions.shape[1])
+    def centre(self, n: int) -> Array:
+        """A point of the set's own size, in or near it."""
+        return jnp.clip(jnp.zeros(n), *self.bounds(n))
+
+    def reach(self, directions: Float[Array, "directions n"]) -> Float[Array, " directions"]:
+        """The support function: the largest product of each direction with a point of the set."""
+        if self.is_box:
+            return box_reach(directions, *self.bounds(directions.shape[1]))
+        A, b, cones = self.constraints(directions.shape[1])
 
         def one(direction: Array) -> Array:
             found = solve(ConeProgram(A, b, -direction, cones=cones))
@@ -63,30 +98,51 @@ class Set(eqx.Module):
 
         return jax.vmap(one)(directions)
 
-    def _parts(self) -> tuple["Set", ...]:
+    def parts(self) -> tuple["Set", ...]:
+        """The sets that this one is the intersection of."""
         return (self,)
 
     def __and__(self, other: "Set") -> "Set":
         return Intersection(self, other)
 
 
-def product(a: Array, b: Array) -> Array:
+@stored
+def _reach(region: Set, directions: Array) -> Array:
+    return region.reach(directions)
+
+
+class _Explicit(Set):
+    """A set whose `bounds` are tight."""
+
+    def tight_bounds(self, n: int) -> Bounds:
+        return self.bounds(n)
+
+
+def product(a: Any, b: Any) -> Any:
     """`a * b`, where zero times infinity is zero and an infinite result has no derivative."""
-    infinite = jnp.isinf(a) | jnp.isinf(b)
-    limit = jnp.where((a == 0) | (b == 0), 0.0, jax.lax.stop_gradient(a * b))
-    return jnp.where(infinite, limit, jnp.where(infinite, 0.0, a) * jnp.where(infinite, 0.0, b))
+    xp, a, b = checks.host(a, b)
+    infinite = xp.isinf(a) | xp.isinf(b)
+    sign = xp.sign(a) * xp.sign(b)
+    limit = xp.where(sign > 0, np.inf, xp.where(sign < 0, -np.inf, 0.0))
+    return xp.where(infinite, limit, xp.where(infinite, 0.0, a) * xp.where(infinite, 0.0, b))
 
 
-def box_reach(directions: Array, lo: Array, hi: Array) -> Array:
-    """`Set._reach` for a box."""
-    lo, hi = (jnp.broadcast_to(side, directions.shape) for side in (lo, hi))
-    return jnp.sum(product(directions, jnp.where(directions > 0, hi, lo)), axis=-1)
+def box_reach(directions: Any, lo: Any, hi: Any) -> Any:
+    """`Set.reach` for a box."""
+    xp, directions, lo, hi = checks.host(directions, lo, hi)
+    lo, hi = (xp.broadcast_to(side, directions.shape) for side in (lo, hi))
+    return xp.sum(product(directions, xp.where(directions > 0, hi, lo)), axis=-1)
 
 
-class Reals(Set):
-    """All of `n`-dimensional space."""
+class Reals(_Explicit):
+    """All of space.
+
+    Args:
+        n: The dimension.
+    """
 
     n: int = eqx.field(static=True)
+    is_box: ClassVar[bool] = True
 
     def __init__(self, n: int):
         self.n = checks.as_count(n, "The dimension of Reals", 0)
@@ -95,20 +151,22 @@ class Reals(Set):
     def dimension(self) -> int:
         return self.n
 
-    def _constraints(self, n: int) -> Constraints:
+    def constraints(self, n: int) -> Constraints:
         return Constraints(jnp.zeros((0, n)), jnp.zeros(0), [])
 
-    def _contains(self, points: Array) -> Array:
-        return jnp.ones(len(points), bool)
-
-    def _reach(self, directions: Array) -> Array:
-        return box_reach(directions, *self._bounds(self.n))
+    def contains(self, points: Array) -> Any:
+        return np.ones(len(points), bool)
 
 
-class Simplex(Set):
-    """`n` non-negative weights that sum to one."""
+class Simplex(_Explicit):
+    """Non-negative weights that sum to one.
+
+    Args:
+        n: The number of weights.
+    """
 
     n: int = eqx.field(static=True)
+    is_compact: ClassVar[bool] = True
 
     def __init__(self, n: int):
         self.n = checks.as_count(n, "The dimension of Simplex")
@@ -117,28 +175,38 @@ class Simplex(Set):
     def dimension(self) -> int:
         return self.n
 
-    def _constraints(self, n: int) -> Constraints:
-        A = jnp.concatenate([jnp.ones((1, n)), -jnp.eye(n)])
-        return Constraints(A, jnp.eye(n + 1)[0], [Zero(1), Nonneg(n)])
+    def constraints(self, n: int) -> Any:
+        A = np.concatenate([np.ones((1, n)), -np.eye(n)])
+        return Constraints(*checks.on_device((A, np.eye(n + 1)[0])), [Zero(1), Nonneg(n)])
 
-    def _contains(self, points: Array) -> Array:
-        return jnp.all(points >= -_EDGE, axis=1) & (jnp.abs(points.sum(axis=1) - 1) <= _EDGE)
+    def contains(self, points: Array) -> Any:
+        xp, points = checks.host(points)
+        return xp.all(points >= -_EDGE, axis=1) & (xp.abs(points.sum(axis=1) - 1) <= _EDGE)
 
-    def _bounds(self, n: int) -> tuple[Array, Array]:
-        return jnp.zeros(n), jnp.ones(n)
+    def bounds(self, n: int) -> Bounds:
+        return np.zeros(n), np.ones(n)
 
-    def _centre(self, n: int) -> Array:
+    def centre(self, n: int) -> Array:
         return jnp.full(n, 1 / n)
 
-    def _reach(self, directions: Array) -> Array:
+    def reach(self, directions: Array) -> Array:
         return jnp.max(directions, axis=1)
 
 
-class Box(Set):
-    """`lo <= z <= hi`. Bounds may be infinite, and a scalar applies to every coordinate."""
+class Box(_Explicit):
+    """`lo <= z <= hi`.
+
+    Args:
+        lo: The lower bounds, which may be infinite. A scalar applies to every coordinate.
+        hi: The upper bounds, likewise.
+
+    Raises:
+        ValueError: If the shapes differ, a bound is NaN, or `lo > hi` somewhere.
+    """
 
     lo: Array
     hi: Array
+    is_box: ClassVar[bool] = True
 
     def __init__(self, lo: ArrayLike, hi: ArrayLike):
         self.lo, self.hi = checks.as_float(lo, "lo"), checks.as_float(hi, "hi")
@@ -148,149 +216,227 @@ class Box(Set):
                 "lo and hi of a Box must be scalars or vectors of one length, but have shapes "
                 f"{self.lo.shape} and {self.hi.shape}."
             )
-        with jax.ensure_compile_time_eval():
-            self._valid()
+        self.valid()
 
     @property
     def dimension(self) -> int | None:
         return next((side.size for side in (self.lo, self.hi) if side.ndim), None)
 
-    def _valid(self) -> Array:
-        ordered = (self.lo <= self.hi) & (self.lo < jnp.inf) & (self.hi > -jnp.inf)
+    def valid(self) -> checks.Flag:
+        _, lo, hi = checks.host(self.lo, self.hi)
+        ordered = (lo <= hi) & (lo < np.inf) & (hi > -np.inf)
         return checks.require(ordered, "A Box needs lo <= hi in every coordinate, and no NaN.")
 
-    def _bounds(self, n: int) -> tuple[Array, Array]:
-        return jnp.broadcast_to(self.lo, n), jnp.broadcast_to(self.hi, n)
+    def bounds(self, n: int) -> Bounds:
+        xp, lo, hi = checks.host(self.lo, self.hi)
+        return xp.broadcast_to(lo, n), xp.broadcast_to(hi, n)
 
-    def _constraints(self, n: int) -> Constraints:
-        lo, hi = self._bounds(n)
+    def constraints(self, n: int) -> Constraints:
+        lo, hi = self.bounds(n)
         A, b = jnp.concatenate([jnp.eye(n), -jnp.eye(n)]), jnp.concatenate([hi, -lo])
         return Constraints(
             A * jnp.isfinite(b)[:, None], jnp.where(b < jnp.inf, b, 1.0), [Nonneg(2 * n)]
         )
 
-    def _contains(self, points: Array) -> Array:
-        lo, hi = self._bounds(points.shape[1])
-        slack = _EDGE * jnp.abs(points)
-        return jnp.all((points + slack >= lo[None]) & (points - slack <= hi[None]), axis=1)
-
-    def _reach(self, directions: Array) -> Array:
-        return box_reach(directions, *self._bounds(directions.shape[1]))
+    def contains(self, points: Array) -> Any:
+        xp, points, (lo, hi) = checks.host(points, self.bounds(points.shape[1]))
+        slack = _EDGE * xp.abs(points)
+        return xp.all((points + slack >= lo[None]) & (points - slack <= hi[None]), axis=1)
 
 
 class Polyhedron(Set):
-    """`H z <= h`."""
+    """`H z <= h` and `A z = b`.
 
-    H: Array
-    h: Array
+    Args:
+        H: One row for each inequality; `None` if there are only equalities.
+        h: Their bounds.
+        A: One row for each equality; by default there are none.
+        b: Their right-hand sides.
 
-    def __init__(self, H: ArrayLike, h: ArrayLike):
-        self.H, self.h = checks.as_float(H, "H", 2), checks.as_float(h, "h", 1)
-        if len(self.H) != self.h.size:
-            raise ValueError(f"H has {len(self.H)} rows, but h has {self.h.size} entries.")
-        self._valid()
+    Raises:
+        ValueError: If the shapes do not match, or an entry is not finite.
+    """
+
+    H: Float[Array, "inequalities n"]
+    h: Float[Array, " inequalities"]
+    A: Float[Array, "equalities n"] | None
+    b: Float[Array, " equalities"] | None
+
+    def __init__(
+        self,
+        H: ArrayLike | None,
+        h: ArrayLike | None,
+        A: ArrayLike | None = None,
+        b: ArrayLike | None = None,
+    ):
+        if (A is None) != (b is None):
+            raise ValueError("A Polyhedron's equalities need both A and b.")
+        self.A, self.b = (None, None) if A is None else _rows(A, b, "A", "b")
+        if H is None and h is None and self.A is not None:
+            H, h = np.zeros((0, self.A.shape[1])), np.zeros(0)
+        self.H, self.h = _rows(H, h, "H", "h")
+        if self.A is not None and self.A.shape[1] != self.dimension:
+            raise ValueError(f"A has {self.A.shape[1]} columns, but H has {self.dimension}.")
+        self.valid()
 
     @property
     def dimension(self) -> int:
         return self.H.shape[1]
 
-    def _valid(self) -> Array:
-        return checks.require_finite(self.H, "H") & checks.require_finite(self.h, "h")
+    def valid(self) -> checks.Flag:
+        valid = np.True_
+        for name in "HhAb" if self.A is not None else "Hh":
+            valid = valid & checks.require_finite(getattr(self, name), name)
+        return valid
 
-    def _constraints(self, n: int) -> Constraints:
-        return Constraints(self.H, self.h, [Nonneg(self.h.size)])
+    def constraints(self, n: int) -> Constraints:
+        if self.A is None or self.b is None:
+            return Constraints(self.H, self.h, [Nonneg(self.h.size)])
+        cones: list[Cone] = [Nonneg(self.h.size), Zero(self.b.size)]
+        return Constraints(jnp.vstack([self.H, self.A]), jnp.append(self.h, self.b), cones)
 
-    def _contains(self, points: Array) -> Array:
-        slack = _EDGE * (jnp.abs(points) @ jnp.abs(self.H.T))
-        return jnp.all(points @ self.H.T - slack <= self.h[None], axis=1)
+    def contains(self, points: Array) -> Any:
+        xp, region, points = checks.host(self, points)
+
+        def below(H: Array, h: Array) -> Any:
+            slack = _EDGE * (xp.abs(points) @ xp.abs(H.T))
+            return xp.all(points @ H.T - slack <= h[None], axis=1)
+
+        inside = below(region.H, region.h)
+        if region.A is None:
+            return inside
+        return inside & below(region.A, region.b) & below(-region.A, -region.b)
+
+    def centre(self, n: int) -> Array:
+        """The origin's projection onto the row that it violates most."""
+        H, h = inequalities(self, n)
+        if not h.size:
+            return jnp.zeros(n)
+        squares = positive_or(jnp.sum(H**2, axis=1), jnp.inf)
+        row = jnp.argmin(h * jax.lax.rsqrt(squares))
+        return H[row] * jnp.minimum(h[row], 0.0) / squares[row]
 
 
-class Ball(Set):
-    """`‖z - center‖ <= radius`, in the Euclidean norm."""
+def _rows(matrix: Any, vector: Any, name: str, bound: str) -> tuple[Array, Array]:
+    matrix, vector = checks.as_float(matrix, name, 2), checks.as_float(vector, bound, 1)
+    if len(matrix) != vector.size:
+        raise ValueError(f"{name} has {len(matrix)} rows, but {bound} has {vector.size} entries.")
+    return matrix, vector
+
+
+class Ball(_Explicit):
+    """`‖z - center‖ <= radius`, in the Euclidean norm.
+
+    Args:
+        center: A vector, or a scalar for every coordinate.
+        radius: A finite, positive number.
+
+    Raises:
+        ValueError: If either is not so.
+    """
 
     center: Array
     radius: Array
+    is_polyhedral: ClassVar[bool] = False
+    is_compact: ClassVar[bool] = True
 
     def __init__(self, center: ArrayLike, radius: ArrayLike):
-        self.center, self.radius = (
-            checks.as_float(center, "center"),
-            checks.as_float(radius, "radius", 0),
-        )
+        self.center = checks.as_float(center, "center")
+        self.radius = checks.as_float(radius, "radius", 0)
         if self.center.ndim > 1:
             raise ValueError(f"center must be a vector, but has shape {self.center.shape}.")
-        with jax.ensure_compile_time_eval():
-            self._valid()
+        self.valid()
 
     @property
     def dimension(self) -> int | None:
         return self.center.size if self.center.ndim else None
 
-    def _valid(self) -> Array:
-        sized = jnp.isfinite(self.radius) & (self.radius > 0)
+    def valid(self) -> checks.Flag:
+        _, radius = checks.host(self.radius)
         return checks.require_finite(self.center, "center") & checks.require(
-            sized, "The radius of a Ball must be finite and positive; use Reals for all of space."
+            (radius > 0) & (radius < np.inf),
+            "The radius of a Ball must be finite and positive; use Reals for all of space.",
         )
 
-    def _centre(self, n: int) -> Array:
+    def centre(self, n: int) -> Array:
         return jnp.broadcast_to(self.center, n)
 
-    def _bounds(self, n: int) -> tuple[Array, Array]:
-        return self._centre(n) - self.radius, self._centre(n) + self.radius
+    def bounds(self, n: int) -> Bounds:
+        xp, center, radius = checks.host(self.center, self.radius)
+        return xp.broadcast_to(center - radius, n), xp.broadcast_to(center + radius, n)
 
-    def _constraints(self, n: int) -> Constraints:
+    def constraints(self, n: int) -> Constraints:
         return Constraints(
-            jnp.eye(n + 1)[:, 1:], jnp.append(self.radius, self._centre(n)), [SOC(n + 1)]
+            jnp.eye(n + 1)[:, 1:], jnp.append(self.radius, self.centre(n)), [SOC(n + 1)]
         )
 
-    def _contains(self, points: Array) -> Array:
-        distance = jnp.linalg.norm(points - self._centre(points.shape[1])[None], axis=1)
-        return distance <= self.radius * (1 + _EDGE)
+    def contains(self, points: Array) -> Any:
+        xp, ball, points = checks.host(self, points)
+        distance = xp.linalg.norm(points - ball.center.reshape(1, -1), axis=1)
+        return distance <= ball.radius * (1 + _EDGE)
 
-    def _reach(self, directions: Array) -> Array:
+    def reach(self, directions: Array) -> Array:
         square = jnp.sum(directions**2, axis=1)
         length = jnp.where(square > 0, jnp.sqrt(positive_or(square, 1.0)), 0.0)
-        return directions @ self._centre(directions.shape[1]) + self.radius * length
+        return directions @ self.centre(directions.shape[1]) + self.radius * length
 
 
-class Intersection(Set):
+class Combination(Set):
+    """A set made of others."""
+
     sets: tuple[Set, ...]
 
+    @property
+    def is_box(self) -> bool:
+        return all(part.is_box for part in self.sets)
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return all(part.is_polyhedral for part in self.sets)
+
+    def valid(self) -> checks.Flag:
+        xp, flags = checks.host([part.valid() for part in self.sets])
+        return xp.all(xp.stack(flags))
+
+
+class Intersection(Combination):
     def __init__(self, *sets: Set):
-        self.sets = tuple(part for whole in sets for part in as_set(whole, "Each part")._parts())
+        self.sets = tuple(part for whole in sets for part in as_set(whole, "Each part").parts())
         if len(sizes := {part.dimension for part in self.sets} - {None}) > 1:
             raise ValueError(f"Sets of dimensions {sizes} cannot be intersected.")
+
+    def __repr__(self) -> str:
+        return " & ".join(map(repr, self.sets))
 
     @property
     def dimension(self) -> int | None:
         return next((part.dimension for part in self.sets if part.dimension is not None), None)
 
-    def _parts(self) -> tuple[Set, ...]:
+    def parts(self) -> tuple[Set, ...]:
         return self.sets
 
-    def _valid(self) -> Array:
-        return jnp.all(jnp.stack([part._valid() for part in self.sets]))
-
-    def _constraints(self, n: int) -> Constraints:
-        A, b, cones = zip(*(part._constraints(n) for part in self.sets), strict=True)
+    def constraints(self, n: int) -> Constraints:
+        A, b, cones = zip(*(part.constraints(n) for part in self.sets), strict=True)
         return Constraints(
             jnp.concatenate(A), jnp.concatenate(b), [c for some in cones for c in some]
         )
 
-    def _contains(self, points: Array) -> Array:
-        return jnp.all(jnp.stack([part._contains(points) for part in self.sets]), axis=0)
+    def contains(self, points: Array) -> Any:
+        xp, flags = checks.host([part.contains(points) for part in self.sets])
+        return xp.all(xp.stack(flags), axis=0)
 
-    def _bounds(self, n: int) -> tuple[Array, Array]:
-        lo, hi = zip(*(part._bounds(n) for part in self.sets), strict=True)
-        return jnp.max(jnp.stack(lo), axis=0), jnp.min(jnp.stack(hi), axis=0)
+    def bounds(self, n: int) -> Bounds:
+        xp, boxes = checks.host([part.bounds(n) for part in self.sets])
+        lo, hi = zip(*boxes, strict=True)
+        return xp.max(xp.stack(lo), axis=0), xp.min(xp.stack(hi), axis=0)
 
-    def _centre(self, n: int) -> Array:
-        centres = jnp.stack([part._centre(n) for part in self.sets])
-        return jnp.clip(centres[jnp.argmax(jnp.abs(centres).sum(axis=1))], *self._bounds(n))
+    def tight_bounds(self, n: int) -> Bounds:
+        explicit = self.is_box or all(isinstance(part, _Explicit) for part in self.sets)
+        return self.bounds(n) if explicit else super().tight_bounds(n)
 
-    def _reach(self, directions: Array) -> Array:
-        if is_box(self):
-            return box_reach(directions, *self._bounds(directions.shape[1]))
-        return super()._reach(directions)
+    def centre(self, n: int) -> Array:
+        centres = jnp.stack([part.centre(n) for part in self.sets])
+        return jnp.clip(centres[jnp.argmax(jnp.abs(centres).sum(axis=1))], *self.bounds(n))
 
 
 def as_set(value: Set | Sequence[Set], name: str) -> Set:
@@ -302,25 +448,9 @@ def as_set(value: Set | Sequence[Set], name: str) -> Set:
     return value
 
 
-def is_box(region: Set) -> bool:
-    return all(isinstance(part, Box | Reals) for part in region._parts())
-
-
-def is_polyhedral(region: Set) -> bool:
-    return not any(isinstance(part, Ball) for part in region._parts())
-
-
-def tight_bounds(region: Set, n: int) -> tuple[Array, Array]:
-    """The smallest box around the set; a polyhedron costs `2n` linear programs."""
-    if not any(isinstance(part, Polyhedron) for part in region._parts()):
-        return region._bounds(n)
-    reach = region._reach(jnp.concatenate([-jnp.eye(n), jnp.eye(n)]))
-    return -reach[:n], reach[n:]
-
-
-def inequalities(region: Set, n: int) -> tuple[Array, Array]:
+def inequalities(region: Set, n: int) -> tuple[Float[Array, "sides n"], Float[Array, " sides"]]:
     """A polyhedral set as `H z <= h`."""
-    H, h, cones = region._constraints(n)
+    H, h, cones = region.constraints(n)
     start = 0
     for cone in cones:
         if isinstance(cone, Zero):
@@ -330,10 +460,12 @@ def inequalities(region: Set, n: int) -> tuple[Array, Array]:
     return H, h
 
 
-def around(samples: Array, axis: int | None = 0) -> Box:
-    """The range of the samples, widened on both sides by a tenth of itself."""
-    with jax.ensure_compile_time_eval():
-        clean = jnp.where(jnp.isfinite(samples), samples, 0.0)
-        lo, hi = jnp.min(clean, axis=axis), jnp.max(clean, axis=axis)
-        margin = 0.1 * jnp.where(hi > lo, hi - lo, jnp.abs(hi))
-        return Box(lo - margin, hi + margin)
+def around(samples: Array, weights: Array | None = None, axis: int | None = 0) -> Box:
+    """The range of the samples that have weight, widened on both sides by a tenth of itself."""
+    xp, samples, weights = checks.host(samples, weights)
+    clean = xp.where(xp.isfinite(samples), samples, 0.0)
+    if weights is not None:
+        clean = xp.where(weights[:, None] > 0, clean, clean[xp.argmax(weights)][None])
+    lo, hi = xp.min(clean, axis=axis), xp.max(clean, axis=axis)
+    margin = 0.1 * xp.where(hi > lo, hi - lo, xp.abs(hi))
+    return Box(lo - margin, hi + margin)

@@ -1,169 +1,160 @@
-"""The compiled stages of a solve: reformulate, iterate, and read off the decision."""
+"""The compiled part of a solve: build the program, iterate, and read off the decision."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxrs import compiling
-from jaxrs.conic import derivative, driver, options
+from jaxrs.compiled import stored, stored_shapes
+from jaxrs.conic import driver, report
 from jaxrs.conic.driver import Outcome
 from jaxrs.conic.lanes import in_lanes
 from jaxrs.conic.method import Start
 from jaxrs.conic.options import Options
-from jaxrs.conic.results import Result, alike, failed_value
-from jaxrs.conic.status import Status, has_answer, verdict
-from jaxrs.satisficing import dual_rule, primal_rule, quadratic
-from jaxrs.satisficing.assembly import Goal, Reformulation, assemble
-from jaxrs.satisficing.evaluations import QuadraticForm
+from jaxrs.conic.results import alike, failed_value
+from jaxrs.conic.status import Status, code, has_answer, initial
+from jaxrs.conic.termination import OBJECTIVE_ALLOWANCE, OBJECTIVE_FLOOR
+from jaxrs.precision import exact_products
+from jaxrs.records import replace
+from jaxrs.satisficing.assembly import Reformulation, assemble
+from jaxrs.satisficing.guarantee import Guarantee
 from jaxrs.satisficing.model import Model
-from jaxrs.satisficing.recourse import Recourse
+from jaxrs.satisficing.question import Adversary, Question
 from jaxrs_kernels import trees
 
-_SMALL = 5000  # numbers in the samples
+# A target is tried until the error has not halved for this many blocks. Only then is Z0 needed.
+_TRIAL_BLOCKS = 12
+# The passes of one solve. A question other than satisficing, or one that knows Z0, has only the last.
+_TRIAL, _EMPIRICAL, _FINAL, _DONE = range(4)
 
 
-class Decision(Result):
-    """A decision `x`, with its fragility `k`, its `value`, or both, as the question has them."""
+class Answer(NamedTuple):
+    """What a solve found, in the model's own units. Nothing here has a derivative."""
 
     x: Array
-    k: Array | Any  # None where the question has no such thing
-    value: Array | Any
+    k: Array
+    value: Array
     status: Array
     iterations: Array
-    derivative_residual: Array | None = None
-    _start: Start | None = None
+    start: Start
+    outcome: Outcome
 
 
-def decide(
-    goal: Goal,
-    model: Model,
-    parameter: Array,
-    chosen: Options,
-    z0: Array | None = None,
-    start: Start | None = None,
-    probe: Array | None = None,
-) -> Decision:
-    """All the stages. Each is compiled apart, so that a derivative reuses the iterations' code."""
-    chosen = options.for_data(chosen, (model, parameter))
-    outcome = _call(run, goal, *jax.lax.stop_gradient((model, parameter, z0, start, chosen)))
-    return _call(finish, goal, model, parameter, outcome, probe)
+def reformulate(model: Model, question: Question) -> Reformulation:
+    situation = model.situation(question)
+    return assemble(situation, model.evaluation.blocks(situation))
 
 
-def is_brief(model: Model, *arguments: Any) -> bool:
-    """Whether this is a plain call on a model so small that compiling is most of its cost."""
-    return model.samples.size <= _SMALL and compiling.is_plain((model, arguments))
+@stored_shapes
+def start_shapes(model: Model, question: Question) -> Start:
+    problem, scales, *_ = reformulate(model, question)
+    return Start(problem.origin(), problem.metric(scales.rows))
 
 
-def _call(stage: Callable[..., Any], goal: Goal, *arguments: Any) -> Any:
-    if is_brief(*arguments):
-        stage = compiling.with_older_emitters(stage)
-    return stage(goal, *arguments)
+class _Pass(NamedTuple):
+    number: Array
+    z0: Array
+    start: Start
+    outcome: Outcome
+    units: Array  # of the loss and of k
+    spent: Array  # iterations on the question itself
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def reformulate(goal: Goal, model: Model, parameter: Array) -> Reformulation:
-    evaluation = model.evaluation
-    if isinstance(evaluation, QuadraticForm):
-        blocks = quadratic.build(model, goal, parameter)
-    elif isinstance(evaluation, Recourse) and evaluation.rule == "primal" and goal.has_fragility:
-        blocks = primal_rule.build(model)
-    else:
-        blocks = dual_rule.build(model, goal, parameter)
-    return assemble(model, goal, parameter, blocks)
+def _iterate(
+    model: Model, question: Question, start: Start, chosen: Options
+) -> tuple[Outcome, Array]:
+    """The passes of a solve, through one copy of the solver.
 
-
-def cold_start(goal: Goal, model: Model, parameter: Array) -> Start:
-    """A start that acts as none, for loops that must pass one every time."""
-
-    def shapes() -> Start:
-        problem, scales, *_ = reformulate(goal, model, parameter)
-        return Start(problem.origin(), problem.metric(scales.rows))
-
-    return jax.tree.map(lambda v: jnp.full(v.shape, jnp.nan, v.dtype), jax.eval_shape(shapes))
-
-
-def leniently(tau: Array, chosen: Options, loss_unit: Array | float) -> Array:
-    """The target, raised by the error that a solved mean loss may have."""
-    return tau + 3 * chosen.tol * jnp.maximum(jnp.abs(tau), 1e-2 * jnp.minimum(1.0, loss_unit))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def run(
-    goal: Goal,
-    model: Model,
-    parameter: Array,
-    z0: Array | None,
-    start: Start | None,
-    chosen: Options,
-) -> Outcome:
-    """The iterations, which are never differentiated. Satisficing needs `z0`, or NaN."""
-
-    def member(
-        model: Model, parameter: Array, z0: Array | None, start: Start | None, chosen: Options
-    ) -> Outcome:
-        problem, scales, loss_unit, _ = reformulate(goal, model, parameter)
-        if start is not None and not alike(
-            start, Start(problem.origin(), problem.metric(scales.rows))
-        ):
-            raise ValueError("warm_start comes from another function or a model of another shape.")
-        valid = model._valid() & trees.all_finite((parameter, problem.b, problem.c))
-        if goal is not Goal.EMPIRICAL:
-            valid &= model.evaluation._require_castable()
-        if z0 is None:
-            return driver.run(problem, scales, start, verdict(valid & (parameter >= 0)), chosen)
-        # Every target above Z0 is feasible and k is bounded, so no certificate is sought.
-        known = verdict(valid, leniently(parameter, chosen, loss_unit) < z0)
-        return driver.run(problem, scales, start, known, chosen, certify=False)
-
-    entries = model.samples.size * (10 if goal is Goal.EMPIRICAL else 300)
-    return in_lanes(member, entries)(model, parameter, z0, start, chosen)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@functools.partial(jax.checkpoint, static_argnums=0, prevent_cse=False)
-def finish(
-    goal: Goal, model: Model, parameter: Array, outcome: Outcome, probe: Array | None
-) -> Decision:
-    """The outcome as a decision, with implicit derivatives in the model and the parameter.
-
-    The checkpoint keeps the forward pass from computing what only an unused derivative needs.
+    Iterates cannot certify that a target is just below `Z0`, but comparing it with `Z0` can. A
+    target that is solved needs no such proof, so the empirical problem is posed only after a trial
+    has stalled. If the target is not below `Z0`, the trial is taken up where it stopped.
     """
-    answered = has_answer(outcome.status)
-    # Selecting, unlike multiplying by zero, keeps a failed member's NaN out of shared gradients.
-    inputs = (model, parameter)
-    model, parameter = trees.where(answered, inputs, jax.lax.stop_gradient(inputs))
-    problem, scales, loss_unit, fragility_unit = reformulate(goal, model, parameter)
-    point, objective = derivative.attach(problem, scales, outcome)
-    x = _clipped(point.x.shared[:-1], *model.decisions._bounds(model.n_x))
-    failed = failed_value(outcome.status)
-    objective *= fragility_unit if goal is Goal.SATISFICE else loss_unit
+    valid = model.valid() & jnp.isfinite(question.parameter)
+    valid &= question.satisficing | (question.parameter >= 0)
+    if question.adversary is not Adversary.ABSENT:
+        valid &= model.evaluation.require_castable() | ~question.moving
 
-    k = value = residual = None
-    if goal.has_fragility:
-        k = objective if goal is Goal.SATISFICE else point.x.shared[-1] * fragility_unit
-        k = jnp.where(answered, _clipped(k, 0.0, jnp.inf), jnp.abs(failed))
-    if goal is not Goal.SATISFICE:
-        value = jnp.where(answered, objective, failed)
-    status = outcome.status
-    if goal is not Goal.EMPIRICAL:
-        fixed, at = jax.lax.stop_gradient((model, x))
-        void = (status == int(Status.SOLVED)) & ~fixed.evaluation._stays_exact(
-            at, fixed._reachable()
+    def one_pass(now: _Pass) -> _Pass:
+        trial, aside = now.number == _TRIAL, now.number == _EMPIRICAL
+        asked = replace(
+            question,
+            parameter=jnp.where(aside, 0.0, question.parameter),
+            satisficing=question.satisficing & ~aside,
+            moving=question.moving & ~aside,
         )
-        status = jnp.where(void, int(Status.OUTSIDE_DOMAIN), status)
-    if probe is not None:
-        cotangent = trees.zeros_like(problem.c)._replace(shared=jnp.append(probe, 0.0))
-        residual = derivative.residual(problem, scales, outcome, cotangent)
-    x = jnp.where(answered, x, jnp.nan)
-    return Decision(x, k, value, status, outcome.iterations, residual, outcome.start)
+        posed = reformulate(model, asked)
+        problem, scales = posed.problem, posed.scales
+        if not alike(start, Start(problem.origin(), problem.metric(scales.rows))):
+            raise ValueError("warm_start comes from another function or a model of another shape.")
+        # Z0 is itself known only to the tolerance.
+        size = jnp.maximum(jnp.abs(now.z0), OBJECTIVE_FLOOR * jnp.minimum(1.0, posed.loss_unit))
+        slack = jnp.where(jnp.isfinite(size), OBJECTIVE_ALLOWANCE * chosen.tol * size, 0.0)
+        status = initial(
+            valid & trees.all_finite((problem.b[0], problem.c.shared)),
+            asked.satisficing & (question.parameter + slack < now.z0),
+        )
+        options = replace(
+            chosen,
+            patience=jnp.where(trial, _TRIAL_BLOCKS, chosen.patience),
+            aim=jnp.where(aside, 1.0, chosen.aim),
+        )
+        before = driver.blank(problem, scales, status, options)
+        before = before._replace(iterations=jnp.where(aside, 0, now.spent))
+        criteria = Guarantee(model.situation(asked), posed)
+        outcome = driver.run(problem, scales, criteria, now.start, before, options, ~aside)
+
+        unsettled = has_answer(outcome.status) & (outcome.status != code(Status.SOLVED))
+        z0 = jnp.where(
+            outcome.status == code(Status.SOLVED), outcome.figures[0], failed_value(outcome.status)
+        )
+        return _Pass(
+            jnp.where(aside, _FINAL, jnp.where(trial & unsettled, _EMPIRICAL, _DONE)).astype(
+                jnp.int32
+            ),
+            jnp.where(aside, z0 * posed.loss_unit, now.z0),
+            trees.where(aside, now.start, Start(outcome.refined, outcome.metric)),
+            outcome,
+            jnp.stack([posed.loss_unit, posed.fragility_unit]),
+            jnp.where(aside, now.spent, outcome.iterations),
+        )
+
+    number = jnp.where(question.satisficing & jnp.isnan(question.z0), code(_TRIAL), code(_FINAL))
+    zero, two = jnp.zeros_like(chosen.tol), jnp.zeros(2, chosen.tol.dtype)
+    nothing = Outcome(start.point, *start, code(0), code(0), zero, zero, two)
+    first = _Pass(number, question.z0.astype(zero.dtype), start, nothing, two, code(0))
+    first = trees.batched_with(valid, first)
+    last = jax.lax.while_loop(lambda now: now.number != _DONE, one_pass, first)
+    return last.outcome, last.units
 
 
-def _clipped(v: Array, lo: ArrayLike, hi: ArrayLike) -> Array:
-    """Remove a violation the size of the tolerance, and keep the derivative."""
-    fixed = jax.lax.stop_gradient(v)
-    return jax.lax.stop_gradient(jnp.clip(fixed, lo, hi)) + (v - fixed)
+@stored
+@exact_products
+def run(model: Model, question: Question, start: Start | None, chosen: Options) -> Answer:
+    """The answer to a question. A start of NaN, or none, is a cold start."""
+
+    def member(model: Model, question: Question, start: Start | None, chosen: Options) -> Answer:
+        start = start or trees.filled(start_shapes(model, question), jnp.nan)
+        outcome, (loss_unit, fragility_unit) = _iterate(model, question, start, chosen)
+        status, shared, (objective, rise) = outcome.status, outcome.point.x.shared, outcome.figures
+        answered, failed = has_answer(status), failed_value(status)
+        x = jnp.clip(shared[:-1], *model.decisions.bounds(model.n_x))
+        k = jnp.maximum(shared[-1] + rise, 0.0) * fragility_unit
+        if question.adversary is not Adversary.ABSENT:
+            void = (status == code(Status.SOLVED)) & question.moving
+            void &= ~jnp.asarray(model.evaluation.stays_exact(x, model.reachable()))
+            status = jnp.where(void, code(Status.OUTSIDE_DOMAIN), status)
+        if chosen.verbose:
+            report.ending(status, outcome.iterations)
+        return Answer(
+            jnp.where(answered, x, jnp.nan),
+            jnp.where(answered, k, jnp.abs(failed)),
+            jnp.where(answered, objective * loss_unit, failed),
+            status,
+            outcome.iterations,
+            outcome.start,
+            outcome,
+        )
+
+    entries = model.samples.size * (10 if question.adversary is Adversary.ABSENT else 300)
+    return in_lanes(member, entries)(model, question, start, chosen)

@@ -18,7 +18,7 @@ from jaxrs.satisficing.dual_forms import DualForm
 from jaxrs.satisficing.evaluations import Dualisable
 from jaxrs.satisficing.recourse import optimal_value
 from jaxrs.satisficing.sets import Set
-from jaxrs_kernels import trees
+from jaxrs.satisficing.situation import Situation
 from jaxrs_kernels.blocks import positive_or
 
 
@@ -28,7 +28,7 @@ class Transshipment(Dualisable):
     order_cost: Array
     costs: Array  # moving from node i to node j; the last row orders in an emergency
 
-    def _bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
+    def bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
         return self
 
     def __call__(self, x: Array, z: Array) -> Array:
@@ -41,12 +41,13 @@ class Transshipment(Dualisable):
         program = ConeProgram(signs @ A, b, x - z, cones=[Nonneg(b.size)])
         return self.order_cost @ x - optimal_value(program)
 
-    def _valid(self) -> Array:
-        return trees.all_finite(self) & checks.require(
-            self.costs >= 0, "emergency_cost and transport_cost must not be negative."
+    def valid(self) -> checks.Flag:
+        _, costs = checks.host(self.costs)
+        return super().valid() & checks.require(
+            costs >= 0, "emergency_cost and transport_cost must not be negative."
         )
 
-    def _dual(self, cast: bool, centre: Array, samples: Array) -> DualForm:
+    def dual_form(self, situation: Situation) -> DualForm:
         """On the features `(1, ρ / price)`, where `ρ` holds the nodes' prices."""
         n = self.order_cost.size
         price = jax.lax.stop_gradient(jnp.mean(self.costs[-1]))
@@ -56,4 +57,6 @@ class Transshipment(Dualisable):
         tensor = tensor.at[node + 1, node, n].set(-price).at[node + 1, n, node].set(price)
         eye, cone = jnp.eye(n + 1), Orthant(jnp.asarray(False))
         lift = NetworkLift(self.costs / price)
-        return DualForm(Biaffine(tensor), eye, jnp.zeros(n + 1), eye[0], cone, lift)
+        # No price is above the cost of an emergency order.
+        box = jax.lax.stop_gradient((eye[0], jnp.append(1.0, self.costs[-1] / price)))
+        return DualForm(Biaffine(tensor), eye, jnp.zeros(n + 1), eye[0], cone, lift, box)

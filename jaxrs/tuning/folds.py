@@ -1,4 +1,4 @@
-"""Cross-validation folds, solved and scored as one batch."""
+"""Cross-validation folds. They differ by data alone, so one executable solves them all."""
 
 import functools
 from collections.abc import Callable
@@ -10,20 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxrs import checks
-from jaxrs.conic.options import Options
+from jaxrs.compiled import stored
 from jaxrs.records import replace
-from jaxrs.satisficing import stages
-from jaxrs.satisficing.assembly import Goal
+from jaxrs.satisficing import solving
 from jaxrs.satisficing.model import Model
 
 Metric = Callable[[Array, Array], Array]
-Position = dict[str, Array]  # logarithms of the "margin" τ - Z0 and, if it is tuned, of "gamma"
+# Logarithms of the "margin" τ - Z0 and, where they are tuned, of "gamma" and of each "scale".
+Position = dict[str, Any]
 
 
 def split(
     samples: np.ndarray, folds: int, shuffle: bool, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Training and validation samples for each fold, all of one size so that they batch.
+    """Training and validation samples for each fold, all of one size.
 
     In time order, each fold trains on a window and validates on the block right after it.
     """
@@ -39,59 +39,57 @@ def split(
     return samples[rows[:, :-block]], samples[rows[:, -block:]]
 
 
-class Folds(NamedTuple):
-    model: Model
-    training: Array
-    validation: Array
-    z0: Array
-    chosen: Options
+class Fold(NamedTuple):
+    training: Model
+    held_out: Model
+    share: float  # of the validation loss
 
 
-def with_gamma(model: Model, position: Position) -> Model:
-    if "gamma" not in position:
-        return model
-    return replace(model, penalty=replace(model.penalty, gamma=jnp.exp(position["gamma"])))
+def by_rows(model: Model, folds: int, shuffle: bool, seed: int) -> list[Fold]:
+    weights = np.asarray(model.weights())
+    training, held_out = split(np.flatnonzero(weights > 0), folds, shuffle, seed)
+    # A small model's folds take the size of the whole, whose executable then serves them too.
+    size = solving.bucket(len(weights) if solving.is_small(model) else training.shape[1])
+    shares = weights[held_out].sum(axis=1) / weights[held_out].sum()
+    return [
+        Fold(model.on_rows(kept, size), model.on_rows(left, len(left)), share)
+        for kept, left, share in zip(training, held_out, shares, strict=True)
+    ]
 
 
-def _score(metric: Metric | None, model: Model, x: Array, held_out: Array) -> Array:
-    return jnp.mean(model.losses(x, held_out) if metric is None else metric(x, held_out))
+def by_validation(model: Model, validation: Any) -> list[Fold]:
+    weights = np.asarray(model.weights())
+    training = model.on_rows(np.flatnonzero(weights > 0), solving.bucket(len(weights)))
+    return [Fold(training, model.with_samples(validation, "validation"), 1.0)]
+
+
+def at_position(model: Model, position: Position) -> Model:
+    """The model with the penalty that a position stands for. A scale of zero stays zero."""
+    fields = {name: np.exp(value) for name, value in position.items() if name != "margin"}
+    if "scale" in fields:
+        fields["scale"] = fields["scale"] * (model.scale() > 0)
+    return replace(model, penalty=replace(model.penalty, **fields))
+
+
+def _mean(scores: Array, model: Model) -> Array:
+    """Weighted, if there is one score for each sample."""
+    each = jnp.shape(scores) == model.samples.shape[:1]
+    return jnp.asarray(model.weights()) @ scores if each else jnp.mean(scores)
+
+
+@stored
+def _mean_loss(held_out: Model, x: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda x: _mean(held_out.losses(x), held_out))(x)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def baseline(metric: Metric | None, folds: Folds) -> tuple[stages.Decision, Array, Array]:
-    def one(training: Array, held_out: Array) -> tuple[stages.Decision, Array, Array]:
-        model = replace(folds.model, samples=training)
-        found = stages.decide(Goal.EMPIRICAL, model, jnp.zeros(()), folds.chosen)
-        return found, _score(metric, model, found.x, held_out), jnp.std(model.losses(found.x))
-
-    # These solves are brief and run once, so a loop saves more in compilation than it costs.
-    return jax.lax.map(lambda fold: one(*fold), (folds.training, folds.validation))
+def _mean_metric(metric: Metric, held_out: Model, x: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda x: _mean(metric(x, held_out.samples), held_out))(x)
 
 
-def _posed(folds: Folds, position: Position, training: Array, z0: Array) -> tuple[Model, Array]:
-    model = replace(with_gamma(folds.model, position), samples=training)
-    return model, z0 + jnp.exp(position["margin"])
-
-
-@jax.jit
-def run(folds: Folds, position: Position, starts: Any) -> Any:
-    def one(training: Array, z0: Array, start: Any) -> Any:
-        model, tau = _posed(folds, position, training, z0)
-        return stages.run(Goal.SATISFICE, model, tau, z0, start, folds.chosen)
-
-    return jax.vmap(one)(folds.training, folds.z0, starts)
-
-
-def _validate(metric: Metric | None, folds: Folds, position: Position, outcomes: Any) -> Any:
-    def one(training: Array, held_out: Array, z0: Array, outcome: Any) -> Any:
-        model, tau = _posed(folds, position, training, z0)
-        found = stages.finish(Goal.SATISFICE, model, tau, outcome, None)
-        return _score(metric, model, found.x, held_out), found
-
-    parts = (folds.training, folds.validation, folds.z0, outcomes)
-    scores, found = jax.lax.map(lambda fold: one(*fold), parts)
-    return jnp.mean(scores), found
-
-
-value = jax.jit(_validate, static_argnums=0)
-gradient = jax.jit(jax.grad(_validate, argnums=2, has_aux=True), static_argnums=0)
+def score(metric: Metric | None, fold: Fold, x: Array) -> tuple[float, np.ndarray]:
+    """A fold's part of the validation loss, and its gradient in `x`."""
+    value, slope = (
+        _mean_loss(fold.held_out, x) if metric is None else _mean_metric(metric, fold.held_out, x)
+    )
+    return fold.share * float(value), fold.share * np.asarray(slope)

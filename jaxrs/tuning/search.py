@@ -1,106 +1,96 @@
-"""Visiting targets, each started from the last, and descending from one."""
+"""The validation loss as a function of the tuned logarithms, with its implicit gradient."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxrs import workers
+from jaxrs.conic import options
+from jaxrs.conic.options import Options
 from jaxrs.conic.status import Status
 from jaxrs.records import replace
-from jaxrs.satisficing import stages
-from jaxrs.satisficing.assembly import Goal
-from jaxrs.tuning.folds import Folds, Metric, Position, gradient, run, value
+from jaxrs.satisficing import question, sensitivity, solving, stages
+from jaxrs.satisficing.model import Model
+from jaxrs.satisficing.question import Question
+from jaxrs.satisficing.stages import Answer
+from jaxrs.tuning.folds import Fold, Metric, Position, at_position, score
 
-if TYPE_CHECKING:
-    import optax
-
-# Every step is judged by its loss, so a gradient right to a few digits serves, at far less cost.
-_AIM, _SLOPE_TOLERANCE = 0.1, 1e-3
-_RESOLUTION = 1e-2  # a smaller step in the logarithms ends a descent
+# Every step is judged by its loss, so a gradient right to a few digits serves, at far less cost:
+# a descent's solves aim at this share of the tolerance, and its linear solves at this residual.
+_AIM, _SLOPE_TOLERANCE = 0.1, 1e-4
 
 
 class Trial(NamedTuple):
     position: Position
     loss: float
-    descent: int
+    descent: int  # 0 for the sweep
+
+
+class _Solved(NamedTuple):
+    answer: Answer
+    loss: float
+    slope: np.ndarray  # of that loss, in x
 
 
 class Search:
-    """Evaluates positions, and remembers them."""
+    """Evaluates positions, each started from the last, and remembers them."""
 
-    def __init__(self, folds: Folds, metric: Metric | None, shown: Any):
-        self.folds, self.metric, self.shown = folds, metric, shown
+    def __init__(
+        self, folds: list[Fold], z0: list[float], chosen: Options, metric: Metric | None, shown: Any
+    ):
+        self.folds, self.z0, self.chosen, self.metric, self.shown = folds, z0, chosen, metric, shown
         self.trials: list[Trial] = []
-        self.best: tuple[Trial, stages.Decision] | None = None
-        one = replace(folds.model, samples=folds.training[0])
-        self.starts = jax.tree.map(
-            lambda v: np.full((len(folds.z0), *v.shape), np.nan),
-            stages.cold_start(Goal.SATISFICE, one, jnp.zeros(())),
-        )
+        self.latest: list[_Solved] = []
+        self.best: tuple[Trial, list[Answer]] | None = None
 
-    def visit(self, position: Position, descent: int) -> tuple[float, Any]:
-        """Solve every fold, starting from the last position visited."""
-        position = {name: jnp.asarray(float(v), jnp.float64) for name, v in position.items()}
-        chosen = replace(self.folds.chosen, aim=jnp.asarray(_AIM if descent else 1.0, jnp.float64))
-        outcomes = run(self.folds._replace(chosen=chosen), position, self.starts)
-        loss, found = value(self.metric, self.folds, position, outcomes)
-        self.starts = found._start
-        solved = (np.asarray(found.status) == Status.SOLVED).all() and np.isfinite(loss)
-        trial = Trial(position, float(loss) if solved else np.inf, descent)
+    def _posed(self, fold: int, position: Position) -> tuple[Model, Question]:
+        z0 = np.array(self.z0[fold])
+        asked = question.satisfice(np.array(z0 + np.exp(position["margin"])), z0)
+        return at_position(self.folds[fold].training, position), asked
+
+    def _solve(self, fold: int, position: Position, chosen: Options) -> _Solved:
+        posed = self._posed(fold, position)
+        start = self.latest[fold].answer.start if self.latest else solving.cold(*posed)
+        answer = stages.run(*posed, start, chosen)
+        return _Solved(answer, *score(self.metric, self.folds[fold], answer.x))
+
+    def visit(self, position: Position, descent: int) -> float:
+        """The loss at a position; infinite if a fold fails."""
+        chosen = replace(self.chosen, aim=np.array(_AIM if descent else 1.0))
+        folds = range(len(self.folds))
+        self.latest = list(workers.each(lambda i: self._solve(i, position, chosen), folds))
+        loss = sum(solved.loss for solved in self.latest)
+        failed = any(int(solved.answer.status) != Status.SOLVED for solved in self.latest)
+        trial = Trial(position, np.inf if failed or not np.isfinite(loss) else loss, descent)
         self.trials.append(trial)
         if self.best is None or trial.loss < self.best[0].loss:
-            self.best = trial, found
+            self.best = trial, [solved.answer for solved in self.latest]
         self.shown.set_postfix(loss=f"{self.best[0].loss:.6g}", refresh=False)
         self.shown.update()
-        return trial.loss, outcomes
+        return trial.loss
 
-    def descend(
-        self,
-        position: Position,
-        optimizer: "optax.GradientTransformation",
-        steps: int,
-        limits: dict[str, Any],
-        number: int,
-    ) -> None:
-        import optax  # here, so that importing the solver stays quick
+    def slope(self) -> Position | None:
+        """The gradient at the latest position, or `None` if it cannot be trusted."""
+        position = self.trials[-1].position
 
-        optimizer, state = optax.with_extra_args_support(optimizer), optimizer.init(position)
-        for step in range(steps + 1):
-            loss, outcomes = self.visit(position, number)
-            if step == steps or not np.isfinite(loss):
-                return
-            position = self.trials[-1].position
-            outcomes = outcomes._replace(
-                tolerance=jnp.maximum(outcomes.tolerance, _SLOPE_TOLERANCE)
+        def pulled(fold: int, solved: _Solved) -> Position | None:
+            model, asked = self._posed(fold, position)
+            outcome = solved.answer.outcome._replace(tolerance=np.array(_SLOPE_TOLERANCE))
+            penalty, tau, check = sensitivity.pull_back(model, asked, outcome, solved.slope)
+            if not check.trusted:
+                return None
+            slopes = {"margin": float(tau) * np.exp(position["margin"])}
+            for name in position.keys() - slopes.keys():
+                slopes[name] = np.asarray(getattr(penalty, name)) * getattr(model.penalty, name)
+            return slopes
+
+        def of_fold(fold: int) -> Position | None:
+            refined = options.refining(self.chosen)
+            return pulled(fold, self.latest[fold]) or pulled(
+                fold, self._solve(fold, position, refined)
             )
-            slope, _ = gradient(self.metric, self.folds, position, outcomes)
-            updates, state = optimizer.update(slope, state, position, value=loss)
-            moved: Any = optax.apply_updates(position, updates)
-            moved = {name: np.clip(v, *limits[name]) for name, v in moved.items()}
-            if not max(abs(moved[name] - position[name]) for name in moved) > 0:
-                return
-            position = moved
 
-
-def bracketing_steps(first: float) -> "optax.GradientTransformation":
-    """Steps against the gradient's sign, which grow until it turns and halve from then on.
-
-    The size of the gradient is no guide here: it has the loss's units, and jumps at kinks.
-    """
-    import optax
-
-    def init(position: Any) -> Any:
-        return {name: (0.0, first, False) for name in position}
-
-    def update(slope: Any, state: Any, position: Any = None) -> tuple[Any, Any]:
-        updates, new = {}, {}
-        for name, (before, size, bracketed) in state.items():
-            sign = float(np.sign(slope[name]))
-            bracketed = bracketed or sign * before < 0
-            size *= 0.5 if bracketed else 1.5 if before else 1.0
-            updates[name] = -sign * size * (size >= _RESOLUTION)
-            new[name] = sign, size, bracketed
-        return updates, new
-
-    return optax.GradientTransformation(init, update)
+        slopes = list(workers.each(of_fold, range(len(self.folds))))
+        if None in slopes:
+            return None
+        return {name: np.sum([slope[name] for slope in slopes], axis=0) for name in position}

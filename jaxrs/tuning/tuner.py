@@ -6,22 +6,22 @@ that, so a coarse sweep comes first, and gradient steps then refine the sweep's 
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import checks
-from jaxrs.conic import options
+from jaxrs import checks, workers
 from jaxrs.conic.results import Result
 from jaxrs.conic.status import require_solved
 from jaxrs.progress import bar
+from jaxrs.records import replace
 from jaxrs.satisficing import solving
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import Budgeted
-from jaxrs.tuning.folds import Folds, Metric, baseline, split, with_gamma
-from jaxrs.tuning.search import Search, bracketing_steps
+from jaxrs.satisficing.solving import Decision
+from jaxrs.tuning.descent import BracketingSteps, OptaxSteps, descend
+from jaxrs.tuning.folds import Fold, Metric, Position, at_position, by_rows, by_validation, score
+from jaxrs.tuning.search import Search
 
 if TYPE_CHECKING:
     import optax
@@ -31,6 +31,9 @@ _SWEEP = np.geomspace(30, 1e-3, 16)
 _LIMITS = (1e-5, 1e3)
 _SPACING = float(np.log(_SWEEP[0] / _SWEEP[1]))
 _VALLEYS = 2
+# Scales start with steps of this size in their logarithms, take this many for each of `steps`, and
+# stay within this factor of where they began.
+_SCALE_STEP, _SCALE_ROUNDS, _SCALE_RANGE = 0.2, 2, 100.0
 
 
 class History(NamedTuple):
@@ -43,7 +46,21 @@ class History(NamedTuple):
 
 
 class Tuned(Result):
-    """The best target seen, and the decision for it on all of the model's samples."""
+    """The best target seen, and the decision for it on all of the model's samples.
+
+    Attributes:
+        tau: The target.
+        gamma: The budget, if it was tuned.
+        x: The decision.
+        k: Its fragility.
+        status: That of the last solve, as an integer.
+        validation_loss: The loss that the target was chosen by.
+        z0: The empirical optimum.
+        empirical_x: The empirical decision.
+        empirical_validation_loss: Its validation loss.
+        history: Every point tried, with the fields `tau`, `gamma`, `validation_loss` and `descent`.
+        scale: The penalty's scale for each coordinate of a sample, if it was tuned.
+    """
 
     tau: Array
     gamma: Array | None
@@ -55,6 +72,7 @@ class Tuned(Result):
     empirical_x: Array
     empirical_validation_loss: Array
     history: History
+    scale: Array | None = None
 
 
 def _valleys(losses: np.ndarray) -> np.ndarray:
@@ -75,6 +93,7 @@ def tune(
     shuffle: bool = True,
     seed: int = 0,
     gamma: bool = False,
+    scale: bool = False,
     optimizer: "optax.GradientTransformation | None" = None,
     metric: Metric | None = None,
     steps: int = 7,
@@ -84,86 +103,121 @@ def tune(
     """Find the target with the least validation loss, and satisfice at it.
 
     Args:
+        model: The model. Its sample weights go into the folds and into their scores.
         folds: The number of cross-validation folds, unless `validation` is given.
         validation: Held-out samples to score on, in place of folds.
         shuffle: `False` keeps time order: each fold validates on samples after its training ones.
+        seed: For the shuffle.
         gamma: Also tune the Γ of a `Budgeted` penalty, between 1 and the samples' dimension.
-        optimizer: An optax optimiser for the logarithms of `τ - Z0` and Γ.
+        scale: Also tune the penalty's scale, one for each coordinate, from the best target found.
+        optimizer: An optax optimiser for the logarithms of `τ - Z0`, Γ and the scales.
         metric: `metric(x, samples)`, a differentiable score to minimise; by default the mean loss.
         steps: The most gradient steps from each starting point.
         progress: Whether to show a bar; by default, on a terminal.
-        settings: `method`, `tol`, `max_iter` and `verbose`, as in `solve`.
+        **settings: `method`, `tol`, `max_iter` and `verbose`, as in `solve`.
+
+    Returns:
+        A `Tuned`.
+
+    Raises:
+        ValueError: If the model is traced, there are too few samples for the folds, or an argument
+            does not suit the model.
+        RuntimeError: If the empirical problem, or every target tried, is not solved.
     """
-    samples, steps = checks.concrete(model.samples), checks.as_count(steps, "steps", 0)
-    if samples is None:
+    checks.require_known(settings, ["method", "tol", "max_iter", "verbose"])
+    chosen, steps = solving.read(model, **settings).chosen, checks.as_count(steps, "steps", 0)
+    if checks.host(model)[0] is not np:
         raise ValueError("tune runs on the host, so it cannot be used under jit, vmap or grad.")
     if gamma and not isinstance(model.penalty, Budgeted):
         raise ValueError("gamma=True needs a model with a Budgeted penalty.")
-    chosen = options.choose("admm", **settings)
-    model.evaluation._require_castable()
-    if validation is None:
-        training, held_out = split(samples, folds, shuffle, seed)
-    else:
-        training = samples[None]
-        held_out = np.asarray(model._with_samples(validation, "validation").samples)[None]
-    data = Folds(model, jnp.asarray(training), jnp.asarray(held_out), jnp.zeros(0), chosen)
-    plain, plain_scores, spreads = baseline(metric, data)
-    require_solved(plain.status, "Tuning failed: the empirical problem")
-    unit = _margin_unit(model, float(np.mean(spreads)), float(np.mean(plain.value)))
+    if scale:
+        model = replace(model, penalty=replace(model.penalty, scale=model.scale()))
+    parts = (
+        by_rows(model, folds, shuffle, seed)
+        if validation is None
+        else by_validation(model, validation)
+    )
+    plain = list(workers.each(lambda fold: solving.empirical(fold.training, **settings), parts))
+    require_solved(
+        np.array([found.status for found in plain]), "Tuning failed: the empirical problem"
+    )
+    unit = _margin_unit(parts, plain)
 
-    dimension = samples.shape[1]
+    dimension, fixed = model.samples.shape[1], {}
     limits = {"margin": np.log(unit * np.array(_LIMITS)), "gamma": np.log([1, dimension])}
-    fixed = {}
     if gamma and isinstance(model.penalty, Budgeted):
-        fixed["gamma"] = np.log(np.clip(model.penalty.gamma, 1, dimension))
-    with bar(len(_SWEEP) + 4 * gamma + _VALLEYS * (steps + 1), "tuning", progress) as shown:
-        search = Search(data._replace(z0=plain.value), metric, shown)
-        losses = [search.visit({"margin": m, **fixed}, 0)[0] for m in np.log(unit * _SWEEP)]
-        origins = [search.trials[i].position for i in _valleys(np.array(losses))]
-        if gamma and origins:
-            for value in np.linspace(0, np.log(dimension), 4):
-                search.visit({**origins[0], "gamma": value}, 0)
-            origins[0] = min(search.trials, key=lambda trial: trial.loss).position
-        for number, origin in enumerate(origins, 1):
-            search.descend(
-                origin, optimizer or bracketing_steps(_SPACING / 2), steps, limits, number
-            )
-    assert search.best is not None
-    best, found = search.best
-    require_solved(found.status, "Tuning failed: every target tried")
+        fixed["gamma"] = np.log(np.clip(float(model.penalty.gamma), 1, dimension))
 
-    if validation is None:
-        plain = solving.empirical(model, **settings)
-        tau = plain.value + jnp.exp(best.position["margin"])
-        found = solving.satisfice(with_gamma(model, best.position), tau, **settings)
-    else:
-        plain, found = jax.tree.map(lambda field: field[0], (plain, found))
-    tried = {name: np.exp([t.position[name] for t in search.trials]) for name in best.position}
+    def rule(first: float) -> BracketingSteps | OptaxSteps:
+        return BracketingSteps(first) if optimizer is None else OptaxSteps(optimizer)
+
+    visits = len(_SWEEP) + 4 * gamma + (_VALLEYS + scale * _SCALE_ROUNDS) * (steps + 1)
+    with bar(visits, "tuning", progress) as shown:
+        search = Search(parts, [float(found.value) for found in plain], chosen, metric, shown)
+        for origin in _sweep(search, unit, fixed, dimension):
+            descend(search, origin, rule(_SPACING / 2), steps, limits)
+        assert search.best is not None
+        if scale:
+            start = np.log(np.where(model.scale() > 0, model.scale(), 1.0))
+            limits["scale"] = start + np.log(_SCALE_RANGE) * np.array([[-1], [1]])
+            origin = {**search.best[0].position, "scale": start}
+            descend(search, origin, rule(_SCALE_STEP), _SCALE_ROUNDS * steps, limits)
+    best, answers = search.best
+    require_solved(
+        np.array([found.status for found in answers]), "Tuning failed: every target tried"
+    )
+
+    tuned, margin = at_position(model, best.position), np.exp(best.position["margin"])
+    whole = plain[0] if validation is not None else solving.empirical(model, **settings)
+    z0 = float(whole.value)
+    found = (
+        answers[0] if validation is not None else solving.satisfice(tuned, z0 + margin, **settings)
+    )
     history = History(
-        float(plain.value) + tried["margin"],
-        tried.get("gamma"),
+        z0 + np.exp([trial.position["margin"] for trial in search.trials]),
+        np.exp([trial.position["gamma"] for trial in search.trials]) if gamma else None,
         np.array([trial.loss for trial in search.trials]),
         np.array([trial.descent for trial in search.trials]),
     )
+    baseline = sum(score(metric, fold, fit.x)[0] for fold, fit in zip(parts, plain, strict=True))
     return Tuned(
-        plain.value + jnp.exp(best.position["margin"]),
-        jnp.exp(best.position["gamma"]) if gamma else None,
+        checks.as_float(z0 + margin, "tau"),
+        checks.as_float(np.exp(best.position["gamma"]), "gamma") if gamma else None,
         found.x,
         found.k,
         found.status,
-        jnp.asarray(best.loss),
-        plain.value,
-        plain.x,
-        jnp.mean(plain_scores),
+        checks.as_float(best.loss, "validation_loss"),
+        whole.value,
+        whole.x,
+        checks.as_float(baseline, "empirical_validation_loss"),
         history,
+        checks.as_float(tuned.scale(), "scale") if scale else None,
     )
 
 
-def _margin_unit(model: Model, spread: float, z0: float) -> float:
+def _sweep(search: Search, unit: float, fixed: Position, dimension: int) -> list[Position]:
+    """Visit a coarse grid, and return the positions that are worth descending from."""
+    losses = [search.visit({"margin": margin, **fixed}, 0) for margin in np.log(unit * _SWEEP)]
+    origins = [search.trials[i].position for i in _valleys(np.array(losses))]
+    if "gamma" in fixed and origins:
+        for value in np.linspace(0, np.log(dimension), 4):
+            search.visit({**origins[0], "gamma": value}, 0)
+        origins[0] = min(search.trials, key=lambda trial: trial.loss).position
+    return origins
+
+
+def _margin_unit(folds: list[Fold], plain: list[Decision]) -> float:
     """The spread of the samples' losses; if they are all alike, the loss across the support."""
-    if spread > 1e-6 * max(abs(z0), 1e-3):
-        return spread
-    corners = jnp.stack(model.support._bounds(model.samples.shape[1]))
-    corners = jnp.where(jnp.isfinite(corners), corners, model.samples[:1])
-    reach = float(jnp.max(jnp.abs(model.losses(model.decisions._centre(model.n_x), corners) - z0)))
-    return reach / 10 if 0 < reach < np.inf else 1.0
+    spreads = []
+    for fold, found in zip(folds, plain, strict=True):
+        losses, weights = np.asarray(fold.training.losses(found.x)), fold.training.weights()
+        spreads.append(np.sqrt(weights @ (losses - weights @ losses) ** 2))
+    model, z0 = folds[0].training, np.mean([float(found.value) for found in plain])
+    if np.mean(spreads) > 1e-6 * max(abs(z0), 1e-3):
+        return float(np.mean(spreads))
+    corners = np.stack(model.support.bounds(model.samples.shape[1]))
+    corners = np.where(np.isfinite(corners), corners, model.samples[:1])
+    reach = np.max(
+        np.abs(np.asarray(model.losses(model.decisions.centre(model.n_x), corners)) - z0)
+    )
+    return float(reach) / 10 if 0 < reach < np.inf else 1.0

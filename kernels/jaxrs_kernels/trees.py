@@ -33,6 +33,11 @@ def zeros_like(a: Tree) -> Tree:
     return jax.tree.map(lambda p: jnp.zeros(p.shape, p.dtype), a)
 
 
+def filled(a: Tree, value: float) -> Tree:
+    """A constant in the shapes of `a`, whose leaves need only a shape and a type."""
+    return jax.tree.map(lambda p: jnp.full(p.shape, value, p.dtype), a)
+
+
 def where(condition: Array, a: Tree, b: Tree) -> Tree:
     return jax.tree.map(lambda p, q: jnp.where(condition, p, q), a, b)
 
@@ -56,8 +61,12 @@ def flat(a: Tree) -> Array:
     return jnp.concatenate(leaves) if leaves else jnp.zeros(0)
 
 
+def total(a: Tree) -> Array:
+    return jnp.asarray(sum(jnp.sum(p) for p in jax.tree.leaves(a)))
+
+
 def dot(a: Tree, b: Tree) -> Array:
-    return jnp.asarray(sum(jnp.sum(p) for p in jax.tree.leaves(multiply(a, b))))
+    return total(multiply(a, b))
 
 
 def norm(a: Tree) -> Array:

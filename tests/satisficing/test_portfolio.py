@@ -9,7 +9,6 @@ import jaxrs
 from jaxrs import Box, Budgeted, Status, empirical, satisfice
 from jaxrs.cli import market
 from jaxrs.models import portfolio
-from jaxrs.satisficing import feasibility
 from tests.support import central_difference, close, external, near, reference, solved
 
 RETURNS = market.draw(100, 11)
@@ -26,23 +25,6 @@ def reference_model(data, case):
 def x_and_k(model, tau):
     found = satisfice(model, tau)
     return found.x, found.k
-
-
-def test_a_first_call_compiles_the_empirical_problem_only_if_it_must(optimised, monkeypatch):
-    monkeypatch.setattr(feasibility, "_compiled", set())
-    model = model_of()
-    first = solved(satisfice(model, -0.1))
-    slope = jax.jvp(lambda tau: x_and_k(model, tau), (-0.1,), (1.0,))[1][0]
-    assert not feasibility._compiled
-    assert satisfice(model, -0.2).status == Status.INFEASIBLE and feasibility._compiled
-    close(satisfice(model, -0.1).x, first.x)
-    close(jax.jvp(lambda tau: x_and_k(model, tau), (-0.1,), (1.0,))[1][0], slope)
-
-    barely = empirical(model).value - 1e-6
-    feasibility._compiled.clear()
-    assert satisfice(model, barely).status == Status.INFEASIBLE
-    feasibility._compiled.clear()
-    assert jax.eval_shape(lambda: satisfice(model, -0.1)).x.shape == (8,)
 
 
 def test_reference_values_and_derivatives(optimised):

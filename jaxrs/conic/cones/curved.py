@@ -42,12 +42,24 @@ class Curved(Skewed):
                 blocks.matmul(blocks.expand(self.cobasis, ndim), blocks.transpose(metric.forward))
             ),
         )
-        return curve.Curve(self._jet, self.lo, self.hi, self.unit, self.depth), frame
+        return curve.Curve(self.jet, self.lo, self.hi, self.unit, self.depth), frame
 
-    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+    def jet(self, u: Array) -> tuple[Array, Array, Array]:
         if self.stacked:
-            return jax.vmap(lambda loss, t: loss._jet(t))(self.loss, u)
-        return self.loss._jet(u)
+            return jax.vmap(lambda loss, t: loss.jet(t))(self.loss, u)
+        return self.loss.jet(u)
+
+    def least(self, coefficients: Array) -> Array:
+        """The minimum of each vector's product with `basis @ (1, ρ, σ)`, over the `(ρ, σ)` above."""
+        constant, lean, rise = blocks.rmatvec(
+            blocks.expand(self.basis, coefficients.ndim + 1), coefficients
+        )
+        u = jnp.clip(-lean / blocks.positive_or(rise, jnp.inf), self.lo, self.hi)
+        value, slope, _ = self.jet(u)
+        least = lean * slope + rise * (u * slope - value)
+        for end in () if self.depth is None else (self.lo, self.hi):
+            least = jnp.minimum(least, lean * self.jet(end)[1] + rise * self.depth)
+        return constant + least
 
     def first_hint(self, rows: Array) -> Array:
         return jnp.zeros_like(rows[0])
@@ -79,7 +91,7 @@ def uncut(losses: Loss, basis: ArrayLike, count: int, dtype: DTypeLike, batch_ax
     """Plain perspective cones of stacked losses, in rows given by a signed permutation."""
 
     def span(loss: Loss) -> list[Array]:
-        return [blocks.expand(jnp.asarray(end, dtype), batch_axes) for end in loss._span(dtype)]
+        return [blocks.expand(jnp.asarray(end, dtype), batch_axes) for end in loss.span(dtype)]
 
     basis = jnp.asarray(basis, dtype)
     lo, hi, unit = jax.vmap(span, axis_size=count)(losses)
@@ -92,11 +104,11 @@ class PlainExp(Loss):
     def __call__(self, w: ArrayLike) -> Array:
         return jnp.exp(w)
 
-    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+    def jet(self, u: Array) -> tuple[Array, Array, Array]:
         value = jnp.exp(u)
         return value, value, value
 
-    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+    def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         reach = float(np.log(horizon(dtype)))
         return -reach, reach, 1.0
 
@@ -107,13 +119,13 @@ class AbsolutePower(Loss):
     p: Array
 
     def __call__(self, w: ArrayLike) -> Array:
-        return self._jet(jnp.asarray(w))[0]
+        return self.jet(jnp.asarray(w))[0]
 
-    def _jet(self, u: Array) -> tuple[Array, Array, Array]:
+    def jet(self, u: Array) -> tuple[Array, Array, Array]:
         size = jnp.maximum(jnp.abs(u), jnp.finfo(u.dtype).eps ** 2)
         power = jnp.exp((self.p - 2) * jnp.log(size))
         return power * u * u, self.p * power * u, self.p * (self.p - 1) * power
 
-    def _span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+    def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         reach = horizon(dtype) ** (1 / self.p)
         return -reach, reach, 1 / self.p

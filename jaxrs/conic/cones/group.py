@@ -31,6 +31,10 @@ class Group(eqx.Module):
         """The largest of each cone's magnitudes, on all of its rows."""
         return jnp.broadcast_to(jnp.max(magnitudes, axis=0, keepdims=True), magnitudes.shape)
 
+    def mean(self, values: Array) -> Array:
+        """The mean of each cone's values, on all of its rows."""
+        return jnp.broadcast_to(jnp.mean(values, axis=0, keepdims=True), values.shape)
+
     @abc.abstractmethod
     def metric(self, scale: Array) -> Scaling:
         """The metric that multiplies by `scale`, which is uniform in each cone."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrs import checks
 from jaxrs.conic.cones import curved
 from jaxrs.conic.cones.group import Group, Groups
 from jaxrs.conic.cones.multivariate import Multivariate
@@ -42,7 +43,7 @@ def _stack(*leaves: Any) -> Array:
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     if traced and all(leaf is leaves[0] for leaf in leaves):
         return jnp.broadcast_to(leaves[0], (len(leaves), *leaves[0].shape))
-    return jnp.stack(leaves) if traced else jnp.asarray(np.stack(leaves))
+    return jnp.stack(leaves) if traced else checks.on_device(np.stack(leaves))
 
 
 class _Plan(NamedTuple):
@@ -133,7 +134,7 @@ class Layout(eqx.Module):
         return cones
 
     def valid(self) -> Array:
-        flags = [stack._valid() for stack in self.stacks]
+        flags = [stack.valid() for stack in self.stacks]
         return jnp.all(jnp.stack([trees.all_finite(self.stacks), *flags]))
 
     def groups(self, dtype: Any, batch_axes: int = 0) -> Groups:
@@ -165,6 +166,11 @@ class Layout(eqx.Module):
             for v, shape in zip(rows, self.plan.shapes, strict=True)
         ]
         return jnp.concatenate(flat) if flat else jnp.zeros(0)
+
+    def each(self, groups: Groups, method: str, array: Array) -> Array:
+        """Apply a method of `Group` that pools each cone's rows, to all the grouped rows."""
+        parts = zip(groups, self.split(array), strict=True)
+        return self.join(tuple(getattr(group, method)(part) for group, part in parts))
 
     def restore(self, rows: Rows) -> Array:
         """One array for each group, as the user's rows."""

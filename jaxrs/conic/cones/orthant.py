@@ -18,6 +18,9 @@ class Orthant(Group):
     def uniform(self, magnitudes: Array) -> Array:
         return magnitudes
 
+    def mean(self, values: Array) -> Array:
+        return values
+
     def metric(self, scale: Array) -> Scaling:
         return Diagonal(scale)
 

@@ -3,9 +3,7 @@
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrs import checks, losses
@@ -16,8 +14,8 @@ class Cone(eqx.Module):
 
     rows: int = eqx.field(static=True)
 
-    def _valid(self) -> Array:
-        return jnp.asarray(True)
+    def valid(self) -> checks.Flag:
+        return np.True_
 
 
 class Zero(Cone):
@@ -63,11 +61,11 @@ class Power(Cone):
 
     def __init__(self, alpha: ArrayLike):
         self.rows, self.alpha = 3, checks.as_float(alpha, "alpha", 0)
-        with jax.ensure_compile_time_eval():
-            self._valid()
+        self.valid()
 
-    def _valid(self) -> Array:
-        inside = (self.alpha > 0) & (self.alpha < 1)
+    def valid(self) -> checks.Flag:
+        _, alpha = checks.host(self.alpha)
+        inside = (alpha > 0) & (alpha < 1)
         return checks.require(inside, "The alpha of Power must lie strictly between 0 and 1.")
 
 
@@ -80,5 +78,5 @@ class Perspective(Cone):
         n = checks.as_count(n, "The number of arguments of Perspective")
         self.rows, self.loss = n + 2, losses.bind(loss, n)
 
-    def _valid(self) -> Array:
-        return self.loss._valid()
+    def valid(self) -> checks.Flag:
+        return self.loss.valid()

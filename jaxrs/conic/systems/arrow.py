@@ -12,19 +12,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxrs.conic import scalings
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.systems.general import General
 from jaxrs.conic.systems.system import Solve, System, diagonal_share
 from jaxrs_kernels import blocks
-
-# The samples' rows and variables are internal, and reach the answer only through a mean, so their
-# residuals are averaged. The rows get this leeway, since the test of the objective's error weighs
-# each by its multiplier. A dual residual is weighed by the way still to go, which no test can know,
-# so it gets the leeway only up to the size that rounding in a stiff metric can leave.
-_INNER_LEEWAY = 100.0
-_DUAL_ROUNDING = 1e-8
 
 
 class Variables(NamedTuple):
@@ -55,31 +49,20 @@ def onto_shared(matrix: Array, rows: Array) -> Array:
 
 class Arrow(System):
     top: General
-    pull: Array  # the coefficient of that mean
+    weights: Float[Array, " samples"]  # of that mean; zero where the row is to be idle
 
     @property
     def metric_rise(self) -> float:
         return 1e3
 
-    def primal_size(self, residual: Array) -> Array:
-        top = self.top.A.shape[0]
-        return jnp.maximum(jnp.max(residual[-top:]), jnp.mean(residual[:-top]) / _INNER_LEEWAY)
-
-    def dual_size(self, residual: Array, like: Variables) -> Array:
-        shared = like.shared.size
-        size = jnp.maximum(jnp.mean(residual[:shared]), jnp.mean(residual[shared:]))
-        return jnp.maximum(size / _INNER_LEEWAY, size - _DUAL_ROUNDING)
-
     def top_rows(self, x: Variables) -> Rows:
         first, *rest = self.top.matvec(x.shared)
-        return first + jnp.where(
-            jnp.arange(first.size) == 0, self.pull * jnp.mean(x.own[0]), 0
-        ), *rest
+        return first + jnp.where(jnp.arange(first.size) == 0, self.weights @ x.own[0], 0), *rest
 
     def top_pull(self, rows: Rows, like: Variables) -> tuple[Array, Array]:
         """The transpose of `top_rows`, as shared and own variables."""
         first = jnp.arange(like.own.shape[0])[:, None] == 0
-        own = jnp.where(first, self.pull * rows[0][0] / like.own.shape[1], 0)
+        own = jnp.where(first, self.weights[None] * rows[0][0], 0)
         return self.top.rmatvec(rows, like.shared), own
 
     def divide(self, parts: tuple) -> tuple[tuple, tuple]:
@@ -103,7 +86,7 @@ class Arrow(System):
         # The row with the mean enters through its multiplier, whose pivot is a sum of positives.
         ones = tuple(jnp.ones(shape, own.dtype) for shape in self.top.layout.plan.shapes)
         weight = scalings.apply(top_roots, ones)[0][0] ** 2
-        mean = root[:, 0] * (self.pull / own.shape[-1])
+        mean = root[:, 0] * self.weights[None]
         pivot = 1 / weight + jnp.sum(mean**2)
         link = onto_shared(coupling, mean)
         final = blocks.inverse_root(regularised(schur + jnp.outer(link, link) / pivot, 0 * link))

@@ -88,7 +88,7 @@ class General(System):
             return self.layout.join(rows) ** 2
 
         signs = jax.random.rademacher(jax.random.key(0), (8, self.A.shape[0]), shift.dtype)
-        diagonal = shift + self.A.squared().T @ jnp.mean(jax.vmap(probe)(signs), axis=0)
+        diagonal = shift + self.A.map(jnp.square).T @ jnp.mean(jax.vmap(probe)(signs), axis=0)
         if self.P is not None:
             diagonal += self.P.diagonal()
 

@@ -1,5 +1,7 @@
 """Dense and sparse matrices behind one small interface."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -26,8 +28,10 @@ class Dense(eqx.Module):
     def row_maxima(self, x: Array) -> Array:
         return jnp.max(jnp.abs(self.dense()) * x[None], axis=1, initial=0.0)
 
-    def squared(self) -> "Dense":
-        return Dense(self.values**2)
+    def map(self, f: Callable[..., Array], *sides: Array) -> "Dense":
+        """`f` of each entry; with a vector for the rows and one for the columns, of theirs too."""
+        spread = (sides[0][:, None], sides[1][None]) if sides else ()
+        return Dense(f(self.dense(), *spread))
 
     def dense(self) -> Array:
         return self.values
@@ -61,9 +65,15 @@ class Sparse(eqx.Module):
     def row_maxima(self, x: Array) -> Array:
         return sparse.row_maxima(self.by_row, x, self.shape[0])
 
-    def squared(self) -> "Sparse":
-        a, b = (e._replace(values=e.values**2) for e in (self.by_row, self.by_column))
-        return Sparse(a, b, self.shape)
+    def map(self, f: Callable[..., Array], *sides: Array) -> "Sparse":
+        """As for `Dense`, on the stored entries."""
+
+        def mapped(entries: sparse.Entries, *places: Array) -> sparse.Entries:
+            picked = (side[at] for side, at in zip(sides, places, strict=False))
+            return entries._replace(values=f(entries.values, *picked))
+
+        a, b = self.by_row, self.by_column
+        return Sparse(mapped(a, a.rows, a.columns), mapped(b, b.columns, b.rows), self.shape)
 
     def dense(self) -> Array:
         rows, columns, values = self.by_row

@@ -38,13 +38,6 @@ class System(eqx.Module):
     def factor(self, roots: Scalings, shift: Tree) -> Solve:
         """A solver for `P + diag(shift) + Aᵀ Rᵀ R A`, where `R` has the blocks `roots`."""
 
-    def primal_size(self, residual: Array) -> Array:
-        """One number for the rows' relative residuals, to hold against the tolerance."""
-        return trees.largest(residual)
-
-    def dual_size(self, residual: Array, like: Tree) -> Array:
-        return trees.largest(residual)
-
     @property
     def metric_range(self) -> float:
         """How far a metric may move, either way, before the solver suffers."""

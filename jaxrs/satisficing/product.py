@@ -1,0 +1,81 @@
+"""Cartesian products of sets."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs import checks
+from jaxrs.satisficing.sets import Bounds, Combination, Constraints, Set, as_set
+
+
+class Product(Combination):
+    """The Cartesian product: each set holds its own run of coordinates, in order.
+
+    Args:
+        *sets: The factors. Each must have a dimension, so a `Box` needs a vector among its bounds.
+
+    Raises:
+        ValueError: If there is no factor, or one has no dimension.
+
+    Example:
+        >>> jaxrs.Product(jaxrs.Simplex(4), jaxrs.Reals(1)).dimension
+        5
+    """
+
+    def __init__(self, *sets: Set | Sequence[Set]):
+        self.sets = tuple(as_set(part, "Each factor of Product") for part in sets)
+        if not sets or any(part.dimension is None for part in self.sets):
+            raise ValueError(
+                "Product needs one set or more, each with a dimension; give bounds or a centre "
+                "as a vector."
+            )
+
+    def __repr__(self) -> str:
+        return f"Product({', '.join(map(repr, self.sets))})"
+
+    def _factors(self) -> Iterator[tuple[Set, int, slice]]:
+        """Each set, with its dimension and its coordinates."""
+        start = 0
+        for part in self.sets:
+            size = part.dimension or 0
+            yield part, size, slice(start, start + size)
+            start += size
+
+    @property
+    def dimension(self) -> int:
+        return sum(size for _, size, _ in self._factors())
+
+    @property
+    def is_compact(self) -> bool:
+        return all(part.is_compact for part in self.sets)
+
+    def constraints(self, n: int) -> Constraints:
+        A, b, cones = zip(*(part.constraints(k) for part, k, _ in self._factors()), strict=True)
+        joined = [cone for some in cones for cone in some]
+        return Constraints(jax.scipy.linalg.block_diag(*A), jnp.concatenate(b), joined)
+
+    def contains(self, points: Array) -> Any:
+        _, points = checks.host(points)
+        xp, flags = checks.host([part.contains(points[:, at]) for part, _, at in self._factors()])
+        return xp.all(xp.stack(flags), axis=0)
+
+    def bounds(self, n: int) -> Bounds:
+        return _joined([part.bounds(size) for part, size, _ in self._factors()])
+
+    def tight_bounds(self, n: int) -> Bounds:
+        return _joined([part.tight_bounds(size) for part, size, _ in self._factors()])
+
+    def centre(self, n: int) -> Array:
+        return jnp.concatenate([part.centre(size) for part, size, _ in self._factors()])
+
+    def reach(self, directions: Array) -> Array:
+        return jnp.asarray(sum(part.reach(directions[:, at]) for part, _, at in self._factors()))
+
+
+def _joined(boxes: list[Bounds]) -> Bounds:
+    xp, boxes = checks.host(boxes)
+    lo, hi = zip(*boxes, strict=True)
+    return xp.concatenate(lo), xp.concatenate(hi)

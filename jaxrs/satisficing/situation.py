@@ -1,0 +1,118 @@
+"""A model's data as the reformulations take them: weighted samples, and the ways that they move.
+
+A move is written `ζ = scale · ξ`, so that the penalty of `ξ` is the plain one. The *room* of a
+sample is its distance to a side of the support, in `ξ`. Where the question lets nothing move, every
+slope in `ξ` and every room is zero.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxrs.satisficing import sets
+from jaxrs.satisficing.penalties import Penalty
+from jaxrs.satisficing.question import Question
+from jaxrs_kernels.blocks import positive_or
+
+# A side is far when it is this many typical moves away. Its row is then divided by the excess, so
+# that the rule which prices it is of the size of the loss that it adds.
+_FAR = 10.0
+
+
+class Units(NamedTuple):
+    """Typical sizes, which the loss and the moves are divided by."""
+
+    loss: Array
+    distance: Array
+
+
+class Sides(NamedTuple):
+    """The support as `H ξ <= h` around each sample, with `ξ` in units of distance."""
+
+    H: Float[Array, "sides n_z"]
+    h: Float[Array, "sides samples"]
+
+
+class Situation(NamedTuple):
+    points: Float[Array, "samples n_z"]
+    weights: Float[Array, " samples"]  # positive, with a sum of one
+    scale: Float[Array, " n_z"]
+    # Upwards and downwards, to the box around the support; infinite where that has no side.
+    rooms: Float[Array, "2 samples n_z"]
+    decisions: sets.Set
+    support: sets.Set
+    penalty: Penalty
+    question: Question
+
+    @property
+    def n_x(self) -> int:
+        return self.decisions.dimension or 0
+
+    @property
+    def pace(self) -> Float[Array, " n_z"]:
+        """How far `z` moves for a unit of `ξ`, in this question."""
+        return jnp.where(self.question.moving, self.scale, 0.0)
+
+    def centre(self) -> Array:
+        return jax.lax.stop_gradient(self.decisions.centre(self.n_x))
+
+    def typical_moves(self) -> Float[Array, " n_z"]:
+        """The spread of each coordinate, but not much less than the room that it has."""
+        points, weights, scale, rooms = jax.lax.stop_gradient(self[:4])
+        points = points / positive_or(scale, jnp.inf)[None]
+        mean = weights @ points
+        spread = jnp.sqrt(weights @ (points - mean[None]) ** 2)
+        spread = jnp.where(spread > 1e-12 * jnp.abs(mean), spread, 0.0)
+        up, down = jnp.einsum("s,dsn->dn", weights, jnp.where(jnp.isfinite(rooms), rooms, 0.0) ** 2)
+        # A side far beyond the other says nothing of how samples move.
+        nearer = jnp.minimum(positive_or(up, down), positive_or(down, up))
+        room = jnp.sqrt(jnp.minimum((up + down) / 2, _FAR**2 * nearer))
+        most = positive_or(_FAR * spread, positive_or(_FAR**2 * jnp.abs(mean), jnp.inf))
+        return positive_or(jnp.clip(0.3 * room, spread, most), jnp.abs(mean))
+
+    def distance(self, steepness: Float[Array, " n_z"]) -> Array:
+        """One typical move, in which a coordinate counts as much as the loss depends on it.
+
+        `steepness` is the loss's squared slope in each coordinate of `ξ`, at some decision. Where
+        that shows nothing, each coordinate is taken to add as much loss as any other.
+        """
+        squares = self.typical_moves() ** 2
+        counted = jax.lax.stop_gradient(steepness) * (squares > 0)
+        counted = jnp.where(jnp.any(counted > 0), counted, 1 / positive_or(squares, jnp.inf))
+        return jnp.sqrt(positive_or(counted @ squares / positive_or(jnp.sum(counted), 1.0), 1.0))
+
+    def box_sides(
+        self, distance: Array
+    ) -> tuple[Float[Array, "2 n_z"], Float[Array, "2 n_z samples"]]:
+        """Each side's coefficient and its rooms. An infinite side has neither."""
+        rooms = self.rooms.mT
+        finite = jnp.all(jnp.isfinite(rooms), axis=-1)
+        rooms = jnp.where(finite[..., None] & self.question.moving, rooms, 0.0) / distance
+        near = _nearness(rooms, self.weights)
+        return jnp.array([[1.0], [-1.0]]) * finite * near, rooms * near[..., None]
+
+    def sides(self, distance: Array) -> Sides:
+        """For any polyhedral support."""
+        samples, n_z = self.points.shape
+        if self.support.is_box:
+            signs, rooms = self.box_sides(distance)
+            return Sides(
+                jnp.concatenate(list(jax.vmap(jnp.diag)(signs))), rooms.reshape(-1, samples)
+            )
+        H, bound = sets.inequalities(self.support, n_z)
+        h, H = bound[:, None] - H @ self.points.T, H * self.scale[None]
+        size = jax.lax.stop_gradient(jnp.linalg.norm(H, axis=1, keepdims=True))
+        h = jnp.where((size > 0) & self.question.moving, h, 0.0) / positive_or(size, 1.0) / distance
+        near = _nearness(h, self.weights)[:, None]
+        return Sides(H / positive_or(size, 1.0) * near, h * near)
+
+    def longest_move(self, distance: Array) -> Float[Array, " samples"]:
+        """A bound on the penalty of each sample's moves, in units of distance."""
+        return self.penalty.largest(jnp.max(jax.lax.stop_gradient(self.rooms), axis=0) / distance)
+
+
+def _nearness(rooms: Float[Array, "... samples"], weights: Array) -> Array:
+    return jax.lax.stop_gradient(_FAR / jnp.maximum(rooms @ weights, _FAR))
