@@ -19,6 +19,8 @@ def replace(module: Any, **fields: Any) -> Any:
 
 def brief(value: Any) -> str:
     """A few numbers in full, and a larger or traced array by its shape."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(brief, value))})"
     if not isinstance(value, jax.Array | np.ndarray):
         return repr(value)
     known = checks.concrete(value)

@@ -6,6 +6,7 @@ belongs to the user alone (`folder`). Any other call is an ordinary `jax.jit`.
 """
 
 import contextlib
+import dataclasses
 import functools
 import gc
 import pickle
@@ -70,12 +71,20 @@ def _remembered(
         return value
 
 
+def _dump(executable: Any) -> tuple[Any, ...]:
+    code, *structures = serialize_executable.serialize(executable)
+    # A pickled tree is whole, where its pickled structure would lose the marks that equinox leaves.
+    return code, *(jax.tree.unflatten(tree, [0] * tree.num_leaves) for tree in structures)
+
+
 def _load(parts: tuple[Any, ...]) -> Any:
-    if b"lapack" in parts[0]:
+    code, *trees = parts
+    if b"lapack" in code:
         # JAX binds the LAPACK routines when it first lowers one; an executable would crash without.
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
     device = jax.device_put(np.zeros(())).device
-    return serialize_executable.deserialize_and_load(*parts, device.client, [device])
+    inputs, outputs = map(jax.tree.structure, trees)
+    return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
 
 
 @jax.tree_util.register_static
@@ -121,7 +130,7 @@ def stored(function: Function) -> Function:
             return jax.jit(flat).lower(*types).compile(_QUICK)
 
         key = keys.of("executable", function, structure, types)
-        return _remembered(key, build, serialize_executable.serialize, _load)
+        return _remembered(key, build, _dump, _load)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
@@ -133,18 +142,21 @@ def stored(function: Function) -> Function:
     return call  # type: ignore[return-value]
 
 
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
 def stored_shapes(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.eval_shape` of the function, kept in the same store."""
 
     @_by_signature
     def shapes(structure: Any, types: tuple[Any, ...]) -> Any:
         def build() -> Any:
-            leaves, tree = jax.tree.flatten(
-                jax.eval_shape(function, *jax.tree.unflatten(structure, types))
-            )
-            return [(leaf.shape, leaf.dtype) for leaf in leaves], tree
+            found = jax.eval_shape(function, *jax.tree.unflatten(structure, types))
+            return jax.tree.map(lambda leaf: Shape(leaf.shape, leaf.dtype), found)
 
-        leaves, tree = _remembered(keys.of("shapes", function, structure, types), build)
-        return jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+        return _remembered(keys.of("shapes", function, structure, types), build)
 
     return lambda *arguments: shapes(*jax.tree.flatten(arguments))

@@ -136,7 +136,7 @@ class ADMM(Method):
 
         def drift() -> Point:
             x, w = trees.subtract((last.x, last.w), (first.x, first.w))
-            return view.unscale(x, w, view.project(w, last.hints, exact=True)[0])
+            return view.ray(x, w, last.hints)
 
         return following, Progress(point, drift, drifting, view.metric)
 

@@ -155,11 +155,8 @@ class PDHG(Method):
 
         def drift() -> Point:
             """Without a solution the iterates drift along a certificate; project it onto the cones."""
-            push = trees.multiply(rows, system.matvec(trees.multiply(columns, moved[0])))
-            both = jax.tree.map(lambda a, b: jnp.stack([a, b]), push, moved[1])
-            duals = both and jax.lax.map(lambda v: plain.project(v, hints, exact=True)[0], both)
-            outside, ray = (tuple(v[i] for v in duals) for i in range(2))
-            return unscale(moved[0], trees.subtract(outside, push), ray)
+            x, y = trees.multiply((columns, rows), moved)
+            return plain.ray(x, y, hints)
 
         state = State(
             state.geometry,

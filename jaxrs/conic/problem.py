@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -106,3 +107,12 @@ class View:
     def unscale(self, x: Tree, w: Rows, y: Rows) -> Point:
         slack = scalings.apply(scalings.inverted(self.metric), trees.subtract(y, w))
         return Point(x, slack, scalings.apply(scalings.transposed(self.metric), y))
+
+    def ray(self, x: Tree, y: Rows, hints: Any) -> Point:
+        """A candidate certificate: `x` with the slack nearest to `-Âx`, and `y` in its cone."""
+        push = self.matvec(x)
+        both = jax.tree.map(lambda a, b: jnp.stack([a, b]), push, y)
+        # One loop over the two, so that the projection is compiled once.
+        duals = both and jax.lax.map(lambda v: self.project(v, hints, exact=True)[0], both)
+        outside, inside = (tuple(v[i] for v in duals) for i in range(2))
+        return self.unscale(x, push, outside)._replace(y=self.unscale(x, inside, inside).y)

@@ -27,7 +27,6 @@ from jaxrs.conic.cones.orthant import Orthant
 from jaxrs.conic.cones.specs import Exp, Nonneg, Perspective
 from jaxrs.conic.systems.lifts import DenseLift, Lift
 from jaxrs.losses import Loss
-from jaxrs.records import replace
 from jaxrs.satisficing.biaffine import Biaffine
 from jaxrs_kernels import blocks, curve
 from jaxrs_kernels.blocks import positive_or
@@ -50,19 +49,20 @@ class DualForm(NamedTuple):
     lift: Lift | None = None
     # With a lift, bounds on the multiplier of each row of its head; the first q are the features.
     box: tuple[Array, Array] | None = None
-    cut: Array | None = None  # the argument at which a scalar loss's dual set is cut in two
+    # For the tight rule: the arguments that bound the parts of a scalar loss's dual set, and
+    # whether the loss is cast. Each part is the convex hull of its arc of the curve.
+    arcs: tuple[Float[Array, " parts+1"], Array | bool] | None = None
 
     @property
     def parts(self) -> int:
-        return 1 if self.cut is None else 2
+        return 1 if self.arcs is None else self.arcs[0].size - 1
 
     def on_rows(self, part: np.ndarray) -> "DualForm":
         """With a cone for rows that each belong to one part of the dual set."""
-        if self.cut is None or not isinstance(cone := self.cone, Curved):
+        if self.arcs is None or not isinstance(self.cone, Curved):
             return self
-        rising = part[:, None] > 0
-        lo, hi = jnp.where(rising, self.cut, cone.lo), jnp.where(rising, cone.hi, self.cut)
-        return self._replace(cone=replace(cone, lo=lo, hi=hi))
+        (ends, cast), index = self.arcs, part[:, None] if self.parts > 1 else 0
+        return self._replace(cone=self.cone.under_chord(ends[index], ends[index + 1], cast))
 
     def least(
         self, coefficients: Float[Array, "height rows samples"]
@@ -119,13 +119,14 @@ def scalar(
     domain: tuple[Array, Array] | None,
     spread: Array,
     cast: Array | bool = True,
-    split: bool = False,
+    tight: bool = False,
 ) -> DualForm:
     """A scalar loss, whose dual set is `{(ρ, σ) : ℓ*(ρ) <= σ <= depth}`, whitened.
 
     The depth is that of the domain. With no domain there is no lid, and where `cast` is false the
     lid is out of reach; the loss is then exact everywhere. `spread` is the argument's typical size
-    at the samples. `split` cuts the set into the loss's falling and rising parts.
+    at the samples. For the `tight` rule the set shrinks to the hull of the domain's own arc, cut
+    into a falling and a rising part unless the loss is known to increase.
     """
     lo, hi = -spread, spread
     if domain:
@@ -138,17 +139,22 @@ def scalar(
         outer = jnp.stack([first, last])
         depth = jnp.maximum(bent.perspective_depth(lo, hi), bent.height(1e-5 * unit))
         heights = bent.height(outer)
-        depth = jnp.where(cast, depth, jax.lax.stop_gradient(2 * jnp.max(jnp.abs(heights)) + depth))
-        first, last = _root(
-            lambda u: bent.height(u) - depth, 0 * outer, outer, heights > depth, unit
-        )
+        beyond = jax.lax.stop_gradient(2 * jnp.max(jnp.abs(heights)) + jnp.abs(depth))
+        depth = jnp.where(cast, depth, beyond)
+        if tight:
+            ends = jnp.stack([jnp.minimum(lo, -1e-5 * unit), jnp.maximum(hi, 1e-5 * unit)])
+            first, last = jnp.where(cast, jnp.clip(ends, first, last), outer)
+        else:
+            first, last = _root(
+                lambda u: bent.height(u) - depth, 0 * outer, outer, heights > depth, unit
+            )
 
     # Whitening is a change of coordinates that moves no answer, so it needs no derivative.
     u = jnp.linspace(jnp.clip(lo, first, 0), jnp.clip(hi, jnp.minimum(1e-5 * unit, last), last), 24)
     value, slope, _ = bent.jet(u)
     points = jnp.stack([slope, u * slope - value])
     counted = jnp.ones(24)
-    if depth is not None:
+    if depth is not None and not tight:
         counted = jnp.where((jnp.arange(36) < 24) | cast, 1.0, 0.0)
         lid = jnp.linspace(bent.jet(first)[1], bent.jet(last)[1], 12)
         points = jnp.concatenate([points, jnp.stack([lid, jnp.full(12, depth)])], axis=1)
@@ -171,8 +177,9 @@ def scalar(
     mix = share * colour[1] + (1 - share) * slope * colour[0]
     offset = (1 - share) * value * colour[0] - share * colour[2]
     cone = Curved(bent, whiten, colour, first, last, unit, depth)
-    cut = _cut(bent, first, last, unit) if split else None
-    return DualForm(argument, mix[:, None], offset, colour[0], cone, cut=cut)
+    cuts = [_cut(bent, first, last, unit)] if tight and not loss.increasing else []
+    arcs = (jnp.stack([first, *cuts, last]), cast) if tight else None
+    return DualForm(argument, mix[:, None], offset, colour[0], cone, arcs=arcs)
 
 
 def lifted(

@@ -121,13 +121,20 @@ def require_depth(loss: losses.Loss, domain: Domain) -> checks.Flag:
         )
 
 
-def within_depth(loss: losses.Loss, domain: Domain, reached: Domain) -> Array:
-    """Casting is exact wherever the depth suffices, which may be a little beyond the domain."""
+def within_depth(loss: losses.Loss, domain: Domain, reached: Domain, tight: bool = False) -> Array:
+    """Casting is exact wherever the depth suffices, which may be a little beyond the domain.
+
+    Under the tight rule it is exact beyond the domain only where the loss has no more bend.
+    """
     # The decision, and so the range, is known only to the solver's tolerance.
     lo, hi = (end * (1 - 1e-5) for end in reached)
+    if tight:
+        first, last, _ = loss.span(lo.dtype)
+        lo, hi, domain = jax.tree.map(lambda v: jnp.clip(v, first, last), (lo, hi, domain))
     inside = jnp.all((lo >= jnp.minimum(domain[0], 0)) & (hi <= jnp.maximum(domain[1], 0)))
     depth = loss.perspective_depth(*domain)
-    return inside | (loss.perspective_depth(lo, hi) <= depth + 1e-12 * jnp.abs(depth))
+    deep = loss.perspective_depth(lo, hi) <= depth + 1e-12 * jnp.abs(depth)
+    return inside if tight else inside | deep
 
 
 def keeps_directions(function: Biaffine, directions: Array | None, x: Array) -> checks.Flag:
@@ -210,7 +217,8 @@ class Composite(Dualisable):
 
     def stays_exact(self, x: Array, support: Set) -> checks.Flag:
         lo, hi = self.argument.range_at(x, support)
-        exact = within_depth(self.loss, self.domain, (lo.squeeze(), hi.squeeze()))
+        tight = self.rule == "tight" and self.argument.outputs == 1
+        exact = within_depth(self.loss, self.domain, (lo.squeeze(), hi.squeeze()), tight)
         return exact & keeps_directions(self.argument, self.directions, x)
 
     def as_maximum(self) -> tuple[Biaffine, losses.Loss] | None:
@@ -238,11 +246,9 @@ class Composite(Dualisable):
         if self.argument.outputs > 1:
             return self._multivariate(cast, moving, positive_or(spread, 1.0))
         spread = positive_or(spread[0], self.loss.span(spread.dtype)[2])
-        split = (
-            self.rule == "tight" and not self.loss.increasing and pieces.by_coordinate(situation)
-        )
+        tight = self.rule == "tight" and pieces.by_coordinate(situation)
         domain = self.domain if cast else None
-        return dual_forms.scalar(self.loss, self.argument, domain, spread, moving, split)
+        return dual_forms.scalar(self.loss, self.argument, domain, spread, moving, tight)
 
     def _multivariate(self, cast: bool, moving: Array, spread: Array) -> DualForm:
         lo, hi = (

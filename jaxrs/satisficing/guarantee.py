@@ -43,12 +43,13 @@ from jaxrs_kernels import trees
 _DUAL_ROUNDING, _DUAL_LEEWAY = 1e-8, 100.0
 # An objective or a target is known to no better than this share of the terms that it is a sum of.
 _ROUNDING = 1e-11
+# The repair is a bound, not an estimate, so it may take most of the ten tolerances promised.
+_REPAIR_ALLOWANCE = 7.0
 
 
 class _Repaired(NamedTuple):
     rise: Array  # of k
     level: Array  # the mean that it adds to the loss
-    cost: Array  # to the objective, to first order
 
 
 class Guarantee(Criteria):
@@ -69,7 +70,7 @@ class Guarantee(Criteria):
         k, paid = point.x.shared[-1], rise * problem.c.shared[-1]
         raising = paid <= carried * jnp.maximum(price, jnp.abs(k) * problem.c.shared[-1])
         rise, level = jnp.where(raising, rise, 0.0), level + jnp.where(raising, 0.0, carried)
-        return _Repaired(rise, level, jnp.where(raising, paid, 0.0) + price * jnp.maximum(level, 0))
+        return _Repaired(rise, level)
 
     def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:
         posed, system, satisficing = self.posed, _arrow(problem), self.question.satisficing
@@ -91,25 +92,24 @@ class Guarantee(Criteria):
         inner = sum(v.size for v in jax.tree.leaves(relative[1:]))
         mean = jnp.maximum(jnp.mean(relative.shared), trees.total(relative[1:]) / inner)
 
-        objective, products = trees.dot(c, x), (trees.dot(y, primal), trees.dot(x, dual))
+        objective, weighed = trees.dot(c, x), jnp.stack([trees.dot(y, primal), trees.dot(x, dual)])
         # The duality gap is the difference of those two products, since `s` and `y` are orthogonal.
-        error = jnp.abs(products[0] - products[1]) + jnp.abs(products[1])
-        error += jnp.maximum(jnp.abs(products[0]), repair.cost + multiplier * missed)
+        estimate = jnp.abs(weighed[0] - weighed[1]) + jnp.sum(jnp.abs(weighed))
+        added = repair.rise * c.shared[-1]
+        added += jnp.where(satisficing, multiplier * missed, jnp.maximum(repair.level, 0.0))
         unit = jnp.where(satisficing, posed.fragility_unit, posed.loss_unit)
         size = jnp.maximum(jnp.abs(objective), OBJECTIVE_FLOOR * jnp.minimum(1.0, 1 / unit))
         size = jnp.maximum(size, _ROUNDING / tol * jnp.where(satisficing, 1.0, spread))
-        gap = error / (OBJECTIVE_ALLOWANCE * size)
-        errors = (
-            jnp.maximum(decisions, overshoot),
-            jnp.maximum(mean / _DUAL_LEEWAY, mean - _DUAL_ROUNDING),
-            gap,
+        steady = estimate / (OBJECTIVE_ALLOWANCE * size)
+        stationarity = jnp.maximum(mean / _DUAL_LEEWAY, mean - _DUAL_ROUNDING)
+        return Errors(
+            jnp.maximum(decisions, overshoot / _REPAIR_ALLOWANCE),
+            stationarity,
+            jnp.maximum(steady, added / (_REPAIR_ALLOWANCE * size)),
+            objective + jnp.where(satisficing, repair.rise, added),
+            jnp.maximum(jnp.maximum(decisions, stationarity), steady),
+            repair.rise,
         )
-        repaired = objective + repair.rise * c.shared[-1]
-        repaired += jnp.where(satisficing, 0.0, jnp.maximum(repair.level, 0.0))
-        steady = (
-            jnp.abs(products[0] - products[1]) + jnp.abs(products[0]) + jnp.abs(products[1])
-        ) / (OBJECTIVE_ALLOWANCE * size)
-        return Errors(*errors, repaired, trees.largest([decisions, errors[1], steady]), repair.rise)
 
     def certificate(self, problem: Problem, ray: Point) -> Certificate:
         """The model is infeasible if the decisions are, and unbounded if the loss falls on a ray.
@@ -121,7 +121,7 @@ class Guarantee(Criteria):
         rows = trees.scale(-1.0, system.matvec(ray.x))
         repair = self._repair(problem, ray, rows, jnp.ones_like(scales.unit))
         terms = trees.dot(*jax.tree.map(jnp.abs, (problem.c, ray.x)))
-        fall = -trees.dot(problem.c, ray.x) - repair.cost
+        fall = -trees.dot(problem.c, ray.x) - repair.rise * problem.c.shared[-1] - jnp.maximum(repair.level, 0.0)
         shared = ray.x.shared
         scaled = shared / scales.columns.shared
         # A cost on each variable by its share of the ray: one that carries the ray must be kept.

@@ -62,12 +62,17 @@ def _units(residual: Biaffine, linear: Biaffine | None, situation: Situation) ->
         loss += 0 if linear is None else linear.at_decision(x)[0] @ points
         return jnp.abs(loss) @ situation.weights
 
-    centre = situation.centre()
-    steepness = jnp.sum(residual.at_decision(centre)[:, :-1] ** 2, axis=0) * situation.scale**2
-    moved = jnp.mean(steepness * situation.typical_moves() ** 2)
+    def steepness(x: Array) -> Array:
+        return jnp.sum(residual.at_decision(x)[:, :-1] ** 2, axis=0) * situation.scale**2
+
+    centre, fit = situation.centre(), _closest_fit(residual, situation)
+    moved = jnp.mean(steepness(centre) * situation.typical_moves() ** 2)
     size = positive_or(mean_loss(centre) + moved, 1.0)
-    share = jnp.clip(mean_loss(_closest_fit(residual, situation)) / size, _LEAST_SHARE, 1.0)
-    return Units(size * share, situation.distance(steepness) * jnp.sqrt(share))
+    share = jnp.clip(mean_loss(fit) / size, _LEAST_SHARE, 1.0)
+    # A fit that leans hard on a narrow coordinate has a large k, and so short moves.
+    lean = jnp.sum(steepness(fit)) / positive_or(jnp.sum(steepness(centre)), jnp.inf)
+    distance = situation.distance(steepness(centre)) * jnp.sqrt(share / jnp.maximum(lean, 1.0))
+    return Units(size * share, distance)
 
 
 def _least_corner(matrix: Array, outputs: int, k: Array) -> tuple[Array, Array]:

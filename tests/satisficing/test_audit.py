@@ -56,7 +56,7 @@ def test_missed_and_loose_targets():
     assert audit(model, X, -1.0).status == Status.INFEASIBLE
     assert solved(audit(model, X, 10.0)).k == 0
     with pytest.raises(ValueError, match="audit needs"):
-        audit(Model(jaxrs.MaxAffine(lambda x, z: z), Z), [], 1.0)
+        audit(Model(jaxrs.QuadraticForm(lambda x, z: z), Z), [], 1.0)
 
 
 @pytest.mark.parametrize("cone", planted.scalar_cones(), ids=lambda cone: type(cone.loss).__name__)

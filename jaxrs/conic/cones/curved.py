@@ -32,6 +32,7 @@ class Curved(Skewed):
     hi: Array
     unit: Array
     depth: Array | None = None
+    origin: Array | None = None  # the loss is `ℓ(origin + ·)`
     stacked: bool = eqx.field(static=True, default=False)
 
     def prepare(self, metric: Matrices) -> Prepared:
@@ -47,7 +48,25 @@ class Curved(Skewed):
     def jet(self, u: Array) -> tuple[Array, Array, Array]:
         if self.stacked:
             return jax.vmap(lambda loss, t: loss.jet(t))(self.loss, u)
-        return self.loss.jet(u)
+        return self.loss.jet(u if self.origin is None else u + self.origin)
+
+    def under_chord(self, lo: Array, hi: Array, tilted: Array | bool) -> "Curved":
+        """The cone of the convex hull of the curve from `lo` to `hi`; or, where it is not to be
+        `tilted`, of that arc under the present lid.
+
+        The hull's lid is the chord `σ = depth + tilt ρ`. It is flat for the loss `ℓ(tilt + ·)`.
+        """
+        value, slope, _ = self.jet(ends := jnp.stack([lo, hi]))
+        height = ends * slope - value
+        tilt = (height[1] - height[0]) / blocks.positive_or(slope[1] - slope[0], jnp.inf)
+        tilt = jnp.where(tilted, tilt, 0.0)
+        depth = jnp.where(tilted, jnp.max(height - tilt[None] * slope, axis=0), self.depth)
+        shear = blocks.expand(np.outer([0, 0, 1], [0, 1, 0]), lo.ndim + 2) * tilt[None, None]
+        eye, basis, cobasis = (
+            blocks.expand(matrix, lo.ndim + 2) for matrix in (np.eye(3), self.basis, self.cobasis)
+        )
+        basis, cobasis = blocks.matmul(basis, eye + shear), blocks.matmul(eye - shear, cobasis)
+        return Curved(self.loss, basis, cobasis, lo - tilt, hi - tilt, self.unit, depth, tilt)
 
     def least(self, coefficients: Array) -> Array:
         """The minimum of each vector's product with `basis @ (1, ρ, σ)`, over the `(ρ, σ)` above."""
