@@ -3,6 +3,8 @@
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
+import textwrap
+import warnings
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
@@ -17,6 +19,7 @@ from jaxrs.tuning.tuner import Tuned
 __all__ = ["frontier", "validation", "weights"]
 
 _MOST_NAMED = 10
+_NAME_WIDTH = 22  # a longer name is wrapped
 
 
 def pyplot() -> ModuleType:
@@ -29,6 +32,35 @@ def pyplot() -> ModuleType:
             name=error.name,
         ) from error
     return plt
+
+
+def _legible(names: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The names as a legend can show them, and font families that have their characters.
+
+    A character that no installed font has is written as its code point, with a warning.
+    """
+    from matplotlib import font_manager, rcParams
+
+    def known(path: str) -> set[str]:
+        try:
+            return set(map(chr, font_manager.get_font(path).get_charmap()))
+        except (OSError, RuntimeError):
+            return set()
+
+    fonts = list(rcParams["font.family"])
+    missing = set("".join(names)) - known(font_manager.findfont(font_manager.FontProperties()))
+    for font in font_manager.fontManager.ttflist:
+        if missing and "last resort" not in font.name.lower() and missing & known(font.fname):
+            missing -= known(font.fname)
+            fonts.append(font.name)
+    if missing:
+        warnings.warn(
+            f"No installed font has {''.join(sorted(missing))}, so the plot shows code points; "
+            "install a font such as Noto Sans CJK.",
+            stacklevel=3,
+        )
+    spelled = ("".join(f"<{ord(c):X}>" if c in missing else c for c in name) for name in names)
+    return [textwrap.fill(name, _NAME_WIDTH).replace("$", r"\$") for name in spelled], fonts
 
 
 def _target_axis(ax: Any, z0: ArrayLike | None) -> Any:
@@ -74,7 +106,7 @@ def weights(
     order, places = _solved(taus, result, z0)
     x = np.asarray(result.x)[order].T
     labels = [f"x[{i}]" for i in range(len(x))] if names is None else list(names)
-    labels = [label.replace("$", r"\$") for label in labels]
+    labels, fonts = _legible(labels)
     ax = _target_axis(ax, z0)
     if (x >= 0).all():
         if len(x) > _MOST_NAMED:
@@ -82,11 +114,16 @@ def weights(
             top, rest = ranked[: _MOST_NAMED - 1], ranked[_MOST_NAMED - 1 :]
             x = np.vstack([x[top], x[rest].sum(axis=0)])
             labels = [*(labels[i] for i in top), f"{len(rest)} others"]
-        ax.stackplot(places, x, labels=labels, edgecolor="white", linewidth=0.3)
+        drawn = ax.stackplot(places, x, edgecolor="white", linewidth=0.3)
         ax.margins(0)
     else:
-        ax.plot(places, x.T, label=labels)
-    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, reverse=True)
+        drawn = ax.plot(places, x.T)
+    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False, "reverse": True}
+    # A legend passes over a label that begins with an underscore, so its texts are set afterwards.
+    legend = ax.legend(drawn, ["name"] * len(drawn), prop={"family": fonts}, **beside)
+    for text, artist, label in zip(legend.get_texts()[::-1], drawn, labels, strict=True):
+        text.set_text(label)
+        artist.set_label(label)
     ax.set(ylabel="weight", title="Weights along the frontier")
     return ax
 

@@ -62,7 +62,9 @@ def program(plain, question, parameter=None, units=(1.0, 1.0, 1.0)):
 
 def optimum(plain, question, parameter=None):
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    return program(plain, question, parameter).solve(solver="HIGHS", small_matrix_value=1e-12, **tight)
+    return program(plain, question, parameter).solve(
+        solver="HIGHS", small_matrix_value=1e-12, **tight
+    )
 
 
 def in_units(plain, x, z, loss):
@@ -91,7 +93,9 @@ def _cvar(wealth, wide, random):
     tensor[:, 2, 2], tensor[1, [0, 1], [0, 1]] = [1, -1], -2
     H = np.array([[-1.0, 0, 0], [0, -1, 0], [1, 1, 0], [-1, -1, 0]])
     samples = random.normal([0.05, 0.02], [0.15, 0.05], (SAMPLES, 2))
-    return Plain(tensor, samples, -np.ones(2), wide * np.ones(2), H, wealth * np.array([0, 0, 1, -1]))
+    return Plain(
+        tensor, samples, -np.ones(2), wide * np.ones(2), H, wealth * np.array([0, 0, 1, -1])
+    )
 
 
 def _evaluation(family, tensor, rows):
@@ -144,7 +148,10 @@ def draw(family, seed):
     elif question == "robust":
         parameter, expected = (z * margin,), loss * optimum(plain, question, margin)
     elif question == "satisfice":
-        parameter, expected = (loss * (z0 + margin),), loss / z * optimum(plain, question, z0 + margin)
+        parameter, expected = (
+            (loss * (z0 + margin),),
+            loss / z * optimum(plain, question, z0 + margin),
+        )
     else:
         question, parameter, expected = "satisfice", (loss * (z0 - margin / 100),), np.inf
     return Case(model, question, parameter, expected, plain, (x, z, loss))

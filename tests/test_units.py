@@ -134,13 +134,21 @@ def test_least_squares_with_a_large_right_side(size, misfit, atom):
 def test_matrices_that_are_semidefinite_up_to_rounding():
     root = np.random.default_rng(0).normal(size=(6, 6))
     covariance = root @ root.T
-    conditioned = covariance - covariance[:, :3] @ np.linalg.solve(covariance[:3, :3], covariance[:3])
+    conditioned = covariance - covariance[:, :3] @ np.linalg.solve(
+        covariance[:3, :3], covariance[:3]
+    )
     noisy = np.zeros((6, 6))
     noisy[:2, :2] = [[-1e-17, 2e-17], [2e-17, 1]]
     for P in (conditioned, noisy):
-        program = ConeProgram(np.vstack([np.eye(6), -np.eye(6)]), np.ones(12), -np.ones(6), P, [Nonneg(12)])
+        program = ConeProgram(
+            np.vstack([np.eye(6), -np.eye(6)]), np.ones(12), -np.ones(6), P, [Nonneg(12)]
+        )
         expected = scipy.optimize.minimize(
-            lambda x, P=P: (x @ P @ x / 2 - x.sum(), P @ x - 1), np.zeros(6), jac=True, bounds=[(-1, 1)] * 6, tol=1e-14
+            lambda x, P=P: (x @ P @ x / 2 - x.sum(), P @ x - 1),
+            np.zeros(6),
+            jac=True,
+            bounds=[(-1, 1)] * 6,
+            tol=1e-14,
         )
         close(solved(solve(program)).objective, expected.fun, rtol=1e-5)
     with pytest.raises(ValueError, match="P is not positive"):

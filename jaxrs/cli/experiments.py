@@ -1,5 +1,7 @@
-"""The three experiments of Ramachandra, Rujeerapaiboon and Sim, *Robust Conic Satisficing*."""
+"""The three experiments of Ramachandra, Rujeerapaiboon and Sim, *Robust Conic Satisficing*, and
+one on the tight rule."""
 
+import itertools
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +12,7 @@ import pandas as pd
 from jax import Array
 
 import jaxrs
+from jaxrs import workers
 from jaxrs.cli import market
 from jaxrs.progress import bar
 
@@ -20,10 +23,10 @@ _SAMPLES = 100
 _TUNING: dict[str, Any] = {"folds": 3, "gamma": True, "steps": 2, "max_iter": 1500}
 
 
-def market_model(returns: Any, risk_aversion: Any, gamma: Any) -> jaxrs.Model:
+def market_model(returns: Any, risk_aversion: Any, gamma: Any, **options: Any) -> jaxrs.Model:
     """The paper's portfolio, whose support reaches 0.1 beyond the returns."""
     support = jaxrs.Box(returns.min() - 0.1, returns.max() + 0.1)
-    return jaxrs.models.portfolio(returns, risk_aversion, jaxrs.Budgeted(gamma), support)
+    return jaxrs.models.portfolio(returns, risk_aversion, jaxrs.Budgeted(gamma), support, **options)
 
 
 @jax.jit
@@ -130,3 +133,41 @@ def lot_sizing(sizes: Sequence[int], seed: int) -> pd.DataFrame:
                 )
                 shown.update()
     return pd.DataFrame(rows, columns=["nodes", "model", "status", "seconds", "compile_seconds"])
+
+
+def tight_rule(draws: int, risk_aversions: Sequence[float], seed: int) -> pd.DataFrame:
+    """Each rule's `k` over the audited one, and its true certainty equivalent, at Γ = 3.
+
+    The long-short weights lie in `[-0.3, 0.8]`. Figures are over the draws on which both are solved.
+    """
+    n, rows = market.draw(1, 0).shape[1], []
+    budget = jaxrs.Polyhedron(None, None, np.ones((1, n)), [1.0])
+    regions = {"long-only": None, "long-short": budget & jaxrs.Box(np.full(n, -0.3), 0.8)}
+    cases = list(itertools.product(regions, map(float, risk_aversions), range(draws)))
+
+    def one(case: tuple[str, float, int]) -> list[tuple[Any, ...]]:
+        region, a, draw = case
+        returns, found = market.draw(_SAMPLES, seed + draw), []
+        for rule in ("dual", "tight"):
+            model = market_model(returns, a, 3.0, decisions=regions[region], rule=rule)
+            tau = float(jaxrs.empirical(model).value) + MARGINS[1]
+            best = jaxrs.satisfice(model, tau, max_iter=_TUNING["max_iter"])
+            if int(best.status) != jaxrs.Status.SOLVED:
+                return []
+            ratio = float(best.k) / float(jaxrs.audit(model, best.x, tau).k)
+            found.append((region, a, rule, ratio, float(market.certainty_equivalent(best.x, a))))
+        return [(*row, row[-1] - found[0][-1]) for row in found]
+
+    with bar(len(cases), "the tight rule", None) as shown:
+        for found in workers.each(one, cases):
+            rows += found
+            shown.update()
+    keys = ["decisions", "risk_aversion", "rule"]
+    groups = pd.DataFrame(rows, columns=[*keys, "ratio", "equivalent", "gain"]).groupby(keys)
+    return groups.agg(
+        k_over_audit=("ratio", "median"),
+        certainty_equivalent=("equivalent", "mean"),
+        gain=("gain", "mean"),
+        standard_error=("gain", "sem"),
+        solved=("gain", "count"),
+    ).reset_index()

@@ -1,7 +1,11 @@
-"""Kinds of argument that several commands take."""
+"""The commands' flags. This module imports nothing heavy, so that --help answers at once."""
 
 import argparse
 import math
+from pathlib import Path
+
+KINDS = {"percent": "percent returns", "fraction": "fractional returns", "prices": "prices"}
+EXPERIMENTS = ("portfolio", "rules", "tight", "lot-sizing")
 
 
 def positive(value: str) -> int:
@@ -23,3 +27,98 @@ def above_zero(value: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{value!r} is not a number above zero")
+
+
+def for_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the file")
+    add = group.add_argument
+    add("file", help='CSV, Excel or Parquet, perhaps zipped; "-" for standard input')
+    kind = group.add_mutually_exclusive_group()
+    for flag, meaning in KINDS.items():
+        about = f"the numbers are {meaning}"
+        kind.add_argument(f"--{flag}", dest="kind", action="store_const", const=flag, help=about)
+    add("--log", action=argparse.BooleanOptionalAction, help="whether they are log returns")
+    add("--last", type=positive, metavar="N", help="use the latest N returns")
+    add(
+        "--table",
+        type=positive,
+        metavar="N",
+        help="which table or sheet (default: the first with dates)",
+    )
+    add("--inside", metavar="NAME", help="which file of a zip archive")
+    add(
+        "--columns",
+        metavar="A,B",
+        help='use only these assets; a name with a comma goes in "quotes"',
+    )
+    add("--field", metavar="NAME", help="which of an asset's fields (default: the adjusted close)")
+    add("--by", metavar="NAME", help="the column that names the assets of a long table")
+    add(
+        "--missing",
+        choices=["rows", "columns", "error"],
+        default="rows",
+        help="what to leave out where values are missing (default rows)",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="whether 01/02/2024 is in February",
+    )
+    add("--encoding", help="such as cp1251 or shift_jis")
+
+
+def for_portfolio(parser: argparse.ArgumentParser) -> None:
+    model = parser.add_argument_group("the model")
+    model.add_argument("--risk-aversion", type=float, default=4.0, metavar="A", help="default 4")
+    model.add_argument("--gamma", type=float, help="the budgeted norm's Γ (default: the ℓ1 norm)")
+    model.add_argument(
+        "--rule",
+        choices=["dual", "tight"],
+        default="dual",
+        help="the paper's rule (the default), or the tight one, whose k is nearer the true fragility",
+    )
+    model.add_argument("--tau", "--target", type=float, help="use this target, and do not tune")
+    model.add_argument("--folds", type=positive, default=5, metavar="N", help="default 5")
+    model.add_argument(
+        "--shuffle",
+        action=argparse.BooleanOptionalAction,
+        help="shuffle the folds (default: time order for a file)",
+    )
+    model.add_argument("--seed", type=seed, default=0, help="for shuffling and drawing (default 0)")
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="print one JSON object")
+    output.add_argument("--output", type=Path, metavar="CSV", help="write the weights to a file")
+    output.add_argument(
+        "--plot",
+        nargs="?",
+        const="portfolio.png",
+        type=Path,
+        metavar="FILE",
+        help="draw the frontier, the weights and the tuning (default portfolio.png)",
+    )
+
+
+def for_study(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--only", choices=EXPERIMENTS, help="run one experiment")
+    parser.add_argument(
+        "--output", type=Path, default=Path("study"), metavar="FOLDER", help="default study"
+    )
+    parser.add_argument("--draws", type=positive, default=20, metavar="N", help="default 20")
+    parser.add_argument(
+        "--risk-aversion",
+        type=above_zero,
+        nargs="+",
+        default=[1, 2, 4, 6, 10],
+        metavar="A",
+        help="default 1 2 4 6 10",
+    )
+    parser.add_argument(
+        "--nodes",
+        type=positive,
+        nargs="+",
+        default=[10, 20, 30],
+        metavar="N",
+        help="default 10 20 30",
+    )
+    parser.add_argument("--seed", type=seed, default=0, help="default 0")

@@ -2,16 +2,13 @@
 
 import argparse
 import io
+import os
 import sys
 from collections.abc import Sequence
 from importlib import metadata
 from typing import NoReturn
 
-import jax
-import pandas as pd
-
-from jaxrs.cli import market, portfolio, returns, study
-from jaxrs.cli.flags import positive
+from jaxrs.cli import flags
 
 
 class _Parser(argparse.ArgumentParser):
@@ -19,19 +16,49 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help\n")
 
 
+# Each command imports what it uses, so that reading a file never loads JAX.
+
+
+def _use_float64() -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+
+
+def _read(arguments: argparse.Namespace) -> None:
+    from jaxrs.cli import returns
+
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")
+    returns.write(returns.read(arguments))
+
+
 def _portfolio(arguments: argparse.Namespace) -> None:
+    from jaxrs.cli import portfolio, returns
+
+    _use_float64()
     arguments.shuffle = bool(arguments.shuffle)
-    portfolio.run(returns.read(arguments), arguments)
+    found = returns.read(arguments)
+    samples = found.table.to_numpy().round(returns.DECIMALS)
+    portfolio.run(samples, list(found.table.columns), found.notes, arguments)
 
 
 def _demo(arguments: argparse.Namespace) -> None:
-    drawn = market.draw(arguments.samples, arguments.seed)
-    table = pd.DataFrame(drawn, columns=[f"asset {i + 1}" for i in range(drawn.shape[1])])
-    note = (
-        f"Drew {len(table)} returns of {table.shape[1]} assets from the paper's two-point market."
-    )
+    from jaxrs.cli import market, portfolio
+
+    _use_float64()
+    drawn = market.draw(arguments.samples, arguments.seed).round(12)
+    names = [f"asset {i + 1}" for i in range(drawn.shape[1])]
+    note = f"Drew {len(drawn)} returns of {len(names)} assets from the paper's two-point market."
     arguments.shuffle = arguments.shuffle is not False
-    portfolio.run(returns.Returns(table, [note]), arguments)
+    portfolio.run(drawn, names, [note], arguments)
+
+
+def _study(arguments: argparse.Namespace) -> None:
+    from jaxrs.cli import study
+
+    _use_float64()
+    study.run(arguments)
 
 
 def parser() -> argparse.ArgumentParser:
@@ -39,16 +66,21 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=metadata.version("jaxrs"))
     commands = top.add_subparsers(required=True, metavar="COMMAND")
     from_file = commands.add_parser("portfolio", help="tune a portfolio on returns or prices")
-    returns.add_arguments(from_file)
-    portfolio.add_arguments(from_file)
+    flags.for_reading(from_file)
+    flags.for_portfolio(from_file)
     from_file.set_defaults(run=_portfolio)
-    demo = commands.add_parser("demo", help="the same, on returns drawn from the paper's market")
-    demo.add_argument("--samples", type=positive, default=100, metavar="N", help="default 100")
-    portfolio.add_arguments(demo)
+    reading = commands.add_parser("read", help="print the returns that portfolio would use, as CSV")
+    flags.for_reading(reading)
+    reading.set_defaults(run=_read)
+    demo = commands.add_parser("demo", help="tune a portfolio on returns from the paper's market")
+    demo.add_argument(
+        "--samples", type=flags.positive, default=100, metavar="N", help="default 100"
+    )
+    flags.for_portfolio(demo)
     demo.set_defaults(run=_demo)
     experiments = commands.add_parser("study", help="run the paper's experiments and draw them")
-    study.add_arguments(experiments)
-    experiments.set_defaults(run=study.run)
+    flags.for_study(experiments)
+    experiments.set_defaults(run=_study)
     return top
 
 
@@ -56,13 +88,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     arguments = parser().parse_args(argv)
-    jax.config.update("jax_enable_x64", True)
     try:
         arguments.run(arguments)
-    except (ValueError, RuntimeError, OSError, ModuleNotFoundError) as error:
+        sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`; Python would report it again when it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, RuntimeError, OSError, ModuleNotFoundError, MemoryError) as error:
         message = str(error)
         if isinstance(error, OSError) and error.filename:
             message = f"{error.filename}: {error.strerror}."
+        if isinstance(error, MemoryError) or "out of memory" in message.lower():
+            message = "Out of memory; cut the file, or use fewer returns with --last or --columns."
         print(f"jaxrs: error: {' '.join(message.split())}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

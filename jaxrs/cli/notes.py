@@ -8,3 +8,10 @@ Notes = list[str]
 def some(items: Iterable[object], most: int = 8) -> str:
     names = [str(item) for item in items]
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def as_text(name: str) -> str:
+    """A leading apostrophe stops a spreadsheet from reading a name as a formula, number or date."""
+    risky = not name[:1].isalpha() or name.upper() in ("TRUE", "FALSE")
+    months = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+    return f"'{name}" if risky or (name.upper().startswith(months) and name[-1].isdigit()) else name

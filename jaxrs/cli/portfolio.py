@@ -11,37 +11,11 @@ import numpy as np
 import jaxrs
 from jaxrs import plot
 from jaxrs.cli import report
-from jaxrs.cli.flags import positive, seed
-from jaxrs.cli.returns import Returns
+from jaxrs.cli.notes import Notes
 from jaxrs.conic.status import require_solved
 
 # Samples times assets; the solver needs about 3 kB for each, in each fold.
 MOST_ENTRIES = 250_000
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    model = parser.add_argument_group("the model")
-    model.add_argument("--risk-aversion", type=float, default=4.0, metavar="A", help="default 4")
-    model.add_argument("--gamma", type=float, help="the budgeted norm's Γ (default: the ℓ1 norm)")
-    model.add_argument("--tau", "--target", type=float, help="use this target, and do not tune")
-    model.add_argument("--folds", type=positive, default=5, metavar="N", help="default 5")
-    model.add_argument(
-        "--shuffle",
-        action=argparse.BooleanOptionalAction,
-        help="shuffle the folds (default: time order for a file)",
-    )
-    model.add_argument("--seed", type=seed, default=0, help="for shuffling and drawing (default 0)")
-    output = parser.add_argument_group("output")
-    output.add_argument("--json", action="store_true", help="print one JSON object")
-    output.add_argument("--output", type=Path, metavar="CSV", help="write the weights to a file")
-    output.add_argument(
-        "--plot",
-        nargs="?",
-        const="portfolio.png",
-        type=Path,
-        metavar="FILE",
-        help="draw the frontier, the weights and the tuning (default portfolio.png)",
-    )
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
@@ -93,18 +67,15 @@ def _solve(
     return {name: np.asarray(value).tolist() for name, value in values.items()}, None
 
 
-def run(returns: Returns, arguments: argparse.Namespace) -> None:
-    table, notes = returns.table, returns.notes
+def run(samples: np.ndarray, names: list[str], notes: Notes, arguments: argparse.Namespace) -> None:
     _check_outputs(arguments)
-    if table.size > MOST_ENTRIES:
+    if samples.size > MOST_ENTRIES:
         raise ValueError(
-            f"{len(table)} rows of {table.shape[1]} assets are more than {MOST_ENTRIES:,} returns; "
+            f"{len(samples)} rows of {len(names)} assets are more than {MOST_ENTRIES:,} returns; "
             "use --last or --columns."
         )
     penalty = None if arguments.gamma is None else jaxrs.Budgeted(arguments.gamma)
-    # Where several portfolios are optimal, the last bit of a return can pick one. Rounding makes
-    # percent, fractions and prices give the same bits.
-    model = jaxrs.models.portfolio(table.to_numpy().round(12), arguments.risk_aversion, penalty)
+    model = jaxrs.models.portfolio(samples, arguments.risk_aversion, penalty, rule=arguments.rule)
     # Someone at a terminal can check what was read while the solver compiles.
     shown, stream = len(notes) * sys.stderr.isatty(), sys.stderr if arguments.json else sys.stdout
     if shown:
@@ -117,13 +88,14 @@ def run(returns: Returns, arguments: argparse.Namespace) -> None:
             f"Tuned on {arguments.folds} folds, {order}, at {len(tuned.history.tau)} targets."
         )
     result = {
-        "weights": dict(zip(table.columns, found.pop("x"), strict=True)),
-        "empirical_weights": dict(zip(table.columns, found.pop("empirical_x"), strict=True)),
+        "weights": dict(zip(names, found.pop("x"), strict=True)),
+        "empirical_weights": dict(zip(names, found.pop("empirical_x"), strict=True)),
         **found,
         "status": jaxrs.Status.SOLVED.name,
         "risk_aversion": arguments.risk_aversion,
         "gamma": arguments.gamma,
-        "samples": len(table),
+        "rule": arguments.rule,
+        "samples": len(samples),
         "notes": notes,
     }
     print(*notes[shown:], "", sep="\n", file=stream)

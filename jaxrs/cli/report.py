@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxrs
 from jaxrs import plot
+from jaxrs.cli.notes import as_text
 
 Report = dict[str, Any]  # what --json prints
 
@@ -31,19 +32,12 @@ def table(report: Report) -> str:
     return "\n".join(f"{a:<{width}}  {b:>12}  {c:>12}".rstrip() for a, b, c in rows)
 
 
-def _as_text(name: str) -> str:
-    """A leading apostrophe stops a spreadsheet from reading a name as a formula, number or date."""
-    risky = not name[:1].isalpha() or name.upper() in ("TRUE", "FALSE")
-    months = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-    return f"'{name}" if risky or (name.upper().startswith(months) and name[-1].isdigit()) else name
-
-
 def write_weights(path: Path, report: Report) -> None:
     with open(path, "w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file)
         writer.writerow(["asset", "weight", "empirical_weight"])
         for name, weight in report["weights"].items():
-            writer.writerow([_as_text(name), weight, report["empirical_weights"][name]])
+            writer.writerow([as_text(name), weight, report["empirical_weights"][name]])
 
 
 def draw(path: Path, model: jaxrs.Model, report: Report, tuned: jaxrs.Tuned | None) -> None:

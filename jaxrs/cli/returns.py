@@ -1,16 +1,35 @@
 """A table of returns from a user's file, with an account of what was used and what was not."""
 
 import argparse
+import re
+import sys
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from jaxrs.cli import cells, columns, tables, text
-from jaxrs.cli.flags import positive
-from jaxrs.cli.notes import Notes, some
+from jaxrs.cli.flags import KINDS
+from jaxrs.cli.notes import Notes, as_text, some
+from jaxrs.cli.reader import layouts, sources, tables
+from jaxrs.cli.reader.columns import Choices
+from jaxrs.cli.reader.layouts import Panel
 
-_KINDS = {"percent": "percent returns", "fraction": "fractional returns", "prices": "prices"}
+# Where several portfolios are optimal, the last bit of a return can pick one. Rounding makes
+# percent, fractions and prices give the same bits.
+DECIMALS = 12
+# An asset with no price in so many rows at the end has stopped trading; fewer may be a holiday.
+_HOLIDAY = 8
+_SAYS_LOG = re.compile(
+    r"(?<![a-z])(log(arithmic)?(?![a-z])|(log|ln)[ _.-]?(ret|diff|\())", re.IGNORECASE
+)
+_RISK_FREE = re.compile(
+    r"(?<![a-z])(rfr?|risk.?free|t.?bills?|libor|sofr|euribor|fed.?funds|dgs\d+|tb3ms)(?![a-z])",
+    re.I,
+)
+_BENCHMARK = re.compile(
+    r"^\^|(?<![a-z])(mkt(rf)?|market|benchmark|index|s&p|sp500|spx|msci|ftse|nikkei|stoxx)(?![a-z])",
+    re.I,
+)
 
 
 @dataclass
@@ -19,46 +38,9 @@ class Returns:
     notes: Notes
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading the file")
-    group.add_argument("file", help='a CSV file, perhaps gzipped; "-" for standard input')
-    kind = group.add_mutually_exclusive_group()
-    for flag, meaning in _KINDS.items():
-        kind.add_argument(
-            f"--{flag}",
-            dest="kind",
-            action="store_const",
-            const=flag,
-            help=f"the numbers are {meaning}",
-        )
-    group.add_argument("--last", type=positive, metavar="N", help="use the latest N returns")
-    group.add_argument(
-        "--table",
-        type=positive,
-        metavar="N",
-        help="which of several stacked tables (default: the first with dates)",
-    )
-    group.add_argument("--columns", metavar="A,B", help="use only these assets")
-    group.add_argument(
-        "--missing",
-        choices=["rows", "columns", "error"],
-        default="rows",
-        help="what to leave out where values are missing (default rows)",
-    )
-    group.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,"
-    )
-    group.add_argument(
-        "--dayfirst",
-        action=argparse.BooleanOptionalAction,
-        help="whether 01/02/2024 is in February",
-    )
-    group.add_argument("--encoding", help="such as cp1251 or shift_jis")
-
-
-def _kind(values: pd.DataFrame, percent: pd.DataFrame, given: str | None, notes: Notes) -> str:
-    present = values.notna().to_numpy()
-    data, signed = values.to_numpy()[present], percent.to_numpy()[present]
+def _kind(panel: Panel, given: str | None, log: bool, notes: Notes) -> str:
+    present = np.isfinite(panel.values)
+    data, signed = panel.values[present], panel.percent[present]
     if signed.any():
         if given in ("prices", "fraction"):
             raise ValueError(f"The numbers carry percent signs, which contradicts --{given}.")
@@ -71,74 +53,125 @@ def _kind(values: pd.DataFrame, percent: pd.DataFrame, given: str | None, notes:
         if given != "prices" and data.size >= 30 and data.min() > 0:
             notes.append("No return is negative; if these are prices, give --prices.")
         return given
-    if data.size and data.min() > 0:
+    if data.size and data.min() > 0 and not log:
         raise ValueError(
             "No number is negative, so these could be prices or returns; give --prices, or "
             "--percent or --fraction for returns."
         )
-    if np.abs(data).max(initial=0) >= 1 or np.sqrt(np.mean(data**2)) > 0.25:
+    largest = np.abs(data).max(initial=0)
+    size = np.sqrt(np.sum(np.minimum(np.abs(data), 1e6) ** 2) / max(data.size, 1))
+    # A logarithm can pass one in earnest, where a simple return cannot pass minus one.
+    if size > 0.5 if log else largest >= 1 or size > 0.25:
         raise ValueError(
-            f"Returns as large as {np.abs(data).max():g} could be percent or fractions; give "
-            "--percent or --fraction."
+            f"Returns as large as {largest:g} could be percent or fractions; give --percent or "
+            "--fraction."
         )
     notes.append("The returns are small, so they were read as fractions; --percent overrides.")
     return "fraction"
 
 
-def _require_above(values: pd.DataFrame, bad: pd.DataFrame, problem: str) -> None:
-    if bad.to_numpy().any():
-        row, column = np.argwhere(bad.to_numpy())[0]
-        raise ValueError(
-            f"Line {values.index[row]}, column {values.columns[column]}: {values.iat[row, column]:g} {problem}"
-        )
+def _require_log_flag(table: tables.Table, panel: Panel, kind: str | None, notes: Notes) -> None:
+    rows = [*table.heading, table.names]
+    headings = [row[place] for row in rows for place in set(panel.places) if place < len(row)]
+    # LOG alone, beside other names, is a ticker.
+    said = [n for n in headings if _SAYS_LOG.search(n) and (n != "LOG" or len(panel.assets) == 1)]
+    said += re.findall(r"\blog(?:arithmic)?[ -]returns?", table.title, re.IGNORECASE)
+    message = "give --log if these are log returns, or --no-log if they are not."
+    if said and kind != "prices":
+        raise ValueError(f"The heading says {said[0]!r}; {message}")
+    if said:
+        notes.append(f"The heading says {said[0]!r}; {message}")
 
 
-def _as_returns(values: pd.DataFrame, kind: str) -> pd.DataFrame:
-    if kind == "prices":
-        _require_above(
-            values, values <= 0, "is no price; if these are returns, leave out --prices."
-        )
-        return (values / values.shift() - 1).iloc[1:]
-    if kind == "percent":
-        _require_above(values, values < -100, "is a loss of more than 100%.")
-        return values / 100
-    _require_above(values, values < -1, "is a loss of more than everything; is it --percent?")
-    return values
+def _complete(
+    panel: Panel, prices: bool, last: int | None, policy: str, notes: Notes
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the columns to use, which have no gap.
 
-
-def _complete(table: pd.DataFrame, labels: pd.Series, policy: str, notes: Notes) -> pd.DataFrame:
-    holes = table.isna()
-    if policy == "error" and holes.to_numpy().any():
-        row, column = np.argwhere(holes.to_numpy())[0]
-        raise ValueError(
-            f"{table.columns[column]} has no return at {labels[table.index[row]]}; give --missing "
-            "rows or --missing columns to leave such out."
-        )
-    useless = (holes.any() if policy == "columns" else holes.all()).to_numpy()
-    if useless.any():
-        notes.append(
-            f"Left out for missing values: {useless.sum()} columns ({some(table.columns[useless], 60)})."
-        )
-    table, holes = table.loc[:, ~useless], holes.loc[:, ~useless]
-    partial = holes.any(axis=1)
-    if partial.any():
-        notes.append(
-            f"Left out for missing values in {some(table.columns[holes.any()])}: {partial.sum()} rows "
-            f"({some(labels[table.index[partial]], 3)}); --missing columns leaves out the columns instead."
-        )
-    if table[~partial].empty:
-        raise ValueError("No complete row of returns is left; try --missing, --columns or --last.")
-    return table[~partial]
-
-
-def _without_empty_rows(values: pd.DataFrame, labels: pd.Series, notes: Notes) -> pd.DataFrame:
-    """A date with no value at all is a holiday, across which prices still give a return."""
-    empty = values.isna().all(axis=1)
-    if empty.any():
+    Prices lose their dates with a gap before returns are taken, so a move across one is kept.
+    """
+    gaps, labels, assets = np.isnan(panel.values), panel.labels, np.array(panel.assets, object)
+    rows = np.arange(len(gaps))
+    if policy != "error" and (empty := gaps.all(axis=1)).any():
         notes.append(
             f"Left out for having no values: {empty.sum()} rows ({some(labels[empty], 3)})."
         )
-    return values[~empty]
+        rows = rows[~empty]
+    wanted = len(rows) if last is None else last + prices
+    window = rows[-wanted:]
+    if policy == "error" and gaps[window].any():
+        row, column = np.argwhere(gaps[window])[0]
+        raise ValueError(
+            f"{assets[column]} has no value at {labels[window[row]]}; give --missing rows or "
+            "--missing columns to leave such out."
+        )
+    recent = rows[-max(wanted, _HOLIDAY) :] if prices else window
+    useless = gaps[window].any(0) if policy == "columns" else (~gaps[recent]).sum(0) <= prices
+    if useless.any():
+        notes.append(
+            f"Left out for missing values: {useless.sum()} columns ({some(assets[useless], 60)})."
+        )
+    gaps = gaps[:, ~useless]
+    kept = rows if prices else window
+    kept = kept[~gaps[kept].any(axis=1)][-wanted:]
+    if len(kept) <= prices or useless.all():
+        raise ValueError("No complete row of returns is left; try --missing, --columns or --last.")
+    if len(partial := np.setdiff1d(rows[rows >= min(kept[0], window[0])], kept)):
+        across = " Returns run across those dates, so no move is lost." * prices
+        notes.append(
+            f"Left out for missing values in {some(assets[~useless][gaps[partial].any(axis=0)])}: "
+            f"{len(partial)} rows ({some(labels[partial], 3)}); --missing columns leaves out the "
+            f"columns instead.{across}"
+        )
+    return kept, np.flatnonzero(~useless)
+
+
+def _as_returns(
+    table: tables.Table, panel: Panel, rows: np.ndarray, columns: np.ndarray, kind: str, log: bool
+) -> np.ndarray:
+    values = panel.values[np.ix_(rows, columns)]
+
+    def require(good: np.ndarray, problem: str) -> None:
+        if not good.all():
+            row, column = np.argwhere(~good)[0]
+            asset, line = columns[column], panel.lines[rows[row], columns[column]]
+            cell = table.row(table.lines.index(line))[panel.places[asset]]
+            shown = cell if np.isfinite(values[row, column]) else repr(cell)
+            raise ValueError(f"Line {line}, column {panel.assets[asset]}: {shown} {problem}")
+
+    require(
+        np.isfinite(values),
+        "is not a number; mend it, blank it, or leave the column out with --columns.",
+    )
+    if kind == "prices":
+        require(values > 0, "is no price; if these are returns, leave out --prices.")
+        require((values > 1e-150) & (values < 1e150), "is no price.")
+        return values[1:] / values[:-1] - 1
+    fractions = values / 100 if kind == "percent" else values
+    if log:
+        require(fractions < 100, "is too large for a log return.")
+        return np.expm1(fractions)
+    if kind == "percent":
+        require(fractions >= -1, "is a loss of more than 100%.")
+    require(fractions >= -1, "is a loss of more than everything; is it --percent?")
+    return fractions
+
+
+def _point_out(table: pd.DataFrame, notes: Notes) -> None:
+    """Columns that are seldom meant as assets."""
+    spread = table.std(ddof=0)
+    steady = (table.min() >= 0) & (spread < 0.1 * spread.median()) & (len(table) >= 10)
+    rates = [
+        name
+        for name in table
+        if _RISK_FREE.search(name) and not _BENCHMARK.search(name) or steady[name]
+    ]
+    indices = [name for name in table if _BENCHMARK.search(name) and name not in rates]
+    for names, what in ((rates, "a risk-free rate"), (indices, "a benchmark")):
+        if 0 < len(names) < table.shape[1]:
+            notes.append(
+                f"{some(names)} looks like {what}, and is used as an asset; --columns leaves it out."
+            )
 
 
 def _chosen_table(found: list[tables.Table], number: int | None, notes: Notes) -> tables.Table:
@@ -159,29 +192,47 @@ def _chosen_table(found: list[tables.Table], number: int | None, notes: Notes) -
 
 def read(arguments: argparse.Namespace) -> Returns:
     notes: Notes = []
-    content = text.decode(text.read_bytes(arguments.file), arguments.encoding, notes)
-    delimiter, found = tables.find(content)
+    log, given = bool(arguments.log), arguments.kind
+    if log and given == "prices":
+        raise ValueError("--log is for returns, and contradicts --prices.")
+    texts = sources.read(arguments.file, arguments.inside, arguments.encoding, notes)
+    found = [table for source in texts for table in tables.find(source)]
+    del texts
     if not found:
         raise ValueError(f"{arguments.file} holds no table of numbers.")
     chosen = _chosen_table(found, arguments.table, notes)
-    titled = chosen.header is not None
-    frame, labels = columns.in_time_order(chosen.frame(), titled, arguments.dayfirst, notes)
-    frame = columns.assets(frame, arguments.columns, notes)
-    values, percent = cells.numbers(frame, delimiter, arguments.decimal)
-    if values.isna().all(axis=None):
+    flags = {name: getattr(arguments, name) for name in Choices._fields}
+    panel = layouts.panel(
+        chosen, Choices(**flags | {"kind": given or ("fraction" if log else None)}), notes
+    )
+    if np.isnan(panel.values).all():
         raise ValueError("Every value in the table is missing.")
-    kind = _kind(values, percent, arguments.kind, notes)
-    if arguments.missing != "error":
-        values = _without_empty_rows(values, labels, notes)
-    table = _as_returns(values, kind)
-    total = len(table)
-    if arguments.last is not None:
-        if arguments.last > total:
-            notes.append(f"--last {arguments.last} was given, but there are only {total} returns.")
-        table = table.tail(arguments.last)
-    table = _complete(table, labels, arguments.missing, notes)
-    table.index = labels[table.index]
-    span = f"{table.index[0]} to {table.index[-1]}"
-    notes.append(f"Used {len(table)} of {total} rows, {span}, read as {_KINDS[kind]}.")
-    notes.append(f"Used {table.shape[1]} columns: {', '.join(table.columns)}.")
+    if arguments.log is None:
+        _require_log_flag(chosen, panel, given, notes)
+    kind = _kind(panel, given, log, notes)
+    prices = kind == "prices"
+    rows, columns = _complete(panel, prices, arguments.last, arguments.missing, notes)
+    table = pd.DataFrame(
+        _as_returns(chosen, panel, rows, columns, kind, log),
+        panel.dates[rows[prices:]],
+        [panel.assets[j] for j in columns],
+    )
+    total = int((~np.isnan(panel.values)).any(axis=1).sum()) - prices
+    if (arguments.last or 0) > total:
+        notes.append(f"--last {arguments.last} was given, but there are only {total} returns.")
+    span = f"{panel.labels[rows[int(prices)]]} to {panel.labels[rows[-1]]}"
+    meaning = KINDS[kind].replace("returns", "log returns" if log else "returns")
+    notes.append(f"Used {len(table)} of {total} rows, {span}, read as {meaning}.")
+    notes.append(f"Used {table.shape[1]} columns: {some(table.columns, 200)}.")
+    _point_out(table, notes)
     return Returns(table, notes)
+
+
+def write(returns: Returns) -> None:
+    """The returns as CSV on standard output, and the notes on standard error."""
+    print(*returns.notes, sep="\n", file=sys.stderr)
+    table = returns.table.round(DECIMALS).rename(columns=as_text)
+    table.index = [
+        as_text(date) if date.startswith(tuple("=+-@")) else date for date in table.index
+    ]
+    table.to_csv(sys.stdout, index_label="date", lineterminator="\n")

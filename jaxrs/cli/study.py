@@ -8,34 +8,7 @@ import scipy.special
 
 from jaxrs import plot
 from jaxrs.cli import experiments, figures
-from jaxrs.cli.flags import above_zero, positive, seed
-
-_PARTS = ("portfolio", "rules", "lot-sizing")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--only", choices=_PARTS, help="run one experiment")
-    parser.add_argument(
-        "--output", type=Path, default=Path("study"), metavar="FOLDER", help="default study"
-    )
-    parser.add_argument("--draws", type=positive, default=20, metavar="N", help="default 20")
-    parser.add_argument(
-        "--risk-aversion",
-        type=above_zero,
-        nargs="+",
-        default=[1, 2, 4, 6, 10],
-        metavar="A",
-        help="default 1 2 4 6 10",
-    )
-    parser.add_argument(
-        "--nodes",
-        type=positive,
-        nargs="+",
-        default=[10, 20, 30],
-        metavar="N",
-        help="default 10 20 30",
-    )
-    parser.add_argument("--seed", type=seed, default=0, help="default 0")
+from jaxrs.cli.flags import EXPERIMENTS
 
 
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
@@ -54,12 +27,15 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
 def run(arguments: argparse.Namespace) -> None:
     plot.pyplot()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    for part in [arguments.only] if arguments.only else _PARTS:
+    for part in [arguments.only] if arguments.only else EXPERIMENTS:
         stem = arguments.output / part
         if part == "portfolio":
             draws = experiments.portfolios(arguments.draws, arguments.risk_aversion, arguments.seed)
             draws.to_csv(arguments.output / "portfolio-draws.csv", index=False)
             table, draw = summarise(draws), figures.portfolios
+        elif part == "tight":
+            table = experiments.tight_rule(arguments.draws, arguments.risk_aversion, arguments.seed)
+            draw = figures.tight_rule
         elif part == "rules":
             table, draw = experiments.rules(), figures.rules
         else:

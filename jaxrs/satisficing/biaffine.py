@@ -118,7 +118,9 @@ def _coefficients(function: Traced) -> tuple[Array, Array, Array]:
     fits = jnp.all(jnp.abs(seen - expected) <= jnp.finfo(tensor.dtype).eps ** 0.45 * terms)
     # JAX clamps an index that is out of range, and the function is bi-affine all the same.
     errors, _ = checkify.checkify(function, checkify.index_checks)(xs[0], zs[0])
-    faults = [jnp.any(flag) for flag in jax.tree.leaves(errors) if jnp.result_type(flag) == np.bool_]
+    faults = [
+        jnp.any(flag) for flag in jax.tree.leaves(errors) if jnp.result_type(flag) == np.bool_
+    ]
     in_range = ~jnp.any(jnp.array(faults, bool))
     return jnp.where(fits & in_range, tensor, jnp.nan), fits, in_range
 

@@ -121,7 +121,11 @@ class Guarantee(Criteria):
         rows = trees.scale(-1.0, system.matvec(ray.x))
         repair = self._repair(problem, ray, rows, jnp.ones_like(scales.unit))
         terms = trees.dot(*jax.tree.map(jnp.abs, (problem.c, ray.x)))
-        fall = -trees.dot(problem.c, ray.x) - repair.rise * problem.c.shared[-1] - jnp.maximum(repair.level, 0.0)
+        fall = (
+            -trees.dot(problem.c, ray.x)
+            - repair.rise * problem.c.shared[-1]
+            - jnp.maximum(repair.level, 0.0)
+        )
         shared = ray.x.shared
         scaled = shared / scales.columns.shared
         # A cost on each variable by its share of the ray: one that carries the ray must be kept.

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxrs.cli import returns, text
+from jaxrs.cli import returns
+from jaxrs.cli.reader import sources
 from jaxrs.cli.main import parser
 from tests.support import close, external
 
@@ -163,7 +164,7 @@ def test_doubt_is_refused_by_name(read, content, flags, named):
 
 def test_size_limit_applies_after_unzipping(read):
     with pytest.raises(ValueError, match="more than 50 MB"):
-        read(gzip.compress(b"0" * (text.MAX_BYTES + 1), 1))
+        read(gzip.compress(b"0" * (sources.MAX_BYTES + 1), 1))
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,12 @@ _MISSING = re.compile(
     r"|null|none|nil|nan|<na>|n[./]?[ad]\.?|#n/a( n/a)?|#nv|#(div/0|value|ref|num)!|--?|[–—.?]",
     re.IGNORECASE,
 )
-_MISSING_CODES = (-99.99, -999.0)
+MISSING_CODES = (-99.99, -999.0)
+COMMON_GAPS = ["", "null", "NULL", "NA", "N/A", "#N/A", "#N/A N/A", "NaN", "nan", "-", "."]
 _NUMBER_LIKE = re.compile(
     r"[-+−–(]?\s*[$€£¥]?\s*[-+−]?[.,]?\d[\d.,'’ ]*([eE][-+]?\d+)?\s*[%$€£¥]?[-)]?%?"
 )
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+(?:%s\d*)?"
-_VOTERS = 50_000  # cells that decide on the decimal mark
 
 
 def is_missing(cell: str) -> bool:
@@ -30,9 +31,9 @@ def _grouped(cells: pd.Series, grouping: str, decimal: str) -> pd.Series:
     return cells.str.fullmatch(_GROUPED % (re.escape(grouping), re.escape(decimal))).astype(bool)
 
 
-def _decimal_mark(cells: pd.Series, delimiter: str) -> str:
+def decimal_mark(voters: Iterable[str], delimiter: str) -> str:
     """The mark that some cell proves to be decimal: one that cannot be grouping thousands."""
-    proven = []
+    cells, proven = pd.Series(_bare("\n".join(voters)).split("\n"), dtype=object), []
     for mark, other in (".,", ",."):
         last = cells.str.contains(rf"{re.escape(mark)}\d*(?:[eE][-+]?\d+)?$")
         proven.append(int((last & cells.str.contains(r"\d") & ~_grouped(cells, mark, other)).sum()))
@@ -54,31 +55,16 @@ def _bare(text: str) -> str:
     return re.sub(r"^\((.*)\)$|^([\d.,]+)-$", r"-\1\2", text, flags=re.MULTILINE)
 
 
-def numbers(
-    table: pd.DataFrame, delimiter: str, decimal: str | None
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The values, NaN where missing, and which carry a percent sign. The index holds line numbers."""
-    raw = table.to_numpy().ravel()
-    # As one string: on millions of cells, that is ten times as fast as pandas' string methods.
-    text = _bare("\n".join(raw))
-    cells = text.split("\n")
-    voters = pd.Series(cells[:: 1 + len(cells) // _VOTERS], dtype=object)
-    decimal = decimal or _decimal_mark(voters, delimiter)
-    grouping = "," if decimal == "." else "."
+def numbers(raw: list[str], decimal: str) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and which carry a percent sign. A gap is NaN, and anything else infinite."""
+    raw = [" ".join(cell.split()) for cell in raw]
+    # As one string: on many cells, that is ten times as fast as pandas' string methods.
+    text, grouping = _bare("\n".join(raw)), "," if decimal == "." else "."
     plain = text.replace(grouping, "").replace(decimal, ".").split("\n")
     values = pd.to_numeric(np.array(plain, object), errors="coerce").astype(float)
-    marked = pd.Series({i: cell for i, cell in enumerate(cells) if grouping in cell}, dtype=object)
-    values[marked.index[~_grouped(marked, grouping, decimal)].to_numpy(int)] = np.nan
+    if grouping in text:
+        grouped = re.compile(_GROUPED % (re.escape(grouping), re.escape(decimal))).fullmatch
+        values[[grouping in cell and not grouped(cell) for cell in text.split("\n")]] = np.nan
     for place in np.flatnonzero(~np.isfinite(values)):
-        if not is_missing(raw[place]):
-            row, column = divmod(int(place), table.shape[1])
-            raise ValueError(
-                f"Line {table.index[row]}, column {table.columns[column]}: {raw[place]!r} is not a "
-                "number; mend it, blank it, or leave the column out with --columns."
-            )
-    values[np.isin(values, _MISSING_CODES)] = np.nan
-    percent = np.array(["%" in cell for cell in raw])
-    parsed, signs = (
-        pd.DataFrame(v.reshape(table.shape), table.index, table.columns) for v in (values, percent)
-    )
-    return parsed, signs
+        values[place] = np.nan if is_missing(raw[place]) else np.inf
+    return values, np.array(["%" in cell for cell in raw])

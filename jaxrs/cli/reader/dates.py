@@ -1,5 +1,6 @@
 """Dates, as people write them. Only their order matters, so each becomes a number that sorts it."""
 
+import functools
 import re
 import unicodedata
 import warnings
@@ -8,10 +9,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jaxrs.cli import cells
+from jaxrs.cli.reader import cells
 
 HEADER = re.compile(
-    r"(\w+[ _])?(dates?|time)|datum|data|fecha|datetime|timestamp|day|week|month|quarter|year|period",
+    r"<?(\w+[ _])?(dates?|time)>?|date[._ ]?\d+|caldt|datadate|datum|data|fecha|datetime|timestamp|day|week|month|quarter|year|period",
     re.IGNORECASE,
 )
 
@@ -22,6 +23,8 @@ _MONTHS = (
 )  # fmt: skip
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)\w*|st|nd|rd|th|of|de|m|[年月日]")
 _CLOCK = re.compile(r"[T ,]+(\d{1,2}:\d\d.*)$")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d")
+_MIDNIGHT = re.compile(r"[T ]00:00(?::00(?:\.0+)?)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?$")
 _YEAR = r"(?:1[789]|2[01])\d\d"
 _PACKED = rf"{_YEAR}(?:0[1-9]|1[0-2])(?:[0-3]\d)?"
 
@@ -34,7 +37,12 @@ _CENTURY = 36525  # days
 
 def _fields(cell: str) -> str:
     """The date without its time, and with a named month first: `31. März 2024` is `mar/31/2024`."""
-    letters = unicodedata.normalize("NFKD", _CLOCK.sub("", cell)).lower()
+    return _day_fields(_CLOCK.sub("", cell))
+
+
+@functools.lru_cache(maxsize=4096)
+def _day_fields(day: str) -> str:
+    letters = unicodedata.normalize("NFKD", day).lower()
     plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
     plain = re.sub(
         r"\b([1-4])q|q([1-4])\b", lambda q: f" {_MONTHS[3 * int(q[1] or q[2]) - 1][:3]} ", plain
@@ -56,15 +64,22 @@ def looks_like(cell: str) -> bool:
     return len(cell) < 50 and bool(re.fullmatch(r"([a-z]{3}|\d+(/w)?)(/\d+){1,2}", _fields(cell)))
 
 
-def _days(texts: pd.Series, patterns: Iterable[str]) -> pd.Series:
+def is_spelled(cell: str) -> bool:
+    """Whether a cell looks like a date, and could not be a number."""
+    return (cell.count(".") == 2 or not cells.number_like(cell)) and looks_like(cell)
+
+
+def _days(every: pd.Series, patterns: Iterable[str]) -> pd.Series:
     """Days since 2000, by the first pattern that fits each text; NaN if none does."""
+    codes, distinct = pd.factorize(every)
+    texts = pd.Series(distinct, dtype=object)
     days = pd.Series(np.nan, texts.index)
     for pattern in patterns:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             stamps = pd.to_datetime(texts[days.isna()], format=pattern, errors="coerce", utc=True)
         days = days.fillna((stamps - pd.Timestamp("2000", tz="UTC")) / pd.Timedelta(days=1))
-    return days
+    return pd.Series(days.to_numpy()[codes], every.index)
 
 
 def _monotonic(stamps: pd.Series) -> bool:
@@ -73,6 +88,8 @@ def _monotonic(stamps: pd.Series) -> bool:
 
 def _spelled(column: pd.Series, dayfirst: bool | None) -> pd.Series:
     """Days, or NaN. Of several readings, one that finds the rows already in order is taken."""
+    if _ISO.match(column.iloc[0]) and (days := _days(column, ["ISO8601"])).notna().all():
+        return _marked(days, True)
     fields = column.map(_fields)
     clock = _days("2000-01-01 " + column.str.extract(_CLOCK)[0].fillna("0:00"), ["mixed"]).fillna(0)
     short_years = not fields.str.contains(r"\d{4}").any()
@@ -93,7 +110,23 @@ def _spelled(column: pd.Series, dayfirst: bool | None) -> pd.Series:
             f"Dates such as {column.iloc[0]} could be day first or month first, and the order of the "
             "rows depends on it; give --dayfirst or --no-dayfirst."
         )
-    return best
+    certain = all(best.equals(other) for other in others) and fields.str.count("/").eq(2).all()
+    return _marked(best, certain and not short_years)
+
+
+def _marked(days: pd.Series, certain: bool) -> pd.Series:
+    days.attrs["days"] = certain
+    return days
+
+
+def standard(labels: pd.Series, stamps: pd.Series) -> pd.Series:
+    """The dates in ISO 8601, if they are whole days that are known for certain; else as written."""
+    if stamps.attrs.get("days") and (stamps % 1 == 0).all():
+        days = np.datetime64("2000-01-01") + stamps.to_numpy().astype("timedelta64[D]")
+        return pd.Series(days.astype(str), labels.index, object)
+    if re.fullmatch(rf"{_YEAR}\d{{4}}", labels.iloc[0]):
+        return labels.str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
+    return labels
 
 
 def counts(column: pd.Series) -> bool:
@@ -101,7 +134,7 @@ def counts(column: pd.Series) -> bool:
     return len(column) > 2 and set(np.diff(column.astype(float))) in ({1}, {-1})
 
 
-def is_whole(column: pd.Series) -> bool:
+def is_whole(column: Iterable[str]) -> bool:
     return all(re.fullmatch(r"\d+(\.0+)?", cell) for cell in column)
 
 
@@ -109,7 +142,7 @@ def _whole(column: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series |
     """Dates with no separators, or counters such as a spreadsheet's serial days."""
     digits, stamps = column.str.replace(r"\.0+$", "", regex=True), column.astype(float)
     if digits.str.fullmatch(f"{_PACKED}|{_YEAR}").all():
-        return stamps if named or stamps.is_unique else None
+        return stamps
     shapes = [rf"(\d\d?)(\d\d)({_YEAR})", rf"(\d\d?)()({_YEAR})", r"(\d\d)(\d\d)(\d\d)"]
     for shape in shapes[: 3 if named else 1]:
         if digits.str.fullmatch(shape).all():
@@ -122,13 +155,37 @@ def _whole(column: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series |
 def read(column: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series | None:
     """Values that sort the rows in time, or `None` if the column holds no dates.
 
-    `named` says that the header marks it as a column of dates or labels.
+    `named` says that the header marks it as a column of dates or labels. The index holds line
+    numbers. A date may come many times.
     """
+    codes, distinct = pd.factorize(column)
+    labels = pd.Series(distinct, column.index[np.unique(codes, return_index=True)[1]], object)
+    # Midnight marks a day, which is the same day in every zone.
+    if len(labels) and _MIDNIGHT.search(labels.iloc[0]):
+        days = labels.str.replace(_MIDNIGHT, "", regex=True)
+        labels = labels if days.str.contains(":").any() else days
+    # Whole numbers with no name are dates only if none comes twice.
+    if not len(labels) or (
+        not named and len(labels) < len(column) and is_whole(labels) and len(labels.iloc[0]) != 8
+    ):
+        return None
+    stamps = _read(labels.reset_index(drop=True), labels.index, named, dayfirst)
+    if stamps is None:
+        return None
+    return _marked(
+        pd.Series(stamps.to_numpy()[codes], column.index), stamps.attrs.get("days", False)
+    )
+
+
+def _read(
+    column: pd.Series, lines: pd.Index, named: bool, dayfirst: bool | None
+) -> pd.Series | None:
     if is_whole(column):
         return _whole(column, named, dayfirst)
     if named and column.str.fullmatch(rf"{_YEAR}\.\d+").all():
         return column.astype(float)
-    if 2 * column.map(looks_like).sum() > len(column) or not column.map(cells.number_like).any():
+    some = column.iloc[:: 1 + len(column) // 1000]
+    if 2 * some.map(looks_like).sum() > len(some) or not some.map(cells.number_like).any():
         stamps = _spelled(column, dayfirst)
     elif named:
         stamps = pd.to_numeric(column.str.replace(",", "."), errors="coerce")
@@ -140,8 +197,8 @@ def read(column: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series | N
     if stamps.notna().all():
         return stamps
     if 2 * stamps.count() > len(stamps):
-        line = stamps.index[stamps.isna()][0]
+        row = stamps.isna().idxmax()
         raise ValueError(
-            f"Line {line}: {column[line]!r} is not a date like the others; mend or remove it."
+            f"Line {lines[row]}: {column[row]!r} is not a date like the others; mend or remove it."
         )
     return None

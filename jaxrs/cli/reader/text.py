@@ -1,14 +1,8 @@
-"""From a file's bytes to its text: size, compression and encoding."""
+"""From a file's bytes to its text."""
 
 import codecs
-import gzip
-import io
-import sys
-import zlib
 
 from jaxrs.cli.notes import Notes
-
-MAX_BYTES = 50_000_000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,27 +11,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-def read_bytes(path: str) -> bytes:
-    """The file, or standard input for "-", unzipped, and never more than the limit."""
-    if path == "-":
-        data = sys.stdin.buffer.read(MAX_BYTES + 1)
-    else:
-        with open(path, "rb") as file:
-            data = file.read(MAX_BYTES + 1)
-    if len(data) <= MAX_BYTES and data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"{path} is a damaged gzip file ({error}).") from None
-    if len(data) > MAX_BYTES:
-        raise ValueError(
-            f"{path} holds more than {MAX_BYTES // 10**6} MB; cut it to the rows you need."
-        )
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or a zip archive; save or extract it as CSV.")
-    return data
 
 
 def decode(data: bytes, encoding: str | None, notes: Notes) -> str:

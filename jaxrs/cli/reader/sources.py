@@ -1,0 +1,129 @@
+"""From a file to texts of delimited cells: size, compression, archives, workbooks and Parquet."""
+
+import gzip
+import importlib
+import io
+import sys
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import PurePosixPath
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxrs.cli.notes import Notes, some
+from jaxrs.cli.reader import text
+
+MAX_BYTES = 50_000_000
+_CELL_BYTES = 8  # what a cell of a workbook or of a Parquet file counts for
+_DATA = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".parquet", ".gz")
+
+
+class Source(NamedTuple):
+    text: str
+    name: str = ""  # of a workbook's sheet
+    typed: bool = False  # written here, with commas and decimal points
+
+
+def _require_small(size: int, path: str) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{path} holds more than {MAX_BYTES // 10**6} MB; cut it to the rows you need."
+        )
+
+
+@contextmanager
+def _unpacking(path: str, kind: str) -> Iterator[None]:
+    """Readers of binary formats raise errors of many types on a damaged file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{path} is a damaged {kind} ({error}); save or extract it as CSV."
+        ) from None
+
+
+def _needs(module: str, kind: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ModuleNotFoundError(
+            f'{kind} need {module.split(".")[0]}. Install the extra "jaxrs[files]"; in a checkout, '
+            'pip install ".[files]".'
+        ) from None
+
+
+def _workbook(data: bytes, path: str, engine: str) -> list[Source]:
+    _needs(engine, "Excel files")
+    with _unpacking(path, "workbook"):
+        sheets = pd.read_excel(
+            io.BytesIO(data), None, header=None, dtype=object, engine=engine, na_filter=False
+        )
+    _require_small(_CELL_BYTES * sum(sheet.size for sheet in sheets.values()), path)
+    return [
+        Source(sheet.to_csv(header=False, index=False), str(name), True)
+        for name, sheet in sheets.items()
+    ]
+
+
+def _parquet(data: bytes, path: str) -> list[Source]:
+    reader = _needs("pyarrow.parquet", "Parquet files")
+    with _unpacking(path, "Parquet file"):
+        about = reader.read_metadata(io.BytesIO(data))
+        unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+    _require_small(max(unpacked, _CELL_BYTES * about.num_rows * about.num_columns), path)
+    with _unpacking(path, "Parquet file"):
+        table = pd.read_parquet(io.BytesIO(data))
+        counted = table.index.name is None and pd.api.types.is_integer_dtype(table.index)
+        return [Source(table.to_csv(index=not counted), typed=True)]
+
+
+def _member(archive: zipfile.ZipFile, wanted: str | None, path: str, notes: Notes) -> str:
+    names = [
+        entry.filename
+        for entry in archive.infolist()
+        if not entry.is_dir() and not PurePosixPath(entry.filename).name.startswith(".")
+    ]
+    fitting = [name for name in names if name.lower().endswith(_DATA)] or names
+    if wanted is not None:
+        fitting = [name for name in names if wanted in (name, PurePosixPath(name).name)]
+    if len(fitting) != 1:
+        raise ValueError(f"{path} holds {some(names) or 'no file'}; name one with --inside.")
+    notes.append(
+        f"Read {fitting[0]} from the archive{'; --inside picks another' * (len(names) > 1)}."
+    )
+    return fitting[0]
+
+
+def read(path: str, inside: str | None, encoding: str | None, notes: Notes) -> list[Source]:
+    """The file, or standard input for "-". Nothing larger than the limit is ever unpacked."""
+    if path == "-":
+        data = sys.stdin.buffer.read(MAX_BYTES + 1)
+    else:
+        with open(path, "rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    for _ in range(3):  # at most an archive, a gzip file in it, and a workbook in that
+        _require_small(len(data), path)
+        if data.startswith(b"\x1f\x8b"):
+            with _unpacking(path, "gzip file"):
+                data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_BYTES + 1)
+        elif data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            with _unpacking(path, "zip archive or workbook"):
+                archive = zipfile.ZipFile(io.BytesIO(data))
+            if "xl/workbook.xml" in archive.namelist():
+                _require_small(sum(entry.file_size for entry in archive.infolist()), path)
+                return _workbook(data, path, "openpyxl")
+            name = _member(archive, inside, path, notes)
+            with _unpacking(path, "zip archive"), archive.open(name) as member:
+                data = member.read(MAX_BYTES + 1)
+    _require_small(len(data), path)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        return _workbook(data, path, "xlrd")
+    if data.startswith(b"PAR1") and b"\x00" in data[:1000]:
+        return _parquet(data, path)
+    return [Source(text.decode(data, encoding, notes))]
