@@ -1,5 +1,6 @@
 """Large batches in chunks, and work spread over devices."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,13 +10,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrs import checks
+from jaxrs import checks, workers
 from jaxrs.conic.results import Result
 from jaxrs.progress import bar
 from jaxrs.records import replace
 from jaxrs.satisficing.model import Model
+from jaxrs_kernels import loops
 
 _AXIS = "jaxrs"
+# With this many, a core that draws slow members is not left to finish alone for long.
+_CHUNKS_A_CORE = 16
 
 
 def _mesh(devices: Sequence[Any] | None) -> Mesh:
@@ -61,11 +65,24 @@ def batch(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """`jax.vmap(function)(*arguments)`, a chunk at a time, with the results as NumPy arrays.
+    """`jax.vmap(function)(*arguments)`, a chunk at a time, on every core.
 
-    Memory is that of one chunk, and a slow member holds up at most its own chunk. With `devices`,
-    each chunk is divided among them and each runs its share on its own. It is a loop on the host,
-    so put `jax.grad` inside `function`. Reuse the same `function` to reuse its compilation.
+    It is a loop on the host, so put `jax.grad` inside `function`. Reuse the same `function` to reuse
+    its compilation.
+
+    Args:
+        function: What to do for one member.
+        *arguments: Pytrees of arrays whose leading axis runs over the members.
+        chunk_size: The most members that one core or device takes at a time. Memory is that of
+            one chunk for each. On a CPU, chunks are smaller where that keeps every core busy.
+        devices: Devices to divide each chunk among; each runs its share on its own.
+        progress: Whether to show a bar; by default, on a terminal.
+
+    Returns:
+        The results in order, as NumPy arrays, without their warm starts.
+
+    Raises:
+        ValueError: If the arguments have no common leading axis. An error in a chunk is raised too.
     """
     arguments = jax.tree.map(np.asarray, arguments)
     sizes = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(arguments)}
@@ -74,29 +91,48 @@ def batch(
             f"The arguments need one common, non-empty leading axis, but have {sizes}."
         )
     (total,), mesh = sizes, None if devices is None else _mesh(devices)
-    workers = 1 if mesh is None else mesh.size
-    size = -(-min(checks.as_count(chunk_size, "chunk_size"), total) // workers) * workers
-    parts = []
-    with bar(total, "solving", progress) as shown:
-        for start in range(0, total, size):
-            # The last chunk repeats its last member, so that its shape needs no new compilation.
-            members, real = (
-                np.minimum(np.arange(start, start + size), total - 1),
-                min(size, total - start),
-            )
-            chunk = jax.tree.map(lambda leaf, at=members: leaf[at], arguments)
-            if mesh is not None:
-                chunk = jax.tree.map(lambda leaf: _spread(leaf, mesh), chunk)
-            results = _chunk(function, mesh, chunk)
-            parts.append(jax.tree.map(lambda leaf, n=real: np.asarray(leaf)[:n], results))
-            shown.update(real)
+    size = min(checks.as_count(chunk_size, "chunk_size"), total)
+    if mesh is not None:
+        size = -(-size // mesh.size) * mesh.size
+    elif jax.default_backend() == "cpu":
+        size = min(size, -(-total // (_CHUNKS_A_CORE * workers.cores())))
+
+    def chunk(start: int) -> Any:
+        # The last chunk repeats its last member, so that its shape needs no new compilation.
+        members = np.minimum(np.arange(start, start + size), total - 1)
+        taken = jax.tree.map(lambda leaf: leaf[members], arguments)
+        return taken if mesh is None else jax.tree.map(lambda leaf: _spread(leaf, mesh), taken)
+
+    with loops.known_platform(
+        jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+    ):
+        compiled = _chunk.lower(function, mesh, chunk(0)).compile()
+
+    def solved(start: int) -> Any:
+        return jax.tree.map(lambda leaf: np.array(leaf)[: total - start], compiled(chunk(start)))
+
+    parts, starts = [], range(0, total, size)
+    # Devices take their chunks in one order, and keep every core busy by themselves.
+    results = workers.each(solved, starts) if mesh is None else (solved(start) for start in starts)
+    with bar(total, "solving", progress) as shown, contextlib.closing(results):
+        for start, part in zip(starts, results, strict=True):
+            parts.append(part)
+            shown.update(min(size, total - start))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def shard_samples(model: Model, devices: Sequence[Any] | None = None) -> Model:
     """The model with its samples divided among devices, by default all of every process.
 
-    Solving functions then keep each sample's block on its device.
+    Args:
+        model: The model.
+        devices: The devices.
+
+    Returns:
+        A model whose solves keep each sample's block on its device.
+
+    Raises:
+        ValueError: If the number of devices does not divide the number of samples.
     """
     mesh = _mesh(devices)
     if len(model.samples) % mesh.size:

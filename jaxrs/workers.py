@@ -5,7 +5,7 @@ core gets a thread that takes the next piece of work when it comes free.
 """
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -23,7 +23,7 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def each(function: Callable[[Item], Any], items: Iterable[Item]) -> Iterator[Any]:
+def each(function: Callable[[Item], Any], items: Iterable[Item]) -> Generator[Any, None, None]:
     """The function's results, in order.
 
     An error, or Ctrl-C, cancels the work that has not begun, and is raised once the rest has ended.

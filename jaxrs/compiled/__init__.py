@@ -19,6 +19,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxrs.compiled import folder, keys
+from jaxrs_kernels import loops
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -71,6 +72,11 @@ def _remembered(
         return value
 
 
+def _device() -> Any:
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.zeros(())).device
+
+
 def _dump(executable: Any) -> tuple[Any, ...]:
     code, *structures = serialize_executable.serialize(executable)
     # A pickled tree is whole, where its pickled structure would lose the marks that equinox leaves.
@@ -82,7 +88,7 @@ def _load(parts: tuple[Any, ...]) -> Any:
     if b"lapack" in code:
         # JAX binds the LAPACK routines when it first lowers one; an executable would crash without.
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
-    device = jax.device_put(np.zeros(())).device
+    device = _device()
     inputs, outputs = map(jax.tree.structure, trees)
     return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
 
@@ -123,7 +129,8 @@ def stored(function: Function) -> Function:
     @_by_signature
     def executable(structure: Any, types: tuple[Any, ...]) -> Any:
         def flat(*leaves: Any) -> Any:
-            return function(*jax.tree.unflatten(structure, leaves))
+            with loops.known_platform(_device().platform):
+                return function(*jax.tree.unflatten(structure, leaves))
 
         def build() -> Any:
             flat.__name__ = function.__name__

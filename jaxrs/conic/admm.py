@@ -19,13 +19,13 @@ from jax import Array
 from jaxrs.conic.method import Method, Progress, Start
 from jaxrs.conic.problem import Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows, Scalings
-from jaxrs_kernels import blocks, trees
+from jaxrs_kernels import blocks, loops, trees
 from jaxrs_kernels.trees import Tree
 
 _RELAXATION = 1.6
 _SHIFT = 1e-10
 # Slacks and multipliers below this many mean residuals leave the metric alone.
-_THRESHOLD = 10.0
+_THRESHOLD = 5.0
 _MOST_GAIN = 5.0
 # A whole metric is too confident about a problem that has changed.
 _WARM_POWER = 0.55
@@ -63,7 +63,7 @@ class _Step(NamedTuple):
 
 class ADMM(Method):
     name = "ADMM"
-    steps_per_check = 15
+    steps_per_check = 12
     default_max_iter = 10_000
 
     def init(self, problem: Problem, scales: Scales, start: Start | None) -> State:
@@ -82,9 +82,9 @@ class ADMM(Method):
         # One Newton step tracks a projection well enough, until progress suggests otherwise.
         careful = state.careful | (stalled > 3)
 
-        def step(i: Array, now: _Step) -> _Step:
+        def step(i: Array, now: _Step, exact: Array | bool, pace: Array | float = 1.0) -> _Step:
             push = trees.subtract(trees.subtract(trees.scale(2.0, now.y), now.w), now.room)
-            back = solve(view.gradient(now.x, blocks.each_once(push)))
+            back = trees.scale(pace, solve(view.gradient(now.x, blocks.each_once(push))))
             # Updated, not recomputed: a stiff metric would magnify fresh rounding into `y`.
             room = trees.add(now.room, view.matvec(back))
 
@@ -92,17 +92,31 @@ class ADMM(Method):
                 return trees.subtract(room, trees.subtract(now.y, now.w))
 
             measured = (i == 1) | (i == steps - 1)
-            size = jax.lax.cond(measured, lambda: trees.norm(residual()), lambda: now.latest)
-            w = trees.add(now.w, residual(), -_RELAXATION)
-            y, hints = view.project(w, now.hints, exact=careful | (i == steps - 1))
+            size = loops.when(measured, lambda: trees.norm(residual()), now.latest)
+            w = trees.add(now.w, residual(), -_RELAXATION * pace)
+            y, hints = view.project(w, now.hints, exact)
             early = jnp.where(i <= 1, size, now.early)
             return _Step(trees.subtract(now.x, back), w, y, room, hints, early, size)
+
+        def on_cpu(first: _Step) -> _Step:
+            return jax.lax.fori_loop(
+                0, steps, lambda i, now: step(i, now, careful | (i == steps - 1)), first
+            )
+
+        def on_accelerator(first: _Step) -> _Step:
+            """With no branch, and a fixed count: steps beyond `max_iter` stand still."""
+            last = jax.lax.fori_loop(
+                0, self.steps_per_check, lambda i, now: step(i, now, False, i < steps), first
+            )
+            y, hints = view.project(last.w, last.hints, exact=True)
+            return last._replace(y=y, hints=hints)
 
         (s, y), x = view.scale(state.point), state.point.x
         first = _Step(
             x, trees.subtract(y, s), y, view.room(x), state.hints, scales.unit, scales.unit
         )
-        last = jax.lax.fori_loop(0, steps, step, trees.batched_with(careful, first))
+        first = trees.batched_with(careful, first)
+        last = loops.by_platform(first, cpu=on_cpu, accelerator=on_accelerator)
 
         # In exact arithmetic the residual cannot grow within a block. If it did, the block is
         # thrown away; exact projections are tried first, and then a narrower metric.
@@ -165,7 +179,7 @@ def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
         return 1 + strength * (jnp.minimum(factor, _MOST_GAIN) - 1)
 
     def reshape(values: Array) -> Array:
-        values = jax.lax.cond(state.power == 1, lambda t: t, lambda t: t**state.power, values)
+        values = loops.when(state.power != 1, lambda t=values: t**state.power, values)
         values = jnp.clip(values, middle / state.reach, middle * state.reach)
         if len(values) == 1:
             return values

@@ -15,18 +15,18 @@ So the entries that meet a failing row are set to zero, until no row fails or no
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.conic.problem import Point, Problem, Scales
 from jaxrs.conic.systems.general import General
-from jaxrs_kernels import trees
+from jaxrs_kernels import loops, trees
 
 # The share of its own terms that an equation of a certificate may miss by, at a gain of one.
 _CERTAINTY = {"float64": 1e-8, "float32": 1e-4}
 # An entry this far below its row and its column, after equilibration, may be a zero's rounding.
 _NOISE = {"float64": 1e-13, "float32": 1e-6}
+_ROUNDS = 6  # of pruning, on an accelerator
 
 
 class Certificate(NamedTuple):
@@ -80,11 +80,11 @@ def _pruned(
         ray = state[0]
         allowed = allowance(gain(data, ray))
         dropped = failing(ray, allowed) & (ray != 0)
-        alive = allowed > 0
+        alive = state[2] & (allowed > 0)
         return jnp.where(dropped, 0.0, ray), alive & jnp.any(dropped), alive
 
-    ray, _, proven = jax.lax.while_loop(lambda s: s[1], prune, (ray, suspected, suspected))
-    return ray, proven
+    ray, going, proven = loops.until(lambda s: s[1], prune, (ray, suspected, suspected), _ROUNDS)
+    return ray, proven & ~going
 
 
 def examine(data: Magnitudes, problem: Problem, ray: Point, unit: Array) -> Certificate:

@@ -18,6 +18,8 @@ from jaxrs_kernels.blocks import positive_or
 _ASYMMETRY = 1e-3
 # Room for a semidefinite matrix that was rounded to float32.
 _NEGATIVITY = 1e-6
+# The order up to which a sparse matrix is factorised here; beyond, that would cost more than a solve.
+_SPARSE_LIMIT = 1000
 # Room for rounding in entries that should be zero, in roundings of the largest entry. A Schur
 # complement, such as a conditional covariance, leaves some hundreds.
 _ROUNDINGS = {"float64": 1000, "float32": 2}
@@ -66,7 +68,7 @@ def require(P: Array | BCOO) -> None:
 
 
 def holds(P: Array | BCOO) -> Array:
-    """The same test on traced data. Past the Cholesky limit it rests on a Lanczos estimate."""
+    """The same test on traced data. For a large matrix it rests on a Lanczos estimate."""
     n = P.shape[0]
     matrix = (
         matrices.from_entries(*matrices.entries_of(P), P.shape)
@@ -76,7 +78,7 @@ def holds(P: Array | BCOO) -> Array:
     diagonal = jnp.abs(matrix.diagonal())
     top = jnp.max(diagonal)
     scale = jax.lax.rsqrt(diagonal + _floor(P.dtype) * positive_or(top, 1.0))
-    if n <= CHOLESKY_LIMIT:
+    if n <= (_SPARSE_LIMIT if isinstance(P, BCOO) else CHOLESKY_LIMIT):
         dense = matrix.dense() * jnp.outer(scale, scale)
         root = jnp.linalg.cholesky(dense + _allowance(P.dtype) * jnp.eye(n, dtype=P.dtype))
         return jnp.all(jnp.isfinite(root)) & (jnp.max(jnp.abs(dense - dense.T)) <= _ASYMMETRY)

@@ -23,10 +23,12 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrs.conic import scalings
 from jaxrs.conic.driver import Outcome
+from jaxrs.conic.lanes import in_lanes
 from jaxrs.conic.problem import Pair, Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.status import Status, has_answer
 from jaxrs.precision import exact_products
+from jaxrs.records import replace
 from jaxrs_kernels import krylov, trees
 from jaxrs_kernels.blocks import each_once, positive_or
 from jaxrs_kernels.trees import Tree
@@ -51,6 +53,7 @@ class _Conditions:
         s, y = self.view.scale(outcome.refined)
         self.w = trees.subtract(y, s)
         self.hints = self.view.each("locate", self.w, self.fixed.first_hints(), True)
+        self.outcome = outcome
         self.answered, self.tolerance = has_answer(outcome.status), outcome.tolerance
 
     def pair(self, point: Point) -> Pair:
@@ -108,7 +111,23 @@ class _Conditions:
 
     @exact_products
     def solve(self, rhs: Pair, transposed: bool) -> Pair:
-        # Factorising here, not earlier, means that a gradient which needs no solve pays for none.
+        """`K⁻¹ rhs`, or its transpose's. A gradient that needs no solve factorises nothing."""
+        if (portable := self.fixed.system.portable()) is self.fixed.system:
+            return self._solve(rhs, transposed)
+
+        def anew(problem: Problem, scales: Scales, outcome: Outcome, rhs: Pair) -> Pair:
+            return _Conditions(problem, scales, outcome)._solve(rhs, transposed)
+
+        # The host holds one factorisation at a time, so the members of a batch take turns.
+        return jax.lax.platform_dependent(
+            self.scales,
+            self.outcome,
+            rhs,
+            cpu=functools.partial(in_lanes(anew, None), self.fixed),
+            default=functools.partial(anew, replace(self.fixed, system=portable)),
+        )
+
+    def _solve(self, rhs: Pair, transposed: bool) -> Pair:
         exact, inverse = self.operators(transposed)
         flat, unravel = ravel_pytree(trees.keep(self.answered, rhs))
 

@@ -14,7 +14,7 @@ from jaxrs.conic.problem import Point, Problem, Scales
 from jaxrs.conic.scalings import Scalings
 from jaxrs.conic.status import RUNNING, Status, code, has_answer
 from jaxrs.conic.termination import Criteria
-from jaxrs_kernels import trees
+from jaxrs_kernels import loops, trees
 
 # A run that ends within this many tolerances is INACCURATE.
 _INACCURATE_FACTOR = 100.0
@@ -86,7 +86,7 @@ def _iterate(
         status = jnp.where(close, code(Status.INACCURATE), code(Status.MAX_ITER))
         status = jnp.where(error <= tol, code(Status.SOLVED), jnp.where(exhausted, status, RUNNING))
         if criteria.certifies:
-            ray = jax.lax.cond(progress.drifting, progress.drift, lambda: progress.point)
+            ray = loops.when(progress.drifting, progress.drift, progress.point)
             ray, infeasible, descending = criteria.certificate(problem, ray)
             proven = (infeasible | descending) & ~answered
             proof = jnp.where(infeasible, code(Status.INFEASIBLE), code(Status.UNBOUNDED))

@@ -1,33 +1,53 @@
 """How a solve is batched under `vmap`.
 
 A vectorised loop runs until its slowest member ends, and a large batch falls out of the cache. So
-on a CPU the members run a few at a time, in lanes; on an accelerator they all run at once.
+on a CPU the members run a few at a time, side by side in *lanes*. On an accelerator they run in
+groups large enough to fill it, so that a slow member holds up only its own group. The plan follows
+the platform that the batch is compiled for.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
+from jaxrs.precision import exact_products
+from jaxrs_kernels import loops
+
 Result = TypeVar("Result")
 
-_CACHED_ENTRIES = 60_000
-_MOST_LANES = 32
+# How many numbers the members that run together may touch in an iteration, and how many may they be.
+_CPU_ENTRIES, _CPU_LANES = 60_000, 32
+_ACCELERATOR_ENTRIES, _ACCELERATOR_LANES = 256_000_000, 65_536
 
 
-def _lanes(members: int, entries: int) -> int:
-    if jax.default_backend() != "cpu":
-        return members
+def _in_turns(member: Callable[[Any], Any], members: int, lanes: int, varying: Any) -> Any:
     # A multiple of the device count, so that a sharded batch stays sharded.
-    each = max(1, min(_MOST_LANES, _CACHED_ENTRIES // max(entries, 1)))
-    return min(members, each * jax.device_count())
+    lanes = min(members, lanes * jax.device_count())
+    if lanes == 1:
+        return jax.lax.map(member, varying)
+    if lanes == members:
+        return jax.vmap(member)(varying)
+    turns = -(-members // lanes)
+
+    def deal(leaf: Any) -> Any:
+        padding = [(0, lanes * turns - members)] + [(0, 0)] * (leaf.ndim - 1)
+        full = jnp.pad(leaf, padding, mode="edge") if leaf.size else leaf
+        return full.reshape(lanes, turns, *leaf.shape[1:]).swapaxes(0, 1)
+
+    def collect(leaf: Any) -> Any:
+        return leaf.swapaxes(0, 1).reshape(lanes * turns, *leaf.shape[2:])[:members]
+
+    return jax.tree.map(collect, jax.lax.map(jax.vmap(member), jax.tree.map(deal, varying)))
 
 
-def in_lanes(function: Callable[..., Result], entries: int) -> Callable[..., Result]:
+def in_lanes(function: Callable[..., Result], entries: int | None) -> Callable[..., Result]:
     """`function`, which is not differentiated, with the batching rule above.
 
-    `entries` is about how many numbers one member touches in an iteration.
+    `entries` is about how many numbers one member touches in an iteration. With `None`, members
+    always run one at a time.
     """
     batchable = jax.custom_batching.custom_vmap(function)
 
@@ -37,6 +57,7 @@ def in_lanes(function: Callable[..., Result], entries: int) -> Callable[..., Res
         flags = jax.tree.leaves(batched)
         varying = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
 
+        @exact_products
         def member(parts: list[Any]) -> Any:
             rest = iter(parts)
             merged = [
@@ -44,24 +65,17 @@ def in_lanes(function: Callable[..., Result], entries: int) -> Callable[..., Res
             ]
             return function(*jax.tree.unflatten(structure, merged))
 
-        lanes = _lanes(members, entries)
-        if lanes == 1:
+        def plan(room: int, most: int) -> Callable[[Any], Any]:
+            lanes = max(1, min(most, room // max(entries or room, 1)))
+            return functools.partial(_in_turns, member, members, lanes)
+
+        if entries is None:
             results = jax.lax.map(member, varying)
-        elif lanes == members:
-            results = jax.vmap(member)(varying)
         else:
-            turns = -(-members // lanes)
-
-            def deal(leaf: Any) -> Any:
-                padding = [(0, lanes * turns - members)] + [(0, 0)] * (leaf.ndim - 1)
-                full = jnp.pad(leaf, padding, mode="edge") if leaf.size else leaf
-                return full.reshape(lanes, turns, *leaf.shape[1:]).swapaxes(0, 1)
-
-            def collect(leaf: Any) -> Any:
-                return leaf.swapaxes(0, 1).reshape(lanes * turns, *leaf.shape[2:])[:members]
-
-            results = jax.tree.map(
-                collect, jax.lax.map(jax.vmap(member), jax.tree.map(deal, varying))
+            results = loops.by_platform(
+                varying,
+                cpu=plan(_CPU_ENTRIES, _CPU_LANES),
+                accelerator=plan(_ACCELERATOR_ENTRIES, _ACCELERATOR_LANES),
             )
         return results, jax.tree.map(lambda _: True, results)
 

@@ -17,7 +17,7 @@ from jax import Array
 from jaxrs.conic.method import Method, Progress, Start
 from jaxrs.conic.problem import Pair, Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows
-from jaxrs_kernels import krylov, trees
+from jaxrs_kernels import krylov, loops, trees
 from jaxrs_kernels.trees import Tree
 
 _SAFETY = 0.998
@@ -127,7 +127,14 @@ class PDHG(Method):
             image, _, hints = resolvent(*carry)
             return halpern(carry[0], image, state.age + i), hints
 
-        pair, hints = jax.lax.fori_loop(0, steps - 1, step, (state.pair, state.hints))
+        def masked(i: Array, carry: tuple[Pair, Any]) -> tuple[Pair, Any]:
+            return trees.where(i < steps - 1, step(i, carry), carry)
+
+        pair, hints = loops.by_platform(
+            (state.pair, state.hints),
+            cpu=lambda carry: jax.lax.fori_loop(0, steps - 1, step, carry),
+            accelerator=lambda carry: jax.lax.fori_loop(0, self.steps_per_check - 1, masked, carry),
+        )
         image, w, hints = resolvent(pair, hints)
         age, total = state.age + steps, state.total + steps
 

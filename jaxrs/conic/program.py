@@ -17,7 +17,8 @@ from jaxrs.conic import convexity
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Cone
 from jaxrs.conic.problem import Problem
-from jaxrs.conic.systems import matrices
+from jaxrs.conic.systems import choice, kkt, matrices
+from jaxrs.conic.systems.direct import SparseDirect, groups_of
 from jaxrs.conic.systems.general import General
 from jaxrs_kernels import trees
 
@@ -51,9 +52,17 @@ def _as_matrix(value: Any, name: str) -> Array | BCOO:
 class ConeProgram(eqx.Module):
     """Minimise `½ xᵀPx + cᵀx` subject to `Ax + s = b`, with `s` in the product of `cones`.
 
-    `A` and `P` are dense arrays, SciPy sparse matrices or JAX sparse arrays, and `P` is the whole
-    symmetric matrix. On a `Nonneg` row, `b` may be infinite. Leave out `A`, `b` and `cones` for a
-    program with no rows.
+    Args:
+        A: A dense array, a SciPy sparse matrix or a JAX sparse array. Leave out `A`, `b` and `cones`
+            for a program with no rows.
+        b: One entry for each row. On a `Nonneg` row, `1e20` or more is no bound.
+        c: One entry for each variable.
+        P: The whole symmetric matrix, in any of the forms of `A`; by default zero.
+        cones: In any order, and together as many rows as `A` has.
+
+    Raises:
+        ValueError: If the shapes do not match, or concrete data are not finite, or `P` is not
+            symmetric and positive semidefinite up to rounding.
     """
 
     A: Array | BCOO
@@ -61,6 +70,8 @@ class ConeProgram(eqx.Module):
     c: Array
     P: Array | BCOO | None
     layout: Layout
+    # Whether its pattern, where that was known, favours a sparse factorisation.
+    sparse: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -93,10 +104,24 @@ class ConeProgram(eqx.Module):
             )
         if self.P is not None:
             convexity.require(self.P)
+        self.sparse = _prefers_sparse(self.A, self.P, self.layout)
 
     @property
     def cones(self) -> list[Cone]:
         return self.layout.cones()
+
+
+def _prefers_sparse(A: Array | BCOO, P: Array | BCOO | None, layout: Layout) -> bool:
+    m, n = A.shape
+    if not (isinstance(A, BCOO) and isinstance(P, BCOO | None) and m and n >= choice.SMALLEST):
+        return False
+    xp, of_A, of_P = checks.host(A.indices, np.zeros((0, 2), int) if P is None else P.indices)
+    if xp is not np:
+        return False
+    of_A, of_P = of_A[(of_A < (m, n)).all(axis=1)], of_P[(of_P < n).all(axis=1)]
+    indices = np.concatenate([layout.plan.place[of_A[:, 0]], of_A[:, 1], *of_P.T])
+    structure = kkt.Structure(n, len(of_A), len(of_P), groups_of(layout))
+    return choice.prefers_sparse(structure, indices.astype(np.int32).tobytes())
 
 
 def _values(matrix: Array | BCOO | None) -> Array | None:
@@ -136,7 +161,9 @@ def lower(program: ConeProgram) -> tuple[Problem, Array, Array]:
         dense = A.todense() if isinstance(A, BCOO) else A
         matrix = matrices.Dense(layout.gather(jnp.where(valid & ~infinite[:, None], dense, 0.0)))
     layout = trees.keep(valid, layout, 0.5)
-    system = General(matrix, None if P is None else _symmetric(P, valid), layout)
+    system = (SparseDirect if program.sparse else General)(
+        matrix, None if P is None else _symmetric(P, valid), layout
+    )
     b, c = trees.keep(valid, (b, c))
     return (
         Problem(system, layout.split(layout.gather(b)), c, layout.groups(c.dtype)),

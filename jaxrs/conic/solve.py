@@ -69,7 +69,7 @@ def solve(
 
     Args:
         program: The program.
-        method: "admm", "pdhg" or "auto", which is ADMM in float64 with up to 5,000 variables.
+        method: "admm", "pdhg" or "auto", which is ADMM in float64 wherever a factorisation fits.
         tol: The relative tolerance; 1e-6 by default, or 1e-4 in float32.
         max_iter: By default 10,000 for ADMM and 200,000 for PDHG.
         warm_start: The solution of a program with the same shapes.
@@ -94,15 +94,32 @@ def solve(
         raise ValueError(f"program must be a jaxrs.ConeProgram, not {type(program).__name__}.")
     if jnp.ndim(program.c) != 1 or jnp.ndim(program.b) != 1:
         raise ValueError("program holds a batch; solve it with jax.vmap(jaxrs.solve).")
-    automatic = "admm" if checks.has_float64() and program.c.size <= CHOLESKY_LIMIT else "pdhg"
-    chosen = options.choose(automatic, method, tol, max_iter, verbose)
+    if not checks.has_float64():
+        program = replace(program, sparse=False)
     probe = derivative_probe(check_derivative, program.c.size)
-    chosen = options.for_data(chosen if probe is None else options.refining(chosen), program)
-    fixed, chosen = jax.lax.stop_gradient((program, chosen))
-    warm = None
-    if warm_start is not None or is_plain((fixed, chosen)):
-        warm = jax.lax.stop_gradient(_warm(fixed, warm_start))
-    found, *solved = _run(fixed, warm, chosen)
+
+    def options_for(factorised: bool) -> Options:
+        automatic = "admm" if checks.has_float64() and factorised else "pdhg"
+        chosen = options.choose(automatic, method, tol, max_iter, verbose)
+        chosen = options.for_data(chosen if probe is None else options.refining(chosen), program)
+        return jax.lax.stop_gradient(chosen)
+
+    fixed, chosen = jax.lax.stop_gradient(program), options_for(program.c.size <= CHOLESKY_LIMIT)
+    plain = is_plain((fixed, chosen))
+    warm = jax.lax.stop_gradient(_warm(fixed, warm_start)) if plain or warm_start else None
+
+    def on_cpu() -> tuple[Solution, Scales, Outcome]:
+        return _run(fixed, warm, options_for(True))
+
+    def anywhere() -> tuple[Solution, Scales, Outcome]:
+        return _run(replace(fixed, sparse=False), warm, chosen)
+
+    if program.sparse and not plain:
+        found, *solved = jax.lax.platform_dependent(cpu=on_cpu, default=anywhere)
+    else:
+        found, *solved = (
+            on_cpu() if program.sparse and jax.default_backend() == "cpu" else anywhere()
+        )
     values = found.x, found.y, found.s, found.objective
     x, y, s, objective = derivative.with_derivative_of(_implicit, program, solved, values)
     residual, trusted = (None, None) if probe is None else _check(fixed, *solved, probe)
@@ -157,7 +174,7 @@ def _run(
         return _solution(program, problem, infinite, outcome), scales, outcome
 
     m, n = program.b.size, program.c.size
-    return in_lanes(member, n * (m + n))(program, warm, chosen)
+    return in_lanes(member, None if program.sparse else n * (m + n))(program, warm, chosen)
 
 
 def _solution(

@@ -12,6 +12,7 @@ from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from jaxrs import checks
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
 from jaxrs.conic.status import Status
@@ -24,14 +25,25 @@ _STATUSES = {
     Status.INFEASIBLE: keys.INFEASIBLE,
     Status.UNBOUNDED: keys.UNBOUNDED,
 }
-_SETTINGS = ("method", "tol", "max_iter")
+
+
+def _checked(settings: dict[str, Any]) -> dict[str, Any]:
+    settings = {name: value for name, value in settings.items() if name != "use_quad_obj"}
+    checks.require_known(settings, ["method", "algorithm", "tol", "max_iter"])
+    return {"method" if name == "algorithm" else name: value for name, value in settings.items()}
 
 
 class Solver(ConicSolver):
-    """Use as `problem.solve(solver=Solver())`.
+    """jaxrs for CVXPY: `problem.solve(solver=Solver())`.
 
-    `method`, `tol` and `max_iter` may be given here or to `problem.solve`. The solve is in float64
-    whatever JAX's setting is, since only NumPy arrays pass in and out.
+    The solve is in float64 whatever JAX's setting is, since only NumPy arrays pass in and out.
+
+    Args:
+        **settings: `method`, `tol` and `max_iter`, as in `jaxrs.solve`. They may also be given to
+            `problem.solve`, where the method is called `algorithm`, since CVXPY takes `method`.
+
+    Raises:
+        ValueError: If a setting is unknown.
     """
 
     MIP_CAPABLE = False
@@ -42,7 +54,14 @@ class Solver(ConicSolver):
 
     def __init__(self, **settings: Any):
         super().__init__()
-        self.settings = settings
+        self.settings = _checked(settings)
+
+    # CVXPY keeps a problem's compiled form and its last solution only while the solver stays equal.
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.settings == other.settings  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(self.name())
 
     def name(self) -> str:
         return "JAXRS"
@@ -64,10 +83,7 @@ class Solver(ConicSolver):
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
     ) -> dict[str, Any]:
-        settings = {**self.settings, **solver_opts}
-        settings.pop("use_quad_obj", None)
-        if unknown := sorted(set(settings) - set(_SETTINGS)):
-            raise ValueError(f"jaxrs has no setting {unknown}; it takes {', '.join(_SETTINGS)}.")
+        settings = {**self.settings, **_checked(solver_opts)}
         cache = {} if solver_cache is None else solver_cache
         began = time.perf_counter()
         with jax.enable_x64(True):

@@ -9,11 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrs_kernels import loops
+
 # Up to this order, sums are written out and fuse into one loop over the batch. Beyond it the
 # matrices are large enough for library calls to pay.
 UNROLLED = 12
 # Beyond this order OpenBLAS starts threads for a triangular solve, and they fight XLA's own.
 _ONE_THREAD = 31
+_ATTEMPTS = 3  # at a factorisation, on an accelerator
 
 
 @jax.custom_jvp
@@ -25,7 +28,7 @@ def once(a: Array) -> Array:
     chained small products multiplies both the work and the time to compile. It never copies a
     division.
     """
-    return jax.lax.platform_dependent(a, cpu=lambda v: v / (1 + 0 * v), default=lambda v: v)
+    return loops.by_platform(a, cpu=lambda v: v / (1 + 0 * v), accelerator=lambda v: v)
 
 
 once.defjvp(lambda primals, tangents: (once(*primals), tangents[0]))
@@ -141,7 +144,7 @@ def cholesky(matrix: Array) -> Array:
         return root, share, jnp.any(failed & (share < 1))
 
     start = (matrix, jnp.zeros_like(matrix[..., :1, :1]), jnp.asarray(True))
-    return jax.lax.while_loop(lambda state: state[2], attempt, start)[0]
+    return loops.until(lambda state: state[2], attempt, start, _ATTEMPTS)[0]
 
 
 def _lower_inverse(lower: Array) -> Array:

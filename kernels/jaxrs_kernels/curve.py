@@ -24,7 +24,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs_kernels import blocks
+from jaxrs_kernels import blocks, loops
+
+# Turns of the search: at most, and on an accelerator. Bisection alone needs about 60.
+_MOST_TURNS, _FIXED_TURNS = 120, 64
 
 Triple = tuple[Array, ...]
 Jet = Callable[[Array], tuple[Array, Array, Array]]
@@ -129,7 +132,11 @@ def search(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
 
     far = jnp.full_like(u, jnp.inf)
     start: tuple[Array, ...] = (jnp.clip(u, curve.lo, curve.hi), -far, far, far, jnp.asarray(0))
-    return jax.lax.while_loop(lambda s: jnp.any(s[3] > 0) & (s[4] < 120), advance, start)[0]
+
+    def going(state: tuple[Array, ...]) -> Array:
+        return jnp.any(state[3] > 0) & (state[4] < _MOST_TURNS)
+
+    return loops.until(going, advance, start, _FIXED_TURNS)[0]
 
 
 def track(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:

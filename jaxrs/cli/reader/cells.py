@@ -24,7 +24,7 @@ def is_missing(cell: str) -> bool:
 
 
 def number_like(cell: str) -> bool:
-    return _NUMBER_LIKE.fullmatch(cell) is not None
+    return _NUMBER_LIKE.fullmatch(unicodedata.normalize("NFKC", cell)) is not None
 
 
 def _grouped(cells: pd.Series, grouping: str, decimal: str) -> pd.Series:

@@ -5,6 +5,7 @@ by side* has a column of dates for each asset. A *long* table has a row for each
 """
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -164,6 +165,19 @@ def _identifier(table: Table, found: Dates, choices: Choices) -> pd.Series | Non
     return min(ranked, key=lambda entry: entry[:4])[-1] if ranked else None
 
 
+def _one_spelling(assets: pd.Series, stamps: pd.Series, notes: Notes) -> pd.Series:
+    """Names that differ only in case, accents' encoding or a last full stop, and that share no
+    date, are one asset."""
+    counts, kept, respelled = assets.value_counts(), {}, {}  # type: ignore[var-annotated]
+    for name in counts.index:
+        usual = kept.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)
+        if usual != name and not stamps[assets == name].isin(stamps[assets == usual]).any():
+            respelled[name] = usual
+    if respelled:
+        notes.append(f"Taken for one asset: {some(f'{a} and {b}' for a, b in respelled.items())}.")
+    return assets.replace(respelled) if respelled else assets
+
+
 def _long(table: Table, found: Dates, assets: pd.Series, choices: Choices, notes: Notes) -> Panel:
     others = [j for j in _filled(table) if j not in found.places and j != assets.name]
     places = columns.with_values(table, others, notes)
@@ -182,6 +196,7 @@ def _long(table: Table, found: Dates, assets: pd.Series, choices: Choices, notes
         f"Read as a long table, with the assets in {columns.name_of(table, int(assets.name))} and "
         f"the values in {options[best]}; --by and --field pick others."
     )
+    assets = _one_spelling(assets, found.stamps, notes)
     every = dict.fromkeys(filter(None, assets.unique()), places[best])
     names = list(columns.picked(every, columns.wanted_names(choices)))
     asset = pd.Index(names, dtype=object).get_indexer(assets)

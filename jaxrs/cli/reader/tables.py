@@ -73,6 +73,10 @@ class Table:
         paired = sum(map(dates.looks_like, rows[0][: len(names) : 2])) > 1 and not any(names[1::2])
         while not names[-1]:
             names.pop()
+        # In a heading of several rows, the dates may be named in another.
+        corners = [row[0] for row in self.heading if dates.HEADER.fullmatch(row[0])]
+        if corners and (_NAMES_ROW.fullmatch(names[0]) or fields.is_field(names[0])):
+            names[0] = corners[-1]
         return names + [""] * paired
 
     @cached_property
@@ -188,6 +192,8 @@ def _is_data(row: list[str]) -> bool:
     ):
         return False
     numbers = sum(map(cells.number_like, rest))
+    if cells.number_like(label) and dates.is_spelled(row[-1]):
+        return True
     if not label or _has_digit(label) or (numbers and any(map(dates.is_spelled, rest[:4]))):
         return numbers > 0
     return 2 * numbers > sum(not cells.is_missing(cell) for cell in rest)

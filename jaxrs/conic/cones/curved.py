@@ -89,8 +89,10 @@ class Curved(Skewed):
 
         if exact is True:
             return search(hint)
-        # A loop of one turn or none: unlike `cond`, it skips the search under `vmap` too.
         tracked = curve.track(*prepared, tuple(w), hint)
+        if exact is False:
+            return tracked
+        # A loop of one turn or none: unlike `cond`, it skips the search under `vmap` too.
         return jax.lax.while_loop(
             lambda s: s[0], lambda s: (False, search(s[1])), (exact, tracked)
         )[1]

@@ -94,7 +94,8 @@ def from_entries(rows: Array, columns: Array, values: Array, shape: tuple[int, .
 
 def entries_of(matrix: BCOO) -> tuple[Array, Array, Array]:
     """Rows, columns and values, with the format's out-of-range padding turned into zeros."""
-    rows, columns = matrix.indices.T
+    # Behind a barrier, or XLA would sort a large constant pattern while it compiles.
+    rows, columns = jax.lax.optimization_barrier(matrix.indices).T
     stored = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
     rows, columns, values = (jnp.where(stored, part, 0) for part in (rows, columns, matrix.data))
     return rows, columns, values

@@ -38,6 +38,10 @@ class System(eqx.Module):
     def factor(self, roots: Scalings, shift: Tree) -> Solve:
         """A solver for `P + diag(shift) + Aᵀ Rᵀ R A`, where `R` has the blocks `roots`."""
 
+    def portable(self) -> "System":
+        """The same matrices, with a solver that needs no host."""
+        return self
+
     @property
     def metric_range(self) -> float:
         """How far a metric may move, either way, before the solver suffers."""
