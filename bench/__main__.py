@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 
-_HELPERS = {"__init__", "__main__", "common", "formulations", "peers"}
+_HELPERS = {"__init__", "__main__", "common", "formulations", "peers", "peer_script", "references"}
 NAMES = sorted({path.stem for path in Path(__file__).parent.glob("*.py")} - _HELPERS)
 
 parser = argparse.ArgumentParser(prog="python -m bench")

@@ -50,14 +50,20 @@ def needed(data: Path | None, name: str) -> Path:
     return data / name
 
 
-def portfolio_reference(data: Path | None) -> tuple[np.ndarray, float, float, list[dict[str, Any]]]:
-    content = json.loads(needed(data, "reference/portfolio.json").read_text())
+def portfolio_cases(data: Path | None) -> tuple[np.ndarray, float, float, list[dict[str, Any]]]:
+    """The returns, the support's ends and the cases: those in the data folder, or else seeded ones."""
+    if data is not None and (data / "reference/portfolio.json").exists():
+        content = json.loads((data / "reference/portfolio.json").read_text())
+    else:
+        from bench import references  # here, since it needs CVXPY
+
+        content = references.portfolios(32)
     return np.array(content["samples"]), content["lo"], content["hi"], content["cases"]
 
 
-def french_returns(data: Path | None, name: str, months: int) -> np.ndarray:
-    words = ["portfolio", str(needed(data, f"csv/{name}")), "--percent", "--last", str(months)]
-    return returns.read(parser().parse_args(words)).table.to_numpy()
+def french_table(data: Path | None, name: str, *flags: str) -> Any:
+    words = ["read", str(needed(data, f"csv/{name}")), "--percent", *flags]
+    return returns.read(parser().parse_args(words)).table
 
 
 def model_of(samples: np.ndarray, a: Any, gamma: Any, lo: float, hi: float) -> jaxrs.Model:

@@ -40,6 +40,12 @@ def portfolio(
     return cp.Problem(cp.Minimize(k), constraints), x
 
 
+def empirical_portfolio(returns: np.ndarray, a: float) -> tuple[cp.Problem, cp.Variable]:
+    x = cp.Variable(returns.shape[1], nonneg=True)
+    loss = cp.sum(cp.exp(-a * returns @ x) - 1) / (a * len(returns))
+    return cp.Problem(cp.Minimize(loss), [cp.sum(x) == 1]), x
+
+
 def ball_regression(z: np.ndarray, centre: np.ndarray, radius: float, tau: float) -> cp.Problem:
     """Least squares on a ball, with one semidefinite block for each sample."""
     samples, n = z.shape

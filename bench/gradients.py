@@ -15,7 +15,7 @@ _WEIGHTS = np.linspace(-1, 1, 8)
 
 
 def main(data: Path | None) -> None:
-    samples, lo, hi, cases = common.portfolio_reference(data)
+    samples, lo, hi, cases = common.portfolio_cases(data)
     cases = [case for case in cases if "dx_dtau" in case][:3]
 
     def ours(tau: Any, model: jaxrs.Model) -> Any:

@@ -13,7 +13,7 @@ from jaxrs.cli.experiments import GAMMAS, MARGINS
 
 
 def main(data: Path | None) -> None:
-    samples, lo, hi, _ = common.portfolio_reference(data)
+    samples, lo, hi, _ = common.portfolio_cases(data)
 
     def one(a: Any, gamma: Any, tau: Any) -> jaxrs.Decision:
         return jaxrs.satisfice(common.model_of(samples, a, gamma, lo, hi), tau)

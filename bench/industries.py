@@ -9,7 +9,9 @@ from bench import common, peers
 
 
 def main(data: Path | None) -> None:
-    samples = common.french_returns(data, "49_Industry_Portfolios_user_trimmed.CSV", 240)
+    samples = common.french_table(
+        data, "49_Industry_Portfolios_user_trimmed.CSV", "--last", "240"
+    ).to_numpy()
     arguments = (samples, 4.0, 7.0, samples.min() - 0.1, samples.max() + 0.1)
     model = common.model_of(*arguments)
     tau = float(jaxrs.empirical(model).value) + 0.002

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 
 from bench import common
 from jaxrs.cli import market
-from jaxrs.conic import termination
 from jaxrs.conic.admm import ADMM
 from jaxrs.conic.problem import View
-from jaxrs.satisficing import stages
-from jaxrs.satisficing.assembly import Goal
+from jaxrs.satisficing import question, stages
+from jaxrs.satisficing.guarantee import Guarantee
 from jaxrs_kernels import trees
 
 _REPEATS = 200
@@ -36,9 +35,11 @@ def main(data: Path | None) -> None:
     print(f"streaming {bandwidth / 1e9:.0f} GB/s, arithmetic {rate / 1e9:.0f} GFLOP/s")
 
     model, method = common.model_of(market.draw(100, 0), 4.0, 3.0, -0.8, 0.5), ADMM()
-    problem, scales, *_ = stages.reformulate(Goal.SATISFICE, model, jnp.asarray(-0.07))
+    situation = model.situation(asked := question.satisfice(jnp.asarray(-0.07)))
+    problem, scales, *_ = posed = stages.reformulate(model, asked)
+    criteria, every = Guarantee(situation, posed), method.steps_per_check
     block = jax.jit(
-        lambda state: method.advance(problem, scales, state, jnp.asarray(15), jnp.asarray(0))[0]
+        lambda state: method.advance(problem, scales, state, jnp.asarray(every), jnp.asarray(0))[0]
     )
     state = block(block(block(method.init(problem, scales, None))))
     view, shift = View(problem, state.metric), trees.scale(1e-10, scales.columns)
@@ -52,11 +53,11 @@ def main(data: Path | None) -> None:
         "projection": (lambda v: view.project(v, state.hints, jnp.asarray(False))[0], w, 1),
         "products with A and Aᵀ": (lambda v: view.rmatvec(view.matvec(v)), x, 1),
         "linear solve": (solve, x, 1),
-        "factorisation": (lambda m: problem.system.factor(m, shift)(x), state.metric, 15),
-        "exact projection": (lambda v: view.project(v, state.hints, True)[0], w, 15),
-        "stopping tests": (lambda p: termination.examine(problem, scales, p), state.point, 15),
+        "factorisation": (lambda m: problem.system.factor(m, shift)(x), state.metric, every),
+        "exact projection": (lambda v: view.project(v, state.hints, True)[0], w, every),
+        "stopping tests": (lambda p: criteria.errors(problem, p, 1e-6), state.point, every),
     }
-    for name, (function, argument, every) in parts.items():
+    for name, (function, argument, period) in parts.items():
 
         def step(carry: Any, function: Any = function) -> Any:
             # The input must change, or the compiler would take the work out of the loop.
@@ -67,8 +68,8 @@ def main(data: Path | None) -> None:
         bound = max(work["bytes accessed"] / bandwidth, work["flops"] / rate)
         seconds = per_call(step, (argument, jax.jit(function)(argument)))
         print(
-            f"{name:24} {1e6 * seconds / every:6.0f} µs an iteration, bound {1e6 * bound / every:5.0f}"
+            f"{name:24} {1e6 * seconds / period:6.0f} µs an iteration, bound {1e6 * bound / period:5.0f}"
         )
     print(
-        f"{'a block, without tests':24} {1e6 * common.timed(lambda: block(state), 20)[1] / 15:6.0f} µs an iteration"
+        f"{'a block, without tests':24} {1e6 * common.timed(lambda: block(state), 20)[1] / every:6.0f} µs an iteration"
     )

@@ -50,13 +50,15 @@ class Answer(NamedTuple):
     value: float
     iterations: int
     seconds: float
+    sure: bool = True  # false for "almost" and "inaccurate"
 
 
 def standard(problem: cp.Problem) -> Standard:
     data = problem.get_problem_data("SCS")[0]
     dims, n = data["dims"], data["c"].size
     cones = {"z": dims.zero, "l": dims.nonneg, "q": dims.soc, "s": dims.psd, "ep": dims.exp}
-    return Standard(data["A"], data["b"], data["c"], scipy.sparse.csc_array((n, n)), cones)
+    P = data.get("P", scipy.sparse.csc_array((n, n)))
+    return Standard(data["A"], data["b"], data["c"], P, cones)
 
 
 def by_clarabel(data: Standard, **options: Any) -> Answer:
@@ -79,7 +81,9 @@ def by_clarabel(data: Standard, **options: Any) -> Answer:
     found = clarabel.DefaultSolver(P, data.c, A, data.b[order], cones, settings).solve()
     names = {"Solved": "solved", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
     status = names.get(str(found.status).removeprefix("Almost"), str(found.status))
-    return Answer(status, found.obj_val, found.iterations, found.solve_time)
+    return Answer(
+        status, found.obj_val, found.iterations, found.solve_time, "Almost" not in str(found.status)
+    )
 
 
 def by_scs(data: Standard, eps: float = 1e-6, seconds: float = 5.0) -> Answer:
@@ -89,7 +93,13 @@ def by_scs(data: Standard, eps: float = 1e-6, seconds: float = 5.0) -> Answer:
         {**matrices, "b": data.b, "c": data.c}, data.cones, verbose=False, **settings
     ).solve()["info"]
     seconds = (info["setup_time"] + info["solve_time"]) / 1e3
-    return Answer(info["status"].split()[0], info["pobj"], info["iter"], seconds)
+    return Answer(
+        info["status"].split()[0],
+        info["pobj"],
+        info["iter"],
+        seconds,
+        "inaccurate" not in info["status"],
+    )
 
 
 def by_moreau(batch: list[Standard]) -> tuple[np.ndarray, float]:
@@ -132,7 +142,7 @@ def _cases(groups: Groups, lean: bool) -> Iterator[tuple[cp.Problem, Standard]]:
             yield problem, first._replace(b=np.where(place, tau, first.b))
 
 
-def _race(groups: Groups, lean: bool) -> tuple[dict[str, list[Any]], list[Standard]]:
+def _race(groups: Groups, lean: bool, batched: bool) -> tuple[dict[str, list[Any]], list[Standard]]:
     """Each peer's fragility and time for every target; NaN where it reports a failure."""
     results: dict[str, list[Any]] = {"Clarabel": [], "Moreau": []}
     programs = []
@@ -143,7 +153,7 @@ def _race(groups: Groups, lean: bool) -> tuple[dict[str, list[Any]], list[Standa
         )
         results["Moreau"].append(_moreau_through_cvxpy(problem))
         programs.append(program)
-    if len(programs) > 1:
+    if batched and len(programs) > 1:
         batches = [by_moreau(programs[i : i + _BATCH]) for i in range(0, len(programs), _BATCH)]
         results["Moreau, batch mode"] = [
             (value, seconds / len(values)) for values, seconds in batches for value in values
@@ -151,11 +161,13 @@ def _race(groups: Groups, lean: bool) -> tuple[dict[str, list[Any]], list[Standa
     return results, programs
 
 
-def compare(groups: Groups, expected: np.ndarray, ours: float, summary: Any = np.sum) -> None:
+def compare(
+    groups: Groups, expected: np.ndarray, ours: float, summary: Any = np.sum, batched: bool = True
+) -> None:
     """Print the peers beside our time. Their times include their failures, which are counted."""
     confirmed = np.zeros(len(expected), bool)
     for lean, form in ((False, "paper's form"), (True, "3 coefficients")):
-        race, programs = _race(groups, lean)
+        race, programs = _race(groups, lean, batched)
         for name, results in race.items():
             values, times = np.array(results).T
             agree, failed = right(values, expected), np.isnan(values)

@@ -9,7 +9,7 @@ from bench import common, peers
 
 
 def main(data: Path | None) -> None:
-    samples, lo, hi, cases = common.portfolio_reference(data)
+    samples, lo, hi, cases = common.portfolio_cases(data)
     arguments = [(samples, case["a"], case["gamma"], lo, hi) for case in cases]
     solve = common.compiled(jaxrs.satisfice, common.model_of(*arguments[0]), 0.0)
     times, iterations = [], []

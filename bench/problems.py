@@ -68,4 +68,8 @@ def main(data: Path | None) -> None:
     for name, rows in costs.items():
         iterations, seconds = np.median(rows, axis=0)
         print(f"small {name}: medians of {iterations:.0f} iterations and {seconds:.2g} s")
+    ratios = [
+        ours / theirs for (_, ours), (_, theirs) in zip(costs["admm"], costs["SCS"], strict=True)
+    ]
+    print(f"small admm: median time over SCS's {np.median(ratios):.1f}")
     print(f"median compilation: {np.median(compilation):.1f} s")

@@ -1,4 +1,7 @@
-"""How right are `k` and the derivatives in the target, on fresh draws and stiff models?"""
+"""How right are `k` and the derivatives in the target on stiff models, and is a wrong one flagged?
+
+Each draw is also cut short by `max_iter`, so that there are wrong derivatives to catch.
+"""
 
 from pathlib import Path
 
@@ -7,41 +10,64 @@ import numpy as np
 
 import jaxrs
 from bench import common
+from jaxrs import workers
 from jaxrs.cli import market
 from jaxrs.cli.experiments import GAMMAS, MARGINS, market_model
 
-_DRAWS = 100
+_DRAWS, _OFF = 100, 1e-2
+_CUTS = (0.5, 1.0)  # of the iterations that the solve takes; at 1 it is SOLVED, but not refined
 
 
-def check(seed: int) -> tuple[float, ...]:
-    """The risk aversion, and the errors in `k`, `dx/dτ` and `dk/dτ`; NaN where τ is near a kink."""
+def check(seed: int) -> list[tuple[float, ...]]:
+    """For the whole run and each cut: the errors in `k`, `dk/dτ` and `dx/dτ`, and the flag.
+
+    That in `dx/dτ` is NaN where τ is near a kink, so that differences are no reference.
+    """
     random, a = np.random.default_rng(seed), (2, 4, 6, 8, 10)[seed % 5]
     model = market_model(market.draw(100, 5000 + seed), a, random.choice(GAMMAS))
     margin = random.choice(MARGINS)
-    tau, step = jaxrs.empirical(model).value + margin, 1e-3 * margin
+    tau, step = float(jaxrs.empirical(model).value) + margin, 1e-3 * margin
 
-    def x_and_k(tau: jax.Array, tol: float | None = None) -> jax.Array:
-        found = jaxrs.satisfice(model, tau, tol=tol)
+    def x_and_k(tau: jax.Array, **settings: float | None) -> jax.Array:
+        found = jaxrs.satisfice(model, tau, **settings)
         return jax.numpy.append(found.x, found.k)
 
-    k = common.all_solved(jaxrs.satisfice(model, tau)).k
-    behind, middle, ahead = (x_and_k(tau + side * step, 1e-10) for side in (-1, 0, 1))
-    expected, kink = (ahead - behind) / (2 * step), (ahead - 2 * middle + behind) / step
-    error = jax.jvp(x_and_k, (tau,), (1.0,))[1] - expected
-    size = max(float(np.linalg.norm(expected[:-1])), 1e-2)
-    smooth = np.linalg.norm(kink[:-1]) < 5e-3 * size
-    return (
-        a,
-        float(abs(k / middle[-1] - 1)),
-        float(np.linalg.norm(error[:-1])) / size if smooth else np.nan,
-        float(abs(error[-1] / expected[-1])),
+    behind, middle, ahead = (
+        x_and_k(tau + side * step, tol=1e-10, max_iter=1500) for side in (-1, 0, 1)
     )
+    expected, kink = (ahead - behind) / (2 * step), (ahead - 2 * middle + behind) / step
+    size = max(float(np.linalg.norm(expected[:-1])), 1e-2)
+    smooth, rows = np.linalg.norm(kink[:-1]) < 5e-3 * size, []
+    whole = int(common.all_solved(jaxrs.satisfice(model, tau)).iterations)
+    for limit in (None, *(int(cut * whole) for cut in _CUTS)):
+        error = (
+            jax.jvp(lambda t, limit=limit: x_and_k(t, max_iter=limit), (tau,), (1.0,))[1] - expected
+        )
+        found = jaxrs.satisfice(model, tau, max_iter=limit, check_derivative=True)
+        dx = np.linalg.norm(error[:-1]) / size if smooth else np.nan
+        rows.append(
+            (
+                abs(found.k / middle[-1] - 1),
+                abs(error[-1] / expected[-1]),
+                dx,
+                found.derivative_trusted,
+            )
+        )
+    return rows
 
 
 def main(data: Path | None) -> None:
-    a, k, dx, dk = np.array([check(seed) for seed in range(_DRAWS)]).T
-    print(f"{_DRAWS} SOLVED; {np.sum(np.isnan(dx))} left out, where one-sided differences disagree")
+    k, dk, dx, trusted = np.array(list(workers.each(check, range(_DRAWS))), float).T
     print(
-        f"dx/dτ: median error {np.nanmedian(dx):.0e}; above 1e-2 at risk aversions {a[dx > 1e-2]}: {dx[dx > 1e-2]}"
+        f"{_DRAWS} SOLVED; {np.sum(np.isnan(dx[0]))} left out, where one-sided differences disagree"
     )
-    print(f"largest errors: k {k.max():.0e}, dk/dτ {dk.max():.0e}")
+    print(
+        f"largest errors: k {k[0].max():.0e}, dk/dτ {dk[0].max():.0e}; median in dx/dτ {np.nanmedian(dx[0]):.0e}"
+    )
+    names = ["whole runs", *(f"cut at {cut:.0%}" for cut in _CUTS)]
+    for name, errors, flagged in zip(names, dx, trusted == 0, strict=True):
+        off, right = errors > _OFF, errors <= _OFF
+        print(
+            f"{name:12} flagged {np.sum(off & flagged)} of {off.sum()} that are off, and "
+            f"{np.sum(right & flagged)} of {right.sum()} that are right"
+        )

@@ -28,7 +28,22 @@ def contest(seed: int, a: float, gamma: float, report: bool) -> None:
         )
 
 
+def scales(seed: int) -> None:
+    """Tuned scales beside the target alone, on the validation set and on a third sample."""
+    model = jaxrs.models.portfolio(market.draw(100, seed), 4.0, jaxrs.Budgeted(3), rule="tight")
+    held_out, untouched = market.draw(200, 100 + seed), market.draw(100_000, 200 + seed)
+    plain, scaled = (jaxrs.tune(model, validation=held_out, scale=each) for each in (False, True))
+    tests = [float(model.losses(found.x, untouched).mean()) for found in (plain, scaled)]
+    print(
+        f"scales less target alone: validation {scaled.validation_loss - plain.validation_loss:+.1e}, "
+        f"third sample {tests[1] - tests[0]:+.1e}",
+        flush=True,
+    )
+
+
 def main(data: Path | None) -> None:
     print(f"first run, with compilation: {common.timed(lambda: contest(9, 2, 3, False))[1]:.0f} s")
     for seed, (a, gamma) in enumerate([(1, 3), (2, 8), (4, 1), (4, 6), (6, 3), (2, 3)]):
         contest(seed, a, gamma, True)
+    for seed in range(6):
+        scales(seed)

@@ -298,7 +298,8 @@ class Custom(Loss):
     def level_ends(self) -> tuple[Any, Any]:
         if not isinstance(self.f, Traced):
             return _level_ends.__wrapped__(self)  # type: ignore[attr-defined]
-        return (False, False) if self.f.shapes[0] else _level_ends(self)
+        with jax.ensure_compile_time_eval():
+            return (False, False) if self.f.shapes[0] else _level_ends(self)
 
 
 @stored

@@ -1,5 +1,6 @@
 """Assertions and data that several test files share."""
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -45,3 +46,19 @@ def central_difference(function, at, direction, step):
         function(jax.tree.map(lambda p, d, h=h: p + h * d, at, direction)) for h in (step, -step)
     )
     return (ahead - behind) / (2 * step)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each compilation."""
+    seen = []
+
+    def listen(event, seconds, **about):
+        if event.endswith("backend_compile_duration"):
+            seen.append(about)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -2,12 +2,15 @@ import json
 import socket
 import subprocess
 import sys
+import threading
+import time
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxrs
+from jaxrs import workers
 from jaxrs.cli import market
 from tests.support import ROOT, close, solved
 
@@ -30,6 +33,31 @@ def test_chunks_with_progress(capsys):
         jaxrs.batch(least_norm, 1.0)
 
 
+def test_work_is_shared_and_an_error_stops_it():
+    started = []
+
+    def work(item):
+        started.append(threading.get_ident())
+        if item == 5:
+            raise KeyboardInterrupt
+        time.sleep(0.02)
+        return jnp.zeros(1).dtype
+
+    assert set(workers.each(work, [0] * 4 * workers.cores())) == {np.dtype(float)}
+    assert len(set(started)) == workers.cores()
+    with pytest.raises(KeyboardInterrupt):
+        list(workers.each(work, range(10_000)))
+    assert len(started) < 100 * workers.cores()
+
+
+@pytest.mark.parametrize("function", ["of_program", "of_model"])
+def test_both_kinds_of_mesh_equal_one_device(function):
+    command = [sys.executable, "-m", "tests.mesh_worker", function]
+    found = json.loads(subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
+    for way in ("explicit", "shard_map"):
+        close(found[way], found["one device"], rtol=1e-4)
+
+
 @pytest.mark.parametrize("processes", [1, 2])
 def test_sharding_gives_the_single_device_results(processes):
     with socket.socket() as probe:
@@ -37,16 +65,16 @@ def test_sharding_gives_the_single_device_results(processes):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     extras = [[]] if processes == 1 else [[address, "0"], [address, "1"]]
     command = [sys.executable, "-m", "tests.sharded_worker"]
-    workers = [
+    children = [
         subprocess.Popen([*command, *extra], cwd=ROOT, stdout=subprocess.PIPE, text=True)
         for extra in extras
     ]
     try:
-        outputs = [worker.communicate(timeout=600)[0] for worker in workers]
+        outputs = [worker.communicate(timeout=600)[0] for worker in children]
     finally:
-        for worker in workers:
+        for worker in children:
             worker.kill()
-    assert [worker.returncode for worker in workers] == [0] * processes
+    assert [worker.returncode for worker in children] == [0] * processes
     single = solved(jaxrs.satisfice(MODEL, TARGET))
     for output in outputs:
         report = json.loads(output.splitlines()[-1])

@@ -7,7 +7,7 @@ from tests.support import ROOT
 ORDER = [
     "checks",
     "records",
-    "precision",
+    "context",
     "workers",
     "compiled",
     "tracing",
@@ -18,7 +18,7 @@ ORDER = [
     "cvxpy",
     "models",
 ]
-ORDER += ["batching", "tuning", "plot", "cli"]
+ORDER += ["batching", "tuning", "plot", "sklearn", "cli"]
 
 
 def test_no_layer_imports_a_higher_one():

@@ -99,13 +99,13 @@ class ADMM(Method):
             return _Step(trees.subtract(now.x, back), w, y, room, hints, early, size)
 
         def on_cpu(first: _Step) -> _Step:
-            return jax.lax.fori_loop(
+            return loops.fori_loop(
                 0, steps, lambda i, now: step(i, now, careful | (i == steps - 1)), first
             )
 
         def on_accelerator(first: _Step) -> _Step:
             """With no branch, and a fixed count: steps beyond `max_iter` stand still."""
-            last = jax.lax.fori_loop(
+            last = loops.fori_loop(
                 0, self.steps_per_check, lambda i, now: step(i, now, False, i < steps), first
             )
             y, hints = view.project(last.w, last.hints, exact=True)

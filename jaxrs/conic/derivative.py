@@ -27,9 +27,9 @@ from jaxrs.conic.lanes import in_lanes
 from jaxrs.conic.problem import Pair, Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.status import Status, has_answer
-from jaxrs.precision import exact_products
+from jaxrs.context import in_context
 from jaxrs.records import replace
-from jaxrs_kernels import krylov, trees
+from jaxrs_kernels import krylov, loops, trees
 from jaxrs_kernels.blocks import each_once, positive_or
 from jaxrs_kernels.trees import Tree
 
@@ -53,7 +53,7 @@ class _Conditions:
         s, y = self.view.scale(outcome.refined)
         self.w = trees.subtract(y, s)
         self.hints = self.view.each("locate", self.w, self.fixed.first_hints(), True)
-        self.outcome = outcome
+        self.data = loops.varying((self.fixed, self.scales, outcome))
         self.answered, self.tolerance = has_answer(outcome.status), outcome.tolerance
 
     def pair(self, point: Point) -> Pair:
@@ -109,19 +109,21 @@ class _Conditions:
 
         return exact, inverse
 
-    @exact_products
+    @in_context
     def solve(self, rhs: Pair, transposed: bool) -> Pair:
         """`K⁻¹ rhs`, or its transpose's. A gradient that needs no solve factorises nothing."""
-        if (portable := self.fixed.system.portable()) is self.fixed.system:
-            return self._solve(rhs, transposed)
 
         def anew(problem: Problem, scales: Scales, outcome: Outcome, rhs: Pair) -> Pair:
             return _Conditions(problem, scales, outcome)._solve(rhs, transposed)
 
+        if (portable := self.fixed.system.portable()) is self.fixed.system:
+            if not jax.sharding.get_abstract_mesh().manual_axes:
+                return self._solve(rhs, transposed)
+            # In `shard_map`, JAX needs all that a linear solve closes over to differ by device.
+            return jax.jit(anew)(*self.data, rhs)
         # The host holds one factorisation at a time, so the members of a batch take turns.
         return jax.lax.platform_dependent(
-            self.scales,
-            self.outcome,
+            *self.data[1:],
             rhs,
             cpu=functools.partial(in_lanes(anew, None), self.fixed),
             default=functools.partial(anew, replace(self.fixed, system=portable)),
@@ -137,7 +139,7 @@ class _Conditions:
             def apply(i: Array, d: Pair) -> Pair:
                 return inverse(each_once(trees.where(is_rhs & (i == 0), d, exact(d))))
 
-            return ravel_pytree(jax.lax.fori_loop(0, 2, apply, unravel(v)))[0]
+            return ravel_pytree(loops.fori_loop(0, 2, apply, unravel(v)))[0]
 
         # Finer detail than the solution's own tolerance would be the derivative of its error.
         found = krylov.conjugate_residuals(twice, flat, self.tolerance, _MEMORY, _CYCLES)
@@ -167,7 +169,7 @@ def _solution(problem: Problem, scales: Scales, outcome: Outcome) -> Point:
 
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
-@exact_products
+@in_context
 def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
     problem, scales, outcome = primals
     # Through `_solution` again, so that higher derivatives see the point move.
@@ -204,7 +206,7 @@ def _value(problem: Problem, point: Point, scales: Scales, outcome: Outcome) -> 
 
 
 @functools.partial(_value.defjvp, symbolic_zeros=True)
-@exact_products
+@in_context
 def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     """The envelope theorem: only the data move in the Lagrangian."""
     problem, point, scales, outcome = primals

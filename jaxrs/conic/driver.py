@@ -120,7 +120,7 @@ def _iterate(
     far = jnp.full_like(scales.unit, jnp.inf)
     outcome = before._replace(status=jnp.where(seeking_point, RUNNING, before.status), error=far)
     loop = _Loop(method.init(problem, scales, start), outcome, far, code(0), before.iterations)
-    return jax.lax.while_loop(unfinished, advance, trees.batched_with(seeking_point, loop)).outcome
+    return loops.while_loop(unfinished, advance, trees.batched_with(seeking_point, loop)).outcome
 
 
 def run(
@@ -163,4 +163,4 @@ def run(
         return (passes == 0) | ((passes == 1) & (outcome.status == code(Status.UNBOUNDED)))
 
     carry = trees.batched_with(before.status == RUNNING, (before, code(0)))
-    return jax.lax.while_loop(unfinished, one_pass, carry)[0]
+    return loops.while_loop(unfinished, one_pass, carry)[0]

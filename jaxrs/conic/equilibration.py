@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxrs.conic.problem import Problem, Scales
 from jaxrs.conic.systems.general import General
-from jaxrs_kernels import trees
+from jaxrs_kernels import loops, trees
 from jaxrs_kernels.blocks import positive_or
 
 _FITS, _FIT_STEPS, _RUIZ_PASSES = 3, 40, 10
@@ -91,7 +91,7 @@ def _geometric(problem: Problem, system: General, diagonal: Array) -> tuple[Arra
         )[0]
 
     start = trees.zeros_like(_Logs(*vectors[:2], jnp.sum(problem.c)))
-    found = jax.lax.fori_loop(0, _FITS, fit, start)
+    found = loops.fori_loop(0, _FITS, fit, start)
     return jnp.exp(found.rows), jnp.exp(found.columns)
 
 
@@ -129,7 +129,7 @@ def equilibrate(problem: Problem) -> Scales:
 
     columns = _geometric(problem, system, diagonal)[1]
     peaks = uniform(A.row_maxima(columns))
-    rows, columns = jax.lax.fori_loop(0, _RUIZ_PASSES, ruiz, (1 / positive_or(peaks, 1.0), columns))
+    rows, columns = loops.fori_loop(0, _RUIZ_PASSES, ruiz, (1 / positive_or(peaks, 1.0), columns))
 
     # A row with no variable, or a variable in no row, says nothing about the others' sizes.
     used_rows, used_columns = peaks > 0, A.T.row_maxima(rows) > 0

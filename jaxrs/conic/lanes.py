@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxrs.precision import exact_products
+from jaxrs.context import in_context
 from jaxrs_kernels import loops
 
 Result = TypeVar("Result")
@@ -23,9 +23,21 @@ _CPU_ENTRIES, _CPU_LANES = 60_000, 32
 _ACCELERATOR_ENTRIES, _ACCELERATOR_LANES = 256_000_000, 65_536
 
 
-def _in_turns(member: Callable[[Any], Any], members: int, lanes: int, varying: Any) -> Any:
-    # A multiple of the device count, so that a sharded batch stays sharded.
-    lanes = min(members, lanes * jax.device_count())
+def _on_each_device(run: Callable[[Any], Any], varying: list[Any]) -> Any:
+    """A batch that is split along an explicit mesh axis runs each device's share on its own."""
+    shardings = (jax.typeof(leaf).sharding for leaf in varying)
+    if (split := next((each for each in shardings if each.spec and each.spec[0]), None)) is None:
+        return run(varying)
+    spec = jax.sharding.PartitionSpec(split.spec[0])
+    with jax.sharding.use_abstract_mesh(split.mesh):
+        shares = jax.shard_map(run, in_specs=spec, out_specs=spec, check_vma=False)
+        return shares(jax.reshard(varying, spec))
+
+
+def _in_turns(member: Callable[[Any], Any], lanes: int, varying: list[Any]) -> Any:
+    # A multiple of the device count, so that a batch which the compiler shards stays sharded.
+    members, manual = len(varying[0]), jax.sharding.get_abstract_mesh().manual_axes
+    lanes = min(members, lanes * (1 if manual else jax.device_count()))
     if lanes == 1:
         return jax.lax.map(member, varying)
     if lanes == members:
@@ -57,7 +69,7 @@ def in_lanes(function: Callable[..., Result], entries: int | None) -> Callable[.
         flags = jax.tree.leaves(batched)
         varying = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
 
-        @exact_products
+        @in_context
         def member(parts: list[Any]) -> Any:
             rest = iter(parts)
             merged = [
@@ -66,17 +78,20 @@ def in_lanes(function: Callable[..., Result], entries: int | None) -> Callable[.
             return function(*jax.tree.unflatten(structure, merged))
 
         def plan(room: int, most: int) -> Callable[[Any], Any]:
-            lanes = max(1, min(most, room // max(entries or room, 1)))
-            return functools.partial(_in_turns, member, members, lanes)
-
-        if entries is None:
-            results = jax.lax.map(member, varying)
-        else:
-            results = loops.by_platform(
-                varying,
-                cpu=plan(_CPU_ENTRIES, _CPU_LANES),
-                accelerator=plan(_ACCELERATOR_ENTRIES, _ACCELERATOR_LANES),
+            return functools.partial(
+                _in_turns, member, max(1, min(most, room // max(entries or room, 1)))
             )
+
+        def run(varying: Any) -> Any:
+            if entries is None:
+                return jax.lax.map(member, varying)
+            cpu, accelerator = (
+                plan(_CPU_ENTRIES, _CPU_LANES),
+                plan(_ACCELERATOR_ENTRIES, _ACCELERATOR_LANES),
+            )
+            return loops.by_platform(varying, cpu=cpu, accelerator=accelerator)
+
+        results = _on_each_device(run, varying)
         return results, jax.tree.map(lambda _: True, results)
 
     return batchable

@@ -63,7 +63,7 @@ def _geometry(problem: Problem, scales: Scales) -> Geometry:
     def rescale(scale: Array, square: Array) -> Array:
         return scale * jnp.where(square > 0, square / _PROBES, 1.0) ** -0.4
 
-    (across, along), _ = jax.lax.scan(
+    (across, along), _ = loops.scan(
         lambda total, key: (trees.add(total, probe(key)), None),
         trees.zeros_like((problem.c, problem.b)),
         jax.random.split(jax.random.key(0), _PROBES),
@@ -132,8 +132,8 @@ class PDHG(Method):
 
         pair, hints = loops.by_platform(
             (state.pair, state.hints),
-            cpu=lambda carry: jax.lax.fori_loop(0, steps - 1, step, carry),
-            accelerator=lambda carry: jax.lax.fori_loop(0, self.steps_per_check - 1, masked, carry),
+            cpu=lambda carry: loops.fori_loop(0, steps - 1, step, carry),
+            accelerator=lambda carry: loops.fori_loop(0, self.steps_per_check - 1, masked, carry),
         )
         image, w, hints = resolvent(pair, hints)
         age, total = state.age + steps, state.total + steps

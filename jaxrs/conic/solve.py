@@ -24,7 +24,7 @@ from jaxrs.conic.scalings import Scalings
 from jaxrs.conic.status import Status, has_answer, initial
 from jaxrs.conic.systems.general import CHOLESKY_LIMIT
 from jaxrs.conic.termination import Componentwise
-from jaxrs.precision import exact_products
+from jaxrs.context import in_context
 from jaxrs.records import replace
 from jaxrs_kernels import trees
 
@@ -155,7 +155,7 @@ def _warm(program: ConeProgram, earlier: Solution | None) -> _Warm:
 
 
 @stored
-@exact_products
+@in_context
 def _run(
     program: ConeProgram, warm: _Warm | None, chosen: Options
 ) -> tuple[Solution, Scales, Outcome]:
@@ -201,7 +201,7 @@ def _solution(
 
 @jax.jit
 @functools.partial(jax.checkpoint, prevent_cse=False)  # or the forward pass computes unused parts
-@exact_products
+@in_context
 def _implicit(program: ConeProgram, solved: tuple[Scales, Outcome]) -> tuple[Array, ...]:
     problem, _, infinite = lower(program)
     point, objective = derivative.attach(problem, *solved)
@@ -210,6 +210,6 @@ def _implicit(program: ConeProgram, solved: tuple[Scales, Outcome]) -> tuple[Arr
 
 
 @stored
-@exact_products
+@in_context
 def _check(program: ConeProgram, scales: Scales, outcome: Outcome, probe: Array) -> Any:
     return derivative.adjoint(lower(program)[0], scales, outcome, probe)[1]

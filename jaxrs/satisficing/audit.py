@@ -21,6 +21,7 @@ from jaxrs.satisficing import question
 from jaxrs.satisficing.biaffine import with_one
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import L2
+from jaxrs_kernels import loops
 from jaxrs_kernels.blocks import positive_or
 
 # An infinite side stands this many typical moves away: far enough to show the loss's last slope.
@@ -126,7 +127,7 @@ def _audit(model: Model, x: Array, tau: Array) -> Audit:
         return (state[1] > state[0] * (1 + 1e-12)) & (state[2] < _MOST_STEPS)
 
     zero = jnp.zeros_like(tau)
-    settled, _, count = jax.lax.while_loop(rising_still, improve, (zero - 1, zero, jnp.asarray(0)))
+    settled, _, count = loops.while_loop(rising_still, improve, (zero - 1, zero, jnp.asarray(0)))
     # Just below the root, the worst case is the one whose ratio is k.
     values, costs, moves = worst(settled * (1 - 1e-11))
     k = jnp.maximum(ratio(values, costs), 0.0)

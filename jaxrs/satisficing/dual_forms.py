@@ -28,7 +28,7 @@ from jaxrs.conic.cones.specs import Exp, Nonneg, Perspective
 from jaxrs.conic.systems.lifts import DenseLift, Lift
 from jaxrs.losses import Loss
 from jaxrs.satisficing.biaffine import Biaffine
-from jaxrs_kernels import blocks, curve
+from jaxrs_kernels import blocks, curve, loops
 from jaxrs_kernels.blocks import positive_or
 
 _HALVINGS = 72  # enough to go from the horizon to rounding
@@ -96,7 +96,7 @@ def _root(
             over = rising(middle) > 0
             return jnp.where(jnp.stack([over, ~over]), ends, middle[None])
 
-        ends = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.stack([guess, outer]))
+        ends = loops.fori_loop(0, _HALVINGS, halve, jnp.stack([guess, outer]))
         return jnp.where(reaches, ends[0], outer)
 
     def divide(linear: Callable[[Array], Array], rhs: Array) -> Array:

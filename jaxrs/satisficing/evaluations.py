@@ -113,12 +113,11 @@ def as_domain(domain: Any) -> Domain | None:
 
 
 def require_depth(loss: losses.Loss, domain: Domain) -> checks.Flag:
-    with jax.ensure_compile_time_eval():
-        return checks.require(
-            loss.has_depth(*domain),
-            "The loss has no finite perspective depth on its featured domain. Bound both the "
-            "decisions and the support, or give domain=(lo, hi).",
-        )
+    return checks.require(
+        loss.has_depth(*domain),
+        "The loss has no finite perspective depth on its featured domain. Bound both the "
+        "decisions and the support, or give domain=(lo, hi).",
+    )
 
 
 def within_depth(loss: losses.Loss, domain: Domain, reached: Domain, tight: bool = False) -> Array:
@@ -201,8 +200,7 @@ class Composite(Dualisable):
             return super().pairs_with(penalty, support)
         if not support.is_box or self.argument.outputs > 1:
             return False
-        with jax.ensure_compile_time_eval():
-            lipschitz = checks.concrete(self.loss.has_depth(np.array(-np.inf), np.array(np.inf)))
+        lipschitz = checks.concrete(self.loss.has_depth(np.array(-np.inf), np.array(np.inf)))
         return lipschitz is None or bool(lipschitz)
 
     def default_support(self, samples: Array, weights: Array | None, penalty: Penalty) -> Set:

@@ -12,7 +12,7 @@ from jaxrs.conic import derivative
 from jaxrs.conic.derivative import Check
 from jaxrs.conic.driver import Outcome
 from jaxrs.conic.status import has_answer
-from jaxrs.precision import exact_products
+from jaxrs.context import in_context
 from jaxrs.records import replace
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Question
@@ -25,7 +25,7 @@ Values = tuple[Array, Array, Array]  # x, k and the value
 # The checkpoint keeps the forward pass from computing what only an unused derivative needs.
 @functools.partial(jax.jit, static_argnums=0)
 @functools.partial(jax.checkpoint, static_argnums=0, prevent_cse=False)
-@exact_products
+@in_context
 def _implicit(satisficing: bool, inputs: tuple[Model, Question], outcome: Outcome) -> Values:
     answered = has_answer(outcome.status)
     # Selecting, unlike multiplying by zero, keeps a failed member's NaN out of shared gradients.
@@ -45,7 +45,7 @@ def attach(model: Model, question: Question, values: Values, outcome: Outcome) -
 
 
 @stored
-@exact_products
+@in_context
 def check(model: Model, question: Question, outcome: Outcome, cotangent: Array) -> Check:
     """Whether the gradient of `cotangent · x` can be trusted."""
     problem, scales, *_ = reformulate(model, question)
@@ -54,7 +54,7 @@ def check(model: Model, question: Question, outcome: Outcome, cotangent: Array) 
 
 
 @stored
-@exact_products
+@in_context
 def pull_back(
     model: Model, question: Question, outcome: Outcome, cotangent: Array
 ) -> tuple[Any, Array, Check]:

@@ -26,7 +26,7 @@ from jaxrs.satisficing import question as questions
 from jaxrs.satisficing import sensitivity, stages
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Adversary, Question
-from jaxrs_kernels import trees
+from jaxrs_kernels import loops, trees
 
 # Up to this many numbers in the samples, compiling takes far longer than solving. Such a model's
 # plain calls share one executable, even where a smaller program would serve.
@@ -279,5 +279,5 @@ def _sweep(model: Model, taus: Array, call: Call) -> Decision:
     shapes = stages.start_shapes(model, questions.satisfice(np.zeros(())))
     first = call.warm or Restart(*trees.filled(shapes, jnp.nan), Adversary.PRICED, True)
     order = jnp.argsort(-taus)
-    _, decisions = jax.lax.scan(step, (first, jnp.asarray(np.nan, taus.dtype)), taus[order])
+    _, decisions = loops.scan(step, (first, jnp.asarray(np.nan, taus.dtype)), taus[order])
     return jax.tree.map(lambda field: field[jnp.argsort(order)], decisions)

@@ -15,13 +15,13 @@ from jaxrs.conic.options import Options
 from jaxrs.conic.results import alike, failed_value
 from jaxrs.conic.status import Status, code, has_answer, initial
 from jaxrs.conic.termination import OBJECTIVE_ALLOWANCE, OBJECTIVE_FLOOR
-from jaxrs.precision import exact_products
+from jaxrs.context import in_context
 from jaxrs.records import replace
 from jaxrs.satisficing.assembly import Reformulation, assemble
 from jaxrs.satisficing.guarantee import Guarantee
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Adversary, Question
-from jaxrs_kernels import trees
+from jaxrs_kernels import loops, trees
 
 # A target is tried until the error has not halved for this many blocks. Only then is Z0 needed.
 _TRIAL_BLOCKS = 12
@@ -124,12 +124,12 @@ def _iterate(
     nothing = Outcome(start.point, *start, code(0), code(0), zero, zero, two)
     first = _Pass(number, question.z0.astype(zero.dtype), start, nothing, two, code(0))
     first = trees.batched_with(valid, first)
-    last = jax.lax.while_loop(lambda now: now.number != _DONE, one_pass, first)
+    last = loops.while_loop(lambda now: now.number != _DONE, one_pass, first)
     return last.outcome, last.units
 
 
 @stored
-@exact_products
+@in_context
 def run(model: Model, question: Question, start: Start | None, chosen: Options) -> Answer:
     """The answer to a question. A start of NaN, or none, is a cold start."""
 

@@ -181,7 +181,7 @@ def inverse_root(matrix: Array) -> Array:
         kept = (index[:, None] < j) | ((index[:, None] > j) & (index[None] != j))
         return jnp.where(kept, work, 0.0) - below[:, None] * row[None]
 
-    work = jax.lax.fori_loop(0, order, eliminate, matrix)
+    work = loops.fori_loop(0, order, eliminate, matrix)
     return jnp.where(index[:, None] >= index[None], work, 0.0)
 
 
@@ -215,4 +215,4 @@ def orthogonalise_rows(matrix: Array, sweeps: int = 2) -> Array:
         cosine = 1 / jnp.sqrt(1 + tangent**2)[None]
         return cosine * (tangent[None] * a + b), c, cosine * (a - tangent[None] * b)
 
-    return jnp.stack(jax.lax.fori_loop(0, 3 * sweeps, rotate, (matrix[0], matrix[1], matrix[2])))
+    return jnp.stack(loops.fori_loop(0, 3 * sweeps, rotate, (matrix[0], matrix[1], matrix[2])))

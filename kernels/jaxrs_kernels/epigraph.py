@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrs_kernels import loops
 from jaxrs_kernels.blocks import positive_or
 
 _STEP_LENGTHS = tuple(0.5 ** (i * (1 + i / 16)) for i in range(21))  # down to 1e-14
@@ -74,7 +75,7 @@ def project(f: Callable[[Array], Array], metric: Array, v: Array) -> Array:
     def follow(_: Callable[[Array], Array], z: Array) -> Array:
         one = jnp.ones((), z.dtype)
         start: tuple[Array, ...] = (z, one, one, jnp.asarray(False), jnp.asarray(0))
-        return jax.lax.while_loop(lambda s: ~s[3] & (s[4] < 200), advance, start)[0]
+        return loops.while_loop(lambda s: ~s[3] & (s[4] < 200), advance, start)[0]
 
     def optimality(z: Array) -> Array:
         return jax.grad(merit)(z, final_barrier)

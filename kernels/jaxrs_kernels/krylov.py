@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs_kernels import trees
+from jaxrs_kernels import loops, trees
 from jaxrs_kernels.trees import Tree
 
 
@@ -46,7 +46,7 @@ def conjugate_residuals(
             overlap = state.images[i] @ pair[1]
             return pair[0] - overlap * state.directions[i], pair[1] - overlap * state.images[i]
 
-        direction, image = jax.lax.fori_loop(0, slot * ~first, orthogonalise, (direction, image))
+        direction, image = loops.fori_loop(0, slot * ~first, orthogonalise, (direction, image))
         length = jnp.linalg.norm(image)
         useful = ~first & (length > negligible * jnp.linalg.norm(state.residual))
         direction, image = trees.keep(useful, (direction / length, image / length))
@@ -68,7 +68,7 @@ def conjugate_residuals(
 
     empty, zero = jnp.zeros((memory, seed.size), seed.dtype), jnp.zeros((), seed.dtype)
     start = _Krylov(0 * seed, seed, empty, empty, zero, zero, jnp.asarray(-1), jnp.any(seed != 0))
-    return jax.lax.while_loop(lambda state: state.going, extend, start).x
+    return loops.while_loop(lambda state: state.going, extend, start).x
 
 
 def largest_eigenvalue(
@@ -88,7 +88,7 @@ def largest_eigenvalue(
         image = trees.keep(coupling > 0, trees.scale(1 / coupling, image))
         return (image, vector, coupling), (diagonal, coupling)
 
-    _, (diagonal, coupling) = jax.lax.scan(
+    _, (diagonal, coupling) = loops.scan(
         advance, (start, trees.zeros_like(like), zero), length=steps
     )
     band = jnp.diag(coupling[:-1], 1)

@@ -2,6 +2,9 @@
 
 On a CPU a loop should stop as soon as it can. On an accelerator, a branch or a loop of unknown length
 makes the host wait for a flag while the device idles, so there the work is simply done.
+
+Inside `jax.shard_map`, JAX requires a loop's state to be marked from the start as differing between
+devices. The loops here see to that, and are otherwise JAX's own.
 """
 
 from collections.abc import Callable
@@ -36,20 +39,52 @@ def by_platform(*arguments: Any, cpu: Callable[..., Any], accelerator: Callable[
     )
 
 
+def varying(tree: State) -> State:
+    """Inside `jax.shard_map`, the tree marked as differing between devices; elsewhere itself."""
+    mesh = jax.sharding.get_abstract_mesh()
+    axes = mesh.manual_axes
+    if mesh.explicit_axes:  # where a Python number or a NumPy array would belong to no mesh
+        tree = jax.tree.map(
+            lambda v: jax.reshard(v, jax.P()) if jax.typeof(v).sharding.mesh.empty else v, tree
+        )
+
+    def marked(leaf: Any) -> Any:
+        missing = tuple(set(axes) - jax.typeof(leaf).manual_axis_type.varying)
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(marked, tree) if axes else tree
+
+
+def while_loop(
+    going: Callable[[State], Any], body: Callable[[State], State], start: State
+) -> State:
+    return jax.lax.while_loop(going, lambda state: varying(body(state)), varying(start))
+
+
+def fori_loop(first: Any, end: Any, body: Callable[[Any, State], State], start: State) -> State:
+    if isinstance(end, jax.Array):  # then the count is part of the state
+        first, end = varying((jax.numpy.asarray(first, end.dtype), end))
+    return jax.lax.fori_loop(first, end, lambda i, state: varying(body(i, state)), varying(start))
+
+
+def scan(body: Callable[..., Any], start: Any, items: Any = None, length: int | None = None) -> Any:
+    return jax.lax.scan(lambda *both: varying(body(*both)), varying(start), items, length)
+
+
 def until(
     going: Callable[[State], Array], body: Callable[[State], State], start: State, turns: int
 ) -> State:
     """A `while` loop, or on an accelerator a fixed number of turns. Extra turns must do no harm."""
     return by_platform(
         start,
-        cpu=lambda state: jax.lax.while_loop(going, body, state),
-        accelerator=lambda state: jax.lax.fori_loop(0, turns, lambda _, now: body(now), state),
+        cpu=lambda state: while_loop(going, body, state),
+        accelerator=lambda state: fori_loop(0, turns, lambda _, now: body(now), state),
     )
 
 
 def when(condition: Array, compute: Callable[[], State], otherwise: State) -> State:
     """`compute()` if the condition holds. On a CPU it is skipped where it does not."""
     return by_platform(
-        cpu=lambda: jax.lax.cond(condition, compute, lambda: otherwise),
-        accelerator=lambda: trees.where(condition, compute(), otherwise),
+        cpu=lambda: jax.lax.cond(condition, lambda: varying(compute()), lambda: varying(otherwise)),
+        accelerator=lambda: varying(trees.where(condition, compute(), otherwise)),
     )

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from jaxrs.cli import returns
-from jaxrs.cli.reader import sources
 from jaxrs.cli.main import parser
+from jaxrs.cli.reader import sources
 from tests.support import close, external
 
 CLEAN = "date,Café,B\n2024-01-31,1.5,-2.25\n2024-02-29,-0.5,3\n2024-03-31,2,0.75\n"

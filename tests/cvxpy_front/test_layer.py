@@ -94,3 +94,83 @@ def test_without_the_extra():
         'pip install ".[cvxpy]"'
         in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     )
+
+
+def lasso():
+    x, A, b = cp.Variable(2), cp.Parameter((4, 2)), cp.Parameter(4)
+    weight = cp.Parameter(nonneg=True)
+    cost = cp.Minimize(cp.sum_squares(A @ x - b) + weight * cp.norm1(x))
+    return cp.Problem(cost), [A, b, weight], [x], [A_VALUE, B_VALUE, np.array(0.1)]
+
+
+def softmax():
+    y, scores = cp.Variable(4), cp.Parameter(4)
+    problem = cp.Problem(cp.Maximize(scores @ y + cp.sum(cp.entr(y))), [cp.sum(y) == 1])
+    return problem, [scores], [y], [np.stack([B_VALUE, -B_VALUE])]
+
+
+@pytest.mark.parametrize("posed", [lasso, softmax])
+def test_either_import_gives_the_same_values_and_gradients(posed):
+    from cvxpylayers.jax import CvxpyLayer
+
+    results = []
+    for kind in (CvxpyLayer, front.Layer):
+        *arguments, values = posed()
+        layer = kind(*arguments, solver="DIFFCP", solver_args={"eps": 1e-10})
+
+        def score(values, layer=layer):
+            return (layer(*values, solver_args={"max_iters": 50_000})[0] ** 2).sum()
+
+        results.append(
+            jax.tree.leaves(jax.value_and_grad(score)(jax.tree.map(jax.numpy.asarray, values)))
+        )
+    for theirs, ours in zip(*results, strict=True):
+        close(ours, theirs, atol=1e-4)
+
+
+def test_the_habits_of_cvxpylayers():
+    *arguments, values = lasso()
+    with pytest.warns(UserWarning, match="acceleration_lookback"):
+        layer = front.Layer(*arguments, "SCS", solver_args={"acceleration_lookback": 0})
+    cold = layer.solution(*values).iterations
+    assert layer.solution(*values, warm_start=True).iterations < cold
+    assert layer.solution(*values, solver_args={"max_iters": 3}).iterations == 3
+    with pytest.raises(ValueError, match="parameter 2 .* nonneg"):
+        layer(A_VALUE, B_VALUE, -0.1)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):
+        layer(*values)
+
+
+def test_stacked_symmetric_variables_keep_their_shape():
+    X, C = cp.Variable((2, 3, 3), symmetric=True), cp.Parameter((2, 3, 3))
+    value = RANDOM.normal(size=C.shape)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(X - C)))
+    close(
+        front.Layer(problem, [C], [X], canon_backend="SCIPY")(value)[0],
+        (value + value.mT) / 2,
+        atol=1e-5,
+    )
+
+
+def test_a_singular_semidefinite_parameter_with_rounding():
+    x, P = cp.Variable(3), cp.Parameter((3, 3), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, P) - cp.sum(x)), [cp.abs(x) <= 1])
+    layer = front.Layer(problem, [P], [x])
+    value = np.array([[-1e-17, 2e-17, 0], [2e-17, 1, 0], [0, 0, 2]])
+    close(layer(value)[0], [1, 0.5, 0.25], atol=1e-5)
+    with pytest.raises(ValueError, match="declared PSD"):
+        layer(-value)
+
+
+def test_interface_solves_a_batch_at_once():
+    from cvxpylayers.jax import CvxpyLayer
+
+    interface, x, point = front.Interface(), cp.Variable(2), cp.Parameter(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [x >= 0])
+    context = CvxpyLayer(problem, [point], [x], solver=interface).ctx
+    points = np.column_stack([A_VALUE, np.ones(4)])
+    maps = context.reduced_P.reduced_mat, context.q, context.reduced_A.reduced_mat
+    found = interface.solve_numpy_batch(
+        *((m @ points.T).T for m in maps), None, {"eps": 1e-8}, False
+    )
+    close(found[0][:, context.var_recover[0].primal], np.maximum(A_VALUE, 0), atol=1e-6)

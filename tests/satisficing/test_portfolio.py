@@ -9,7 +9,7 @@ import jaxrs
 from jaxrs import Box, Budgeted, Status, empirical, satisfice
 from jaxrs.cli import market
 from jaxrs.models import portfolio
-from tests.support import central_difference, close, external, near, reference, solved
+from tests.support import central_difference, close, compilations, external, near, reference, solved
 
 RETURNS = market.draw(100, 11)
 
@@ -208,11 +208,24 @@ def test_one_sample_of_one_asset_with_both_methods():
     close([admm, pdhg], expected, rtol=1e-5)
 
 
-def test_new_values_do_not_recompile(caplog):
+def test_new_values_do_not_recompile():
     satisfice(model_of(), 0.0)
-    with jax.log_compiles():
-        solved(satisfice(model_of(market.draw(100, 12), 3, 2), 0.01))
-    assert "Compiling" not in caplog.text
+    with compilations() as compiled:
+        solved(satisfice(model_of(market.draw(101, 12), 3, 2), 0.01))
+        assert not compiled
+        jax.jit(lambda v: v + 1)(RETURNS)  # the control: a compilation is seen
+    assert len(compiled) == 1
+
+
+def test_padding_changes_neither_the_answer_nor_its_derivative():
+    """A plain call is padded to 104 samples, and one under `jit` is not."""
+
+    def with_slope(tau):
+        return jax.jvp(lambda tau: x_and_k(model_of(), tau), (tau,), (1.0,))
+
+    padded, exact = with_slope(-0.1), jax.jit(with_slope)(-0.1)
+    for ours, theirs in zip(jax.tree.leaves(padded), jax.tree.leaves(exact), strict=True):
+        near(ours, theirs, 1e-4)
 
 
 def test_mistakes_are_named():

@@ -2,9 +2,11 @@
 
 import numpy as np
 import optax
+import pytest
 
 import jaxrs
 from jaxrs.cli import market
+from jaxrs.satisficing import sensitivity
 from jaxrs.tuning.folds import split
 from tests.support import close
 
@@ -36,3 +38,55 @@ def test_folds():
     assert np.unique(held_out).size == 20
     training, held_out = split(rows, 4, False, 0)
     assert (training.max(axis=1) < held_out.min(axis=1)).all() and held_out.max() == 22
+
+
+def tuning(**options):
+    model = jaxrs.models.portfolio(market.draw(30, 0), 4.0, jaxrs.Budgeted(3))
+    return jaxrs.tune(model, validation=market.draw(300, 1), **options)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lbfgs(), optax.rprop(0.1), optax.adam(optax.linear_schedule(0.0, 0.2, 2))],
+    ids=["lbfgs", "rprop", "warm-up"],
+)
+def test_any_optimiser_takes_steps(optimizer):
+    history = tuning(optimizer=optimizer, steps=3).history
+    path = history.validation_loss[history.descent == 1]
+    assert len(path) > 1 and path.min() < path[0]
+
+
+def test_tuned_scales_end_below_the_target_alone():
+    plain, scaled = tuning(), tuning(scale=True)
+    assert scaled.validation_loss < plain.validation_loss - 1e-5 and plain.scale is None
+    model = jaxrs.models.portfolio(market.draw(30, 0), 4.0, jaxrs.Budgeted(3, scale=scaled.scale))
+    close(jaxrs.satisfice(model, scaled.tau).k, scaled.k, rtol=1e-4)
+
+
+def test_a_slope_that_is_not_trusted_is_not_followed(monkeypatch):
+    honest = sensitivity.pull_back
+
+    def doubting(*arguments):
+        *slopes, check = honest(*arguments)
+        return *slopes, check._replace(trusted=False)
+
+    monkeypatch.setattr(sensitivity, "pull_back", doubting)
+    assert np.bincount(tuning().history.descent)[1:].max() == 1
+
+
+def test_weights_reach_the_folds_and_the_score():
+    returns, weights = market.draw(32, 0), np.tile([1.0, 3.0, 0.0, 2.0], 8)
+    returns[weights == 0] = 9.0
+    model = jaxrs.models.portfolio(returns, 4.0, jaxrs.Budgeted(3), sample_weight=weights)
+    tuned, (training, held_out) = (
+        jaxrs.tune(model, 2, steps=0),
+        split(np.flatnonzero(weights), 2, True, 0),
+    )
+    expected = 0.0
+    for kept, left in zip(training, held_out, strict=True):
+        own = np.where(np.isin(np.arange(32), kept), weights, 0)
+        x = jaxrs.empirical(
+            jaxrs.models.portfolio(returns, 4.0, jaxrs.Budgeted(3), sample_weight=own)
+        ).x
+        expected += weights[left] @ np.expm1(-4 * returns[left] @ x) / 4 / weights.sum()
+    close(tuned.empirical_validation_loss, expected, atol=1e-4)

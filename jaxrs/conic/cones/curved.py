@@ -13,7 +13,7 @@ from jaxrs.conic.cones.group import Spectral
 from jaxrs.conic.cones.skewed import Skewed, from_eigenvectors
 from jaxrs.conic.scalings import Matrices
 from jaxrs.losses import Loss, horizon
-from jaxrs_kernels import blocks, curve
+from jaxrs_kernels import blocks, curve, loops
 
 Prepared = tuple[curve.Curve, curve.Frame]
 
@@ -93,9 +93,9 @@ class Curved(Skewed):
         if exact is False:
             return tracked
         # A loop of one turn or none: unlike `cond`, it skips the search under `vmap` too.
-        return jax.lax.while_loop(
-            lambda s: s[0], lambda s: (False, search(s[1])), (exact, tracked)
-        )[1]
+        return loops.while_loop(lambda s: s[0], lambda s: (False, search(s[1])), (exact, tracked))[
+            1
+        ]
 
     def attach(self, prepared: Prepared, w: Array, hint: Array) -> Array:
         return curve.attach_derivative(*prepared, tuple(w), hint)

@@ -1,0 +1,80 @@
+"""How near is each rule's `k` to the audited fragility of its own decision, and how fast is it?"""
+
+import functools
+import json
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxrs
+from bench import common
+from jaxrs import Box, Budgeted, losses, models
+from jaxrs.cli import market
+
+_DRAWS = 12
+# Each case is a function from the rule to the model, and the target's margin over Z0.
+Cases = Iterator[tuple[Callable[..., jaxrs.Model], float]]
+
+
+def _portfolios(samples: Any, lo: float, hi: float, cases: list[dict[str, Any]]) -> Cases:
+    for case in cases:
+        arguments = samples, case["a"], Budgeted(case["gamma"]), Box(lo, hi)
+        yield functools.partial(models.portfolio, *arguments), case["tau"] - case["z0"]
+
+
+def _long_short() -> Cases:
+    decisions = jaxrs.Polyhedron(None, None, np.ones((1, 8)), [1.0]) & Box(np.full(8, -0.3), 0.8)
+    for seed in range(_DRAWS):
+        arguments = market.draw(100, seed), 3.0, Budgeted((1, 3, 6, 8)[seed % 4])
+        model = functools.partial(models.portfolio, *arguments, decisions=decisions)
+        yield model, (0.005, 0.01, 0.04)[seed % 3]
+
+
+def _learning(loss: losses.Loss, labelled: bool = False) -> Cases:
+    for seed in range(_DRAWS):
+        random = np.random.default_rng(seed)
+        features = random.uniform(-1, 1, (40, 4))
+        values = features @ random.uniform(-0.8, 0.8, 4) + 0.3 * random.normal(size=40)
+        build = models.classification if labelled else models.regression
+        arguments = features, values > 0 if labelled else values, loss, Budgeted(1 + seed % 4)
+        yield (
+            functools.partial(build, *arguments, bound=3.0 if labelled else 1.0),
+            (0.01, 0.03, 0.1)[seed % 3],
+        )
+
+
+def _compare(name: str, cases: Cases) -> None:
+    rows: dict[str, list[tuple[float, ...]]] = {"dual": [], "tight": []}
+    for build, margin in cases:
+        for rule, found in rows.items():
+            model = build(rule=rule)
+            tau = float(common.all_solved(jaxrs.empirical(model)).value) + margin
+            best, seconds = common.timed(lambda m=model, t=tau: jaxrs.satisfice(m, t))
+            ratio = common.all_solved(best).k / jaxrs.audit(model, best.x, tau).k
+            found.append((float(ratio), int(best.iterations), seconds))
+    for rule, found in rows.items():
+        ratios, iterations, seconds = np.transpose(found)
+        print(
+            f"{name:24} {rule:5}  k over the audit: median {np.median(ratios):.3f}, from "
+            f"{ratios.min():.4f} to {ratios.max():.3f}, {np.sum(ratios > 1.02)} of {len(ratios)} "
+            f"above 1.02; medians of {np.median(iterations):.0f} iterations and "
+            f"{np.median(seconds):.3f} s",
+            flush=True,
+        )
+
+
+def main(data: Path | None) -> None:
+    _compare("the paper's portfolio", _portfolios(*common.portfolio_cases(data)))
+    if data is not None and (data / "reference/industry.json").exists():
+        content = json.loads((data / "reference/industry.json").read_text())
+        table = common.french_table(data, Path(content["file"]).name)
+        samples = table.loc[str(content["first"]) : str(content["last"])].to_numpy()
+        _compare(
+            "ten industries", _portfolios(samples, content["lo"], content["hi"], content["cases"])
+        )
+    _compare("long-short portfolios", _long_short())
+    _compare("Huber regression", _learning(losses.Huber(0.5)))
+    _compare("log-exp classification", _learning(losses.LogExp(), labelled=True))
+    _compare("regression, cast square", _learning(losses.Quadratic()))

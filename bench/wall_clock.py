@@ -1,0 +1,64 @@
+"""How long does a whole process take, as a user meets it, beside CVXPY with Clarabel?
+
+With `JAXRS_EARLIER` set to a checkout of an earlier release, the first calls are timed there too.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from bench import common
+
+_OPENING = """
+import sys, jax, jaxrs, numpy as np
+jax.config.update("jax_enable_x64", True)
+returns = np.random.default_rng(int(sys.argv[1])).normal(0.1, 0.2, (int(sys.argv[2]), 8))
+model = jaxrs.models.portfolio(returns, 2.0, jaxrs.Budgeted(3))
+"""
+_SCRIPT = _OPENING + "print(jaxrs.satisfice(model, jaxrs.empirical(model).value + 0.01).k)"
+_FIRST_CALLS = {
+    "the gradient of x": "print(jax.grad(lambda t: jaxrs.satisfice(model, t).x[0])(-0.09))",
+    "a call under jit": "print(jax.jit(jaxrs.satisfice)(model, -0.09).k)",
+}
+
+
+def _run(store: str, *words: object, checkout: str | None = None) -> tuple[str, float]:
+    environment = {**os.environ, "JAXRS_CACHE_DIR": store}
+    if checkout:
+        environment["PYTHONPATH"] = os.pathsep.join([checkout, f"{checkout}/kernels"])
+    command = [sys.executable, *map(str, words)]
+    options = {"env": environment, "cwd": checkout, "capture_output": True, "check": True}
+    return common.timed(lambda: subprocess.run(command, text=True, **options).stdout)
+
+
+def _report(name: str, ours: float, theirs: float, other: str = "CVXPY") -> None:
+    print(
+        f"{name:36} {ours:5.1f} s, {other} {theirs:5.1f} s, ratio {ours / theirs:.2f}", flush=True
+    )
+
+
+def main(data: Path | None) -> None:
+    with tempfile.TemporaryDirectory() as store:
+        runs = {"empty store": (0, 100), "other data": (1, 100), "101 samples": (2, 101)}
+        for name, arguments in runs.items():
+            expected, theirs = _run(store, "-m", "bench.peer_script", "script", *arguments)
+            k, ours = _run(store, "-c", _SCRIPT, *arguments)
+            assert common.right(float(k), float(expected))
+            _report(f"the script, {name}", ours, theirs)
+    with tempfile.TemporaryDirectory() as store:
+        theirs = _run(store, "-m", "bench.peer_script", "demo", 0)[1]
+        for seed, name in enumerate(("empty store", "another seed")):
+            printed, ours = _run(store, "-m", "jaxrs", "demo", "--json", "--seed", seed)
+            assert json.loads(printed)["status"] == "SOLVED"
+            _report(f"jaxrs demo, {name}", ours, theirs)
+    for name, call in _FIRST_CALLS.items():
+        value, ours = _run("", "-c", _OPENING + call, 0, 100)
+        if not (earlier := os.environ.get("JAXRS_EARLIER")):
+            print(f"first call of {name}: {ours:.1f} s")
+            continue
+        expected, theirs = _run("", "-c", _OPENING + call, 0, 100, checkout=earlier)
+        assert common.right(float(value), float(expected))
+        _report(f"first call of {name}", ours, theirs, "earlier")

@@ -1,0 +1,40 @@
+"""The context that the solver is traced in.
+
+On a recent GPU, JAX's default for a float32 product is TF32, which keeps ten bits of each factor.
+That is far short of the solver's tolerance, so every product asks for full precision.
+
+Under `vmap` over an explicit mesh axis, JAX can batch only values that know their mesh. So the mesh
+of the arguments is made the current one, and the solver's own constants then belong to it.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _mesh_of(arguments: Any) -> Any:
+    if jax.sharding.get_abstract_mesh().empty:
+        for leaf in jax.tree.leaves(arguments):
+            mesh = jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.core.Tracer) else None
+            if mesh is not None and mesh.explicit_axes:
+                return jax.sharding.use_abstract_mesh(mesh)
+    return contextlib.nullcontext()
+
+
+def in_context(function: Function) -> Function:
+    """The function, traced in that context.
+
+    A derivative rule is traced later than the function that it belongs to, so it needs this too.
+    """
+
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> Any:
+        with jax.default_matmul_precision("highest"), _mesh_of(arguments):
+            return function(*arguments)
+
+    return traced  # type: ignore[return-value]

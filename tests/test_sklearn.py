@@ -1,0 +1,49 @@
+"""The estimators, on one shape of data. `python -m bench estimator_checks` runs all of
+scikit-learn's checks, whose many shapes each compile."""
+
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support import close
+
+pytest.importorskip("sklearn")
+from sklearn.model_selection import cross_val_score  # noqa: E402
+from sklearn.pipeline import make_pipeline  # noqa: E402
+from sklearn.preprocessing import FunctionTransformer  # noqa: E402
+
+from jaxrs.sklearn import SatisficingClassifier, SatisficingRegressor  # noqa: E402
+
+RANDOM = np.random.default_rng(0)
+PLAIN = RANDOM.normal(size=(48, 2))
+RAW = pd.DataFrame(PLAIN * [1e4, 1e-3] + [5e5, 0], columns=["income", "rate"])
+
+
+def test_regressor_on_raw_columns_without_float64():
+    y = 100 * (PLAIN @ [1.0, -2.0] + 0.05 * RANDOM.normal(size=48)) + 7
+    with jax.enable_x64(False):
+        fitted = SatisficingRegressor(steps=0).fit(RAW, y)
+        assert not jax.config.jax_enable_x64
+    close(fitted.coef_, [1e-2, -2e5], rtol=0.05)
+    close(pickle.loads(pickle.dumps(fitted)).predict(RAW), y, atol=25)
+
+    weights = RANDOM.integers(1, 4, 48)
+    repeated = SatisficingRegressor(steps=0).fit(
+        RAW.loc[RAW.index.repeat(weights)], y.repeat(weights)
+    )
+    close(SatisficingRegressor(steps=0).fit(RAW, y, weights).coef_, repeated.coef_, rtol=1e-9)
+
+
+def test_classifier_with_three_named_classes_in_a_pipeline():
+    labels = np.array(["low", "mid", "top"])[np.argmax(PLAIN @ [[-1, 0, 1], [-1, 1.5, -1]], axis=1)]
+    pipeline = make_pipeline(FunctionTransformer(), SatisficingClassifier(steps=0))
+    assert cross_val_score(pipeline, RAW, labels, cv=2, error_score="raise").mean() > 0.8
+    fitted = pipeline.fit(RAW[:24], labels[:24])
+    chances = fitted.predict_proba(RAW)
+    close(chances.sum(axis=1), 1, atol=1e-12)
+    assert list(fitted.classes_[chances.argmax(axis=1)]) == list(fitted.predict(RAW))
+    with pytest.raises(ValueError, match="one class"):
+        SatisficingClassifier().fit(RAW, np.zeros(48))

@@ -1,0 +1,115 @@
+"""The store of compiled code, through new processes where a process's memory would hide it."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxrs
+from jaxrs.compiled import folder
+from tests.support import ROOT, close, compilations, solved
+
+# The least mean of `exp(bend w)` for `w = x - z` and `x >= 1` is at `x = 1`.
+SCRIPT = """
+import sys, jax, jaxrs, numpy as np
+from tests.support import compilations
+jax.config.update("jax_enable_x64", True)
+bend, count = float(sys.argv[1]), int(sys.argv[2])
+with compilations() as compiled:
+    loss = jaxrs.losses.Custom(lambda w: jax.numpy.exp(bend * w))
+    evaluation = jaxrs.Composite(loss, lambda x, z: x[0] - z[0])
+    model = jaxrs.Model(evaluation, np.linspace(0, 1, count)[:, None], jaxrs.Box([1], [2]))
+    if sys.argv[3] == "solve":
+        value = jaxrs.empirical(model).value
+    else:
+        value = np.mean(np.asarray(model.losses([1.0])))
+print(repr(float(value)), len(compiled))
+"""
+
+
+def start(store, bend=1.0, count=10, job="score"):
+    environment = {**os.environ, "JAXRS_CACHE_DIR": str(store), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    command = [sys.executable, "-c", SCRIPT, str(bend), str(count), job]
+    return subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def finish(process):
+    """The value, which is checked, and the number of compilations."""
+    value, compiled = process.communicate(timeout=300)[0].split()
+    bend, count = float(process.args[3]), int(process.args[4])
+    close(float(value), np.mean(np.exp(bend * (1 - np.linspace(0, 1, count)))), rtol=1e-5)
+    return float(value), int(compiled)
+
+
+def test_two_processes_at_once_then_a_hit_with_the_same_bits(tmp_path):
+    first, second = map(finish, [start(tmp_path, job="solve") for _ in range(2)])
+    assert first[1] + second[1] > 0 and first[0] == second[0]
+    assert finish(start(tmp_path, job="solve")) == (first[0], 0)
+    assert finish(start(tmp_path, count=11, job="solve"))[1] == 0  # the same bucket
+
+
+def test_other_losses_damage_and_untrusted_folders(tmp_path):
+    store = tmp_path / "new" / "store"
+    cold = finish(start(store))[1]
+    assert cold > 0 and store.stat().st_mode & 0o077 == 0
+    assert finish(start(store, bend=2.0))[1] > 0  # and its value is its own
+
+    for entry in store.iterdir():
+        entry.write_bytes(entry.read_bytes()[:-20])
+    assert finish(start(store))[1] == cold
+    assert finish(start(store))[1] == 0
+
+    store.chmod(0o777)
+    assert finish(start(store))[1] == cold
+
+
+@pytest.mark.parametrize("kind", ["read-only", "shared", "a file", "none"])
+def test_a_folder_that_cannot_be_used_is_done_without(tmp_path, monkeypatch, kind):
+    (tmp_path / "file").touch()
+    tmp_path.chmod({"read-only": 0o500, "shared": 0o770}.get(kind, 0o700))
+    place = {"a file": tmp_path / "file" / "store", "none": ""}.get(kind, tmp_path)
+    monkeypatch.setenv("JAXRS_CACHE_DIR", str(place))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    jax.clear_caches()
+    model = jaxrs.models.portfolio([[0.1], [0.3]], 0.0)
+    close(model.losses([1.0]), [-0.1, -0.3])
+    assert os.listdir(tmp_path) == ["file"]
+
+
+def test_the_store_is_bounded(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXRS_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(folder, "MOST_BYTES", 3500)
+    for age, key in enumerate("abc"):
+        folder.write(key, bytes(1000))
+        os.utime(tmp_path / f"{key}.jaxrs", (age, age))
+    assert folder.read("a") == bytes(1000)
+    folder.write("d", bytes(1000))
+    assert [key for key in "abcd" if folder.read(key)] == ["a", "c", "d"]
+
+
+def test_building_checking_and_reading_compile_nothing_and_questions_share_one_executable(
+    monkeypatch,
+):
+    monkeypatch.setenv("JAXRS_CACHE_DIR", "")
+    jax.clear_caches()
+    returns = np.random.default_rng(0).normal(0.05, 0.1, (10, 2))
+    with compilations() as compiled:
+        model = jaxrs.models.portfolio(returns, 2.0, jaxrs.Budgeted(1.5))
+        jaxrs.models.classification(returns, returns[:, 0] > 0.05, jaxrs.losses.LogExp(), bound=2)
+        jaxrs.models.regression(
+            returns, returns[:, 0], jaxrs.losses.Huber(), sample_weight=range(10)
+        )
+        jaxrs.models.markowitz(returns, 1.0)
+        assert not compiled
+        z0 = float(solved(jaxrs.empirical(model)).value)
+        assert len(compiled) == 1  # which also shows that a compilation is seen
+        found = solved(jaxrs.satisfice(model, z0 + 0.01))
+        solved(jaxrs.robust(model, 0.1, tol=1e-7, warm_start=found))
+        solved(jaxrs.frontier(model, z0 + np.array([0.01, 0.02])))
+        other = jaxrs.models.portfolio(np.vstack([returns, -returns[:3]]), 1.0, jaxrs.Budgeted(1))
+        assert jaxrs.satisfice(other, -1.0).status.item() == jaxrs.Status.INFEASIBLE
+        assert "SOLVED" in repr(found) and "Budgeted(gamma=1.5)" in repr(model)
+    assert len(compiled) == 1
