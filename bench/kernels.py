@@ -97,9 +97,8 @@ def _for_h100() -> None:
     for name, steps in (("admm", ADMM.steps_per_check), ("pdhg", PDHG.steps_per_check - 1)):
         lowered = jax.jit(jax.vmap(lambda each, name=name: _one(each, name))).lower(returns)
         compiled = lowered.compile({"xla_gpu_autotune_level": 0})
-        print(
-            f"H100, {_MEMBERS} portfolios, {name}: {compiled.memory_analysis().temp_size_in_bytes / 1e9:.1f} GB of buffers"
-        )
+        buffers = compiled.memory_analysis().temp_size_in_bytes / 1e9
+        print(f"H100, {_MEMBERS} portfolios, {name}: {buffers:.1f} GB of buffers")
         for part, counted in count(compiled.as_text(), steps).items():
             if part != "in all":
                 print(

@@ -13,7 +13,7 @@ from bench import common
 from jaxrs import Box, Budgeted, losses, models
 from jaxrs.cli import market
 
-_DRAWS = 12
+_DRAWS, _LIMIT = 12, 3000
 # Each case is a function from the rule to the model, and the target's margin over Z0.
 Cases = Iterator[tuple[Callable[..., jaxrs.Model], float]]
 
@@ -47,14 +47,23 @@ def _learning(loss: losses.Loss, labelled: bool = False) -> Cases:
 
 def _compare(name: str, cases: Cases) -> None:
     rows: dict[str, list[tuple[float, ...]]] = {"dual": [], "tight": []}
+    unsolved = dict.fromkeys(rows, 0)
     for build, margin in cases:
         for rule, found in rows.items():
             model = build(rule=rule)
             tau = float(common.all_solved(jaxrs.empirical(model)).value) + margin
+            first = jaxrs.satisfice(model, tau, max_iter=_LIMIT)
+            if int(first.status) != jaxrs.Status.SOLVED:
+                unsolved[rule] += 1
+                continue
             best, seconds = common.timed(lambda m=model, t=tau: jaxrs.satisfice(m, t))
             ratio = common.all_solved(best).k / jaxrs.audit(model, best.x, tau).k
             found.append((float(ratio), int(best.iterations), seconds))
     for rule, found in rows.items():
+        if unsolved[rule]:
+            print(f"{name:24} {rule:5}  {unsolved[rule]} not SOLVED in {_LIMIT} iterations")
+        if not found:
+            continue
         ratios, iterations, seconds = np.transpose(found)
         print(
             f"{name:24} {rule:5}  k over the audit: median {np.median(ratios):.3f}, from "

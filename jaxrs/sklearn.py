@@ -27,7 +27,7 @@ except ModuleNotFoundError as error:
 
 __all__ = ["SatisficingClassifier", "SatisficingRegressor"]
 
-_PENALTIES = {"l1": L1, "linf": LInf, "l2": L2}
+_PENALTIES: dict[str, Any] = {"l1": L1, "linf": LInf, "l2": L2}
 
 
 def _distinct(X: np.ndarray, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:

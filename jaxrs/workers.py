@@ -28,7 +28,7 @@ def each(function: Callable[[Item], Any], items: Iterable[Item]) -> Generator[An
 
     An error, or Ctrl-C, cancels the work that has not begun, and is raised once the rest has ended.
     """
-    wide, device = checks.has_float64(), jax.config.jax_default_device
+    wide, device = checks.has_float64(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def run(item: Item) -> Any:
         # JAX's context managers hold only in the thread that entered them.

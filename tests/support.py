@@ -22,7 +22,14 @@ def external(name):
 
 
 def reference(name):
-    return json.loads(external(f"reference/{name}.json").read_text())
+    """Stored answers, which add to a test's own oracle; `None` where they are absent."""
+    path = SHARED / f"reference/{name}.json"
+    return json.loads(path.read_text()) if path.exists() else None
+
+
+def portfolio_reference():
+    """The paper's portfolios with their answers: the stored ones, or some that Clarabel solves."""
+    return reference("portfolio") or pytest.importorskip("bench.references").portfolios(6)
 
 
 def close(actual, expected, rtol=0.0, atol=0.0):

@@ -138,10 +138,11 @@ def lot_sizing(sizes: Sequence[int], seed: int) -> pd.DataFrame:
 def tight_rule(draws: int, risk_aversions: Sequence[float], seed: int) -> pd.DataFrame:
     """Each rule's `k` over the audited one, and its true certainty equivalent, at Γ = 3.
 
-    The long-short weights lie in `[-0.3, 0.8]`. Figures are over the draws on which both are solved.
+    The long-short weights lie in `[-0.3, 0.8]`. A rule's figures are over the draws that it solves,
+    and the gain is over those that both rules solve.
     """
     n, rows = market.draw(1, 0).shape[1], []
-    budget = jaxrs.Polyhedron(None, None, np.ones((1, n)), [1.0])
+    budget = jaxrs.Polyhedron(None, None, np.ones((1, n)), np.ones(1))
     regions = {"long-only": None, "long-short": budget & jaxrs.Box(np.full(n, -0.3), 0.8)}
     cases = list(itertools.product(regions, map(float, risk_aversions), range(draws)))
 
@@ -152,10 +153,11 @@ def tight_rule(draws: int, risk_aversions: Sequence[float], seed: int) -> pd.Dat
             model = market_model(returns, a, 3.0, decisions=regions[region], rule=rule)
             tau = float(jaxrs.empirical(model).value) + MARGINS[1]
             best = jaxrs.satisfice(model, tau, max_iter=_TUNING["max_iter"])
-            if int(best.status) != jaxrs.Status.SOLVED:
-                return []
-            ratio = float(best.k) / float(jaxrs.audit(model, best.x, tau).k)
-            found.append((region, a, rule, ratio, float(market.certainty_equivalent(best.x, a))))
+            ratio = equivalent = np.nan
+            if int(best.status) == jaxrs.Status.SOLVED:
+                ratio = float(best.k) / float(jaxrs.audit(model, best.x, tau).k)
+                equivalent = float(market.certainty_equivalent(np.asarray(best.x), a))
+            found.append((region, a, rule, ratio, equivalent))
         return [(*row, row[-1] - found[0][-1]) for row in found]
 
     with bar(len(cases), "the tight rule", None) as shown:
@@ -169,5 +171,5 @@ def tight_rule(draws: int, risk_aversions: Sequence[float], seed: int) -> pd.Dat
         certainty_equivalent=("equivalent", "mean"),
         gain=("gain", "mean"),
         standard_error=("gain", "sem"),
-        solved=("gain", "count"),
+        solved=("ratio", "count"),
     ).reset_index()

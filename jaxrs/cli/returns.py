@@ -202,9 +202,8 @@ def read(arguments: argparse.Namespace) -> Returns:
         raise ValueError(f"{arguments.file} holds no table of numbers.")
     chosen = _chosen_table(found, arguments.table, notes)
     flags = {name: getattr(arguments, name) for name in Choices._fields}
-    panel = layouts.panel(
-        chosen, Choices(**flags | {"kind": given or ("fraction" if log else None)}), notes
-    )
+    flags["kind"] = given or ("fraction" if log else None)
+    panel = layouts.panel(chosen, Choices(**flags), notes)
     if np.isnan(panel.values).all():
         raise ValueError("Every value in the table is missing.")
     if arguments.log is None:

@@ -1,7 +1,6 @@
 """`jaxrs study`: run the paper's experiments, then print, save and draw what came out."""
 
 import argparse
-from pathlib import Path
 
 import pandas as pd
 import scipy.special

@@ -33,7 +33,7 @@ def is_plain(arguments: Any) -> bool:
     """Whether a call runs at once, outside every transformation, on one device."""
     # Under `jit`, a new array is traced even if no argument is.
     first = jax.device_put(np.zeros(()))
-    if isinstance(first, jax.core.Tracer) or jax.config.jax_disable_jit:
+    if isinstance(first, jax.core.Tracer) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return False
     return all(
         not isinstance(leaf, jax.Array)
@@ -134,7 +134,7 @@ def stored(function: Function) -> Function:
 
         def build() -> Any:
             flat.__name__ = function.__name__
-            return jax.jit(flat).lower(*types).compile(_QUICK)
+            return jax.jit(flat).lower(*types).compile(dict(_QUICK))
 
         key = keys.of("executable", function, structure, types)
         return _remembered(key, build, _dump, _load)

@@ -179,8 +179,8 @@ def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
         return 1 + strength * (jnp.minimum(factor, _MOST_GAIN) - 1)
 
     def reshape(values: Array) -> Array:
-        values = loops.when(state.power != 1, lambda t=values: t**state.power, values)
-        values = jnp.clip(values, middle / state.reach, middle * state.reach)
+        raised = loops.when(state.power != 1, lambda: values**state.power, values)
+        values = jnp.clip(raised, middle / state.reach, middle * state.reach)
         if len(values) == 1:
             return values
         centre = jnp.sqrt(blocks.fold(jnp.maximum, values) * blocks.fold(jnp.minimum, values))[None]

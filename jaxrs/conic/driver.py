@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +18,7 @@ from jaxrs_kernels import loops, trees
 # A run that ends within this many tolerances is INACCURATE.
 _INACCURATE_FACTOR = 100.0
 # A solve that will be differentiated may go on for this many blocks, and its own again.
-_REFINING_BLOCKS = 60
+_REFINING_STEPS = 900  # that refinement may take beyond as many as the solve itself
 
 
 class Outcome(NamedTuple):
@@ -112,7 +111,7 @@ def _iterate(
 
     def unfinished(loop: _Loop) -> Array:
         outcome = loop.outcome
-        allowed = 2 * outcome.iterations + _REFINING_BLOCKS * method.steps_per_check
+        allowed = 2 * outcome.iterations + _REFINING_STEPS
         refining = (outcome.status == code(Status.SOLVED)) & (outcome.error > aim)
         refining &= loop.steps < jnp.minimum(allowed, options.max_iter)
         return (outcome.status == RUNNING) | refining

@@ -1,4 +1,4 @@
-"""The iteration table of `verbose=True`: the only host callbacks in the package."""
+"""The iteration table of `verbose=True`. It is printed by a host callback."""
 
 import functools
 

@@ -122,7 +122,9 @@ def solve(
         )
     values = found.x, found.y, found.s, found.objective
     x, y, s, objective = derivative.with_derivative_of(_implicit, program, solved, values)
-    residual, trusted = (None, None) if probe is None else _check(fixed, *solved, probe)
+    residual, trusted = (
+        (None, None) if probe is None else _check(fixed, solved[0], solved[1], probe)
+    )
     fields = {"derivative_residual": residual, "derivative_trusted": trusted}
     return replace(found, x=x, y=y, s=s, objective=objective, **fields)
 
@@ -151,7 +153,8 @@ def _warm(program: ConeProgram, earlier: Solution | None) -> _Warm:
     x, s, y = (checks.as_float(v, "warm_start") for v in (earlier.x, earlier.s, earlier.y))
     if not alike((x, s, y), like[:3]):
         raise ValueError("warm_start comes from a program of another size.")
-    return _Warm(x, s, y, earlier._metric if alike(earlier._metric, like.metric) else cold.metric)
+    metric: Any = earlier._metric if alike(earlier._metric, like.metric) else cold.metric
+    return _Warm(x, s, y, metric)
 
 
 @stored

@@ -62,7 +62,7 @@ def has_answer(status: Array) -> Array:
     return status <= int(Status.MAX_ITER)
 
 
-def require_solved(status: Array, subject: str) -> None:
+def require_solved(status: Array | np.ndarray, subject: str) -> None:
     """Raise `RuntimeError`, with advice, unless every member is SOLVED."""
     for code in np.unique(status):
         if (ending := Status(code)) != Status.SOLVED:

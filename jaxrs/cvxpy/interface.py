@@ -60,8 +60,8 @@ class Interface(SolverInterface):
     def solve_numpy(
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict[str, Any], needs_grad: bool
     ) -> tuple[np.ndarray, np.ndarray, Any]:
-        batch = jax.tree.map(lambda v: v[None], (P, q, A))
-        x, y, state = self.solve_numpy_batch(*batch, dims, solver_args, needs_grad)
+        P, q, A = jax.tree.map(lambda v: v[None], (P, q, A))
+        x, y, state = self.solve_numpy_batch(P, q, A, dims, solver_args, needs_grad)
         return x[0], y[0], state
 
     def derivative_numpy(self, dprimal: Any, ddual: Any, saved_state: Any) -> tuple[Any, ...]:
@@ -72,11 +72,13 @@ class Interface(SolverInterface):
     def solve_torch_batch(
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict[str, Any], needs_grad: bool
     ) -> tuple[Any, Any, Any]:
-        x, y, state = self.solve_numpy_batch(*_from_torch(P, q, A), dims, solver_args, needs_grad)
+        P, costs, A = _from_torch(P, q, A)
+        x, y, state = self.solve_numpy_batch(P, costs, A, dims, solver_args, needs_grad)
         return q.new_tensor(x), q.new_tensor(y), state
 
     def derivative_torch_batch(self, dprimal: Any, ddual: Any, saved_state: Any) -> tuple[Any, ...]:
-        gradients = self.derivative_numpy_batch(*_from_torch(dprimal, ddual), saved_state)
+        dx, dy = _from_torch(dprimal, ddual)
+        gradients = self.derivative_numpy_batch(dx, dy, saved_state)
         return jax.tree.map(dprimal.new_tensor, gradients)
 
 

@@ -84,7 +84,8 @@ def _audit(model: Model, x: Array, tau: Array) -> Audit:
     arguments = jnp.tile(with_one(points) @ coefficients.T, (1, 2))
     slopes = signs[:, None] * jnp.tile(coefficients[:, :-1] * situation.scale[None], (2, 1))
     steepness = jnp.abs(slopes)
-    rooms = jnp.where(slopes[None] > 0, *situation.rooms[:, :, None])  # (samples, tries, n_z)
+    above, below = situation.rooms[:, :, None]
+    rooms = jnp.where(slopes[None] > 0, above, below)  # (samples, tries, n_z)
     endless = jnp.isinf(rooms) & (slopes != 0)[None]
     far = _FAR * situation.distance(jnp.sum(slopes**2, axis=0))
     if isinstance(model.penalty, L2):  # far along the slope itself, which is its worst direction
@@ -104,7 +105,9 @@ def _audit(model: Model, x: Array, tau: Array) -> Audit:
             return values[best], moves.cost[best], jnp.where(place < moves.whole[best], room, part)
 
         def one(sample: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-            values, costs, lengths = jax.vmap(along)(sample[0], signs, steepness, sample[1])
+            values, costs, lengths = jax.vmap(along)(
+                sample[0], jnp.asarray(signs), steepness, sample[1]
+            )
             best = jnp.argmax(values - k * costs)
             return values[best], costs[best], jnp.sign(slopes[best]) * lengths[best]
 

@@ -130,7 +130,7 @@ def build(form: DualForm, situation: Situation, rule: Rule) -> Blocks:
         piece_links=by_link,
         links=links,
         tie_rules=pieces.tie_rules,
-        tie_own=-jnp.outer(form.one, pieces.is_loss),
+        tie_own=-jnp.outer(form.one, jnp.asarray(pieces.is_loss)),
         tie_shared=tie_shared,
         lift=form.lift,
     )

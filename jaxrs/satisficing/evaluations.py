@@ -200,7 +200,8 @@ class Composite(Dualisable):
             return super().pairs_with(penalty, support)
         if not support.is_box or self.argument.outputs > 1:
             return False
-        lipschitz = checks.concrete(self.loss.has_depth(np.array(-np.inf), np.array(np.inf)))
+        ends: Any = np.array([-np.inf, np.inf])
+        lipschitz = checks.concrete(self.loss.has_depth(*ends))
         return lipschitz is None or bool(lipschitz)
 
     def default_support(self, samples: Array, weights: Array | None, penalty: Penalty) -> Set:

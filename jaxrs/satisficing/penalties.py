@@ -4,8 +4,9 @@ With a `scale` `s`, the penalty is that of `ζ / s`, and a coordinate of scale z
 """
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +48,7 @@ class Moves(NamedTuple):
 class Penalty(Readable):
     """A convex function of the move that is zero at no move."""
 
-    scale: Array | None
+    scale: Any = eqx.field(default=None, kw_only=True)  # an array, or None for no scale
     power: ClassVar[int] = 1  # the order of the Wasserstein distance
 
     def __init__(self, *, scale: ArrayLike | None = None):

@@ -46,7 +46,7 @@ class Pieces(NamedTuple):
         apart = np.eye(copies)[:, None, None, :, None, None] * self.tie_rules[None, :, :, None]
         return self._replace(
             rules=jnp.tile(self.rules, (1, 1, copies)),
-            tie_rules=apart.reshape(copies * C, L, copies * n, samples),
+            tie_rules=jnp.reshape(apart, (copies * C, L, copies * n, samples)),
             tie_fragility=jnp.tile(self.tie_fragility, copies),
             is_loss=np.tile(self.is_loss, copies),
         )
@@ -127,7 +127,8 @@ def _rows(
 
 def _by_coordinate(situation: Situation, penalty: Norm, rule: Rule, distance: Array) -> Pieces:
     signs, rooms = (part[: penalty.sides] for part in situation.box_sides(distance))
-    ball, directions = penalty.coordinate_ball(), 1.0
+    ball = penalty.coordinate_ball()
+    directions: Array | float = 1.0
     if rule.directions is not None and penalty.sides == 2:
         # Each coordinate is turned so that the side which matters is the upper one.
         rising, directions = rule.directions > 0, rule.directions

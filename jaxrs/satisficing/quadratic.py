@@ -32,7 +32,9 @@ _LEAST_SHARE = 1e-3
 _CLEARANCE = 1e-7
 
 
-def _matrix(first: Array, a: Array, A: Array, corner: Array, border: Array, last: Array) -> Array:
+def _matrix(
+    first: Array | float, a: Array, A: Array, corner: Array, border: Array, last: Array
+) -> Array:
     return symmetric.pack(
         jnp.block(
             [

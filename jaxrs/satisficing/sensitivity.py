@@ -56,7 +56,7 @@ def check(model: Model, question: Question, outcome: Outcome, cotangent: Array) 
 @stored
 @in_context
 def pull_back(
-    model: Model, question: Question, outcome: Outcome, cotangent: Array
+    model: Model, question: Question, outcome: Outcome, cotangent: Any
 ) -> tuple[Any, Array, Check]:
     """That gradient in the penalty and in the parameter, with its check, from one linear solve."""
 
@@ -67,4 +67,5 @@ def pull_back(
     problem, pull, scales = jax.vjp(problem_of, model.penalty, question.parameter, has_aux=True)
     whole = trees.zeros_like(problem.c)._replace(shared=jnp.append(cotangent, 0.0))
     gradient, checked = derivative.adjoint(problem, scales, outcome, whole)
-    return *pull(gradient), checked
+    penalty, parameter = pull(gradient)
+    return penalty, parameter, checked

@@ -107,7 +107,7 @@ class Set(Readable):
 
 
 @stored
-def _reach(region: Set, directions: Array) -> Array:
+def _reach(region: Set, directions: Any) -> Array:
     return region.reach(directions)
 
 
@@ -177,7 +177,8 @@ class Simplex(_Explicit):
 
     def constraints(self, n: int) -> Any:
         A = np.concatenate([np.ones((1, n)), -np.eye(n)])
-        return Constraints(*checks.on_device((A, np.eye(n + 1)[0])), [Zero(1), Nonneg(n)])
+        A, b = checks.on_device((A, np.eye(n + 1)[0]))
+        return Constraints(A, b, [Zero(1), Nonneg(n)])
 
     def contains(self, points: Array) -> Any:
         xp, points = checks.host(points)

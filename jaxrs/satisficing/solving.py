@@ -167,7 +167,8 @@ def frontier(model: Model, taus: ArrayLike, **settings: Unpack[Settings]) -> Dec
     call = read(model, **settings)
     if not (taus.size and compiled.is_plain((model, taus, call))):
         return _sweep(model, taus, call)
-    targets, found = np.asarray(taus), {}
+    targets = np.asarray(taus)
+    found: dict[int, Decision] = {}
     for i in np.argsort(-targets):
         # Below a target that is out of reach, no other needs a trial.
         failed = any(int(earlier.status) == Status.INFEASIBLE for earlier in found.values())
@@ -215,11 +216,11 @@ def read(model: Model, *, moving: bool = True, **settings: Any) -> Call:
         model.evaluation.require_castable()
     if earlier is not None and not isinstance(earlier, Decision):
         raise ValueError("warm_start must be an earlier result of the same function.")
-    if earlier is not None and earlier._start is None:
-        raise ValueError("warm_start must be one solve's result, not a frontier's or a batch's.")
-    if earlier is not None and earlier._start.moving != moving:
-        raise ValueError("warm_start comes from another function or a model of another shape.")
     warm = None if earlier is None else earlier._start
+    if earlier is not None and warm is None:
+        raise ValueError("warm_start must be one solve's result, not a frontier's or a batch's.")
+    if warm is not None and warm.moving != moving:
+        raise ValueError("warm_start comes from another function or a model of another shape.")
     return Call(chosen if probe is None else options.refining(chosen), warm, probe)
 
 
@@ -277,7 +278,8 @@ def _sweep(model: Model, taus: Array, call: Call) -> Decision:
         return (found._start, z0), replace(found, _start=None, value=None)
 
     shapes = stages.start_shapes(model, questions.satisfice(np.zeros(())))
-    first = call.warm or Restart(*trees.filled(shapes, jnp.nan), Adversary.PRICED, True)
+    point, metric = trees.filled(shapes, jnp.nan)
+    first = call.warm or Restart(point, metric, Adversary.PRICED, True)
     order = jnp.argsort(-taus)
     _, decisions = loops.scan(step, (first, jnp.asarray(np.nan, taus.dtype)), taus[order])
     return jax.tree.map(lambda field: field[jnp.argsort(order)], decisions)

@@ -14,7 +14,7 @@ _FLAT = 1e-6  # an entry of the gradient this far below its largest is taken for
 
 
 class _NoSlopeError(Exception):
-    """A fold failed, or its derivative is not trusted."""
+    """A fold failed."""
 
 
 class _Objective:
@@ -108,7 +108,7 @@ def descend(
     steps: int,
     limits: dict[str, Any],
 ) -> None:
-    """Take up to `steps` steps. The descent ends early where the slope cannot be trusted."""
+    """Take up to `steps` steps. The descent ends early where a fold fails."""
     objective = _Objective(search, limits, search.trials[-1].descent + 1)
     with contextlib.suppress(_NoSlopeError):
         objective.move(origin)

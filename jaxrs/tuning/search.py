@@ -18,6 +18,7 @@ from jaxrs.tuning.folds import Fold, Metric, Position, at_position, score
 # Every step is judged by its loss, so a gradient right to a few digits serves, at far less cost:
 # a descent's solves aim at this share of the tolerance, and its linear solves at this residual.
 _AIM, _SLOPE_TOLERANCE = 0.1, 1e-4
+_DIFFERENCE = 0.02  # in a logarithm: wide enough that the solves' own errors do not show
 
 
 class Trial(NamedTuple):
@@ -69,13 +70,29 @@ class Search:
         self.shown.update()
         return trial.loss
 
+    def _differences(self, fold: int, position: Position) -> Position | None:
+        """A fold's forward differences in each scalar. Scales are too many, and get no slope."""
+        slopes, chosen = {}, replace(self.chosen, aim=np.array(_AIM))
+        for name, value in position.items():
+            slopes[name] = np.zeros_like(value)
+            if np.ndim(value) == 0:
+                ahead = self._solve(fold, position | {name: value + _DIFFERENCE}, chosen)
+                if int(ahead.answer.status) != Status.SOLVED:
+                    return None
+                slopes[name] += (ahead.loss - self.latest[fold].loss) / _DIFFERENCE
+        return slopes
+
     def slope(self) -> Position | None:
-        """The gradient at the latest position, or `None` if it cannot be trusted."""
+        """The gradient at the latest position, or `None` if a solve that it needs fails.
+
+        A fold whose derivative is not trusted is refined. If it still is not, it gives differences.
+        """
         position = self.trials[-1].position
 
         def pulled(fold: int, solved: _Solved) -> Position | None:
             model, asked = self._posed(fold, position)
-            outcome = solved.answer.outcome._replace(tolerance=np.array(_SLOPE_TOLERANCE))
+            tolerance: Any = np.array(_SLOPE_TOLERANCE)
+            outcome = solved.answer.outcome._replace(tolerance=tolerance)
             penalty, tau, check = sensitivity.pull_back(model, asked, outcome, solved.slope)
             if not check.trusted:
                 return None
@@ -86,8 +103,10 @@ class Search:
 
         def of_fold(fold: int) -> Position | None:
             refined = options.refining(self.chosen)
-            return pulled(fold, self.latest[fold]) or pulled(
-                fold, self._solve(fold, position, refined)
+            return (
+                pulled(fold, self.latest[fold])
+                or pulled(fold, self._solve(fold, position, refined))
+                or self._differences(fold, position)
             )
 
         slopes = list(workers.each(of_fold, range(len(self.folds))))

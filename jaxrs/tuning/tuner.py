@@ -212,7 +212,7 @@ def _margin_unit(folds: list[Fold], plain: list[Decision]) -> float:
     for fold, found in zip(folds, plain, strict=True):
         losses, weights = np.asarray(fold.training.losses(found.x)), fold.training.weights()
         spreads.append(np.sqrt(weights @ (losses - weights @ losses) ** 2))
-    model, z0 = folds[0].training, np.mean([float(found.value) for found in plain])
+    model, z0 = folds[0].training, float(np.mean([float(found.value) for found in plain]))
     if np.mean(spreads) > 1e-6 * max(abs(z0), 1e-3):
         return float(np.mean(spreads))
     corners = np.stack(model.support.bounds(model.samples.shape[1]))

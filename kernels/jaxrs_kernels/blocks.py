@@ -47,7 +47,7 @@ def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
-def expand(a: Array, ndim: int) -> Array:
+def expand(a: Any, ndim: int) -> Array:
     """Append unit axes, so that `a` broadcasts over batch axes."""
     return a.reshape(a.shape + (1,) * (ndim - a.ndim))
 

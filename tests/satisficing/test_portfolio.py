@@ -1,5 +1,7 @@
 """The main model. Most tests use 100 samples of 8 assets, and so share their compilations."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,15 @@ import jaxrs
 from jaxrs import Box, Budgeted, Status, empirical, satisfice
 from jaxrs.cli import market
 from jaxrs.models import portfolio
-from tests.support import central_difference, close, compilations, external, near, reference, solved
+from tests.support import (
+    central_difference,
+    close,
+    compilations,
+    external,
+    near,
+    portfolio_reference,
+    solved,
+)
 
 RETURNS = market.draw(100, 11)
 
@@ -28,7 +38,7 @@ def x_and_k(model, tau):
 
 
 def test_reference_values_and_derivatives(optimised):
-    data = reference("portfolio")
+    data = portfolio_reference()
     for case in data["cases"]:
         model = reference_model(data, case)
         close(solved(empirical(model)).value, case["z0"], atol=1e-6)
@@ -40,7 +50,7 @@ def test_reference_values_and_derivatives(optimised):
         close(dk, case["dk_dtau"], rtol=2e-3)
         if "dx_dtau" in case:
             near(dx, case["dx_dtau"], 1e-2)
-    for case in data["robust"]:
+    for case in data.get("robust", []):
         close(
             solved(jaxrs.robust(reference_model(data, case), case["radius"])).value,
             case["value"],
@@ -49,7 +59,7 @@ def test_reference_values_and_derivatives(optimised):
 
 
 def test_industry_reference():
-    data = reference("industry")
+    data = json.loads(external("reference/industry.json").read_text())
     lines = external(data["file"]).read_text().splitlines()
     first = next(i for i, line in enumerate(lines) if line.startswith(str(data["first"])))
     data["samples"] = np.loadtxt(lines[first : first + 120], delimiter=",")[:, 1:] / 100

@@ -11,7 +11,7 @@ import jaxrs
 from jaxrs import Box, Budgeted, Composite, Model, audit, empirical, losses, satisfice
 from jaxrs.cli import market
 from tests import oracle, planted
-from tests.support import central_difference, close, near, reference, solved
+from tests.support import central_difference, close, near, portfolio_reference, solved
 
 LOSSES = {
     "exponential": losses.Exponential(1.5),
@@ -102,7 +102,7 @@ def portfolio(returns, a=2.0, gamma=3.0, support=None, **options):
 
 
 def test_the_papers_portfolio():
-    data, ratios = reference("portfolio"), []
+    data, ratios = portfolio_reference(), []
     for case in data["cases"]:
         model = portfolio(data["samples"], case["a"], case["gamma"], Box(data["lo"], data["hi"]))
         found = solved(satisfice(model, case["tau"]))

@@ -66,12 +66,13 @@ def test_tuned_scales_end_below_the_target_alone():
 def test_a_slope_that_is_not_trusted_is_not_followed(monkeypatch):
     honest = sensitivity.pull_back
 
-    def doubting(*arguments):
-        *slopes, check = honest(*arguments)
-        return *slopes, check._replace(trusted=False)
+    def backwards(*arguments):
+        penalty, tau, check = honest(*arguments)
+        return penalty, -tau, check._replace(trusted=False)
 
-    monkeypatch.setattr(sensitivity, "pull_back", doubting)
-    assert np.bincount(tuning().history.descent)[1:].max() == 1
+    expected = tuning(steps=2).history.validation_loss
+    monkeypatch.setattr(sensitivity, "pull_back", backwards)
+    close(tuning(steps=2).history.validation_loss, expected, atol=1e-6)
 
 
 def test_weights_reach_the_folds_and_the_score():

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -219,7 +219,8 @@ def assets(
             "for each asset, or choose with --columns."
         )
 
-    chosen, used, unused = {}, {}, {}
+    chosen, unused = {}, {}
+    used: dict[Any, Any] = {}
     for asset, group in groups.items():
         options = [field for field, _ in group]
         if len(set(options)) < len(options):

@@ -12,7 +12,8 @@ import pandas as pd
 from jaxrs.cli.reader import cells
 
 HEADER = re.compile(
-    r"<?(\w+[ _])?(dates?|time)>?|date[._ ]?\d+|caldt|datadate|datum|data|fecha|datetime|timestamp|day|week|month|quarter|year|period",
+    r"<?(\w+[ _])?(dates?|time)>?|date[._ ]?\d+|caldt|datadate|datum|data|fecha|"
+    r"datetime|timestamp|day|week|month|quarter|year|period",
     re.IGNORECASE,
 )
 

@@ -3,7 +3,10 @@
 import re
 from collections.abc import Sequence
 
-_ADJUSTED = r"adj(?:usted)?\W?_?(?:clos(?:e|ing)|price|prc)(?:\W?_?price)?|close\W?_?adj\w*|adjusted|tot_return_index\w*"
+_ADJUSTED = (
+    r"adj(?:usted)?\W?_?(?:clos(?:e|ing)|price|prc)(?:\W?_?price)?"
+    r"|close\W?_?adj\w*|adjusted|tot_return_index\w*"
+)
 _CLOSE = (
     r"close/last|clos(?:e|ing)(?:\W?_?price)?|px_last|last(?:\W?_?price)?|schluss(?:kurs)?|收盘价?"
 )

@@ -60,6 +60,7 @@ class Curved(Skewed):
         height = ends * slope - value
         tilt = (height[1] - height[0]) / blocks.positive_or(slope[1] - slope[0], jnp.inf)
         tilt = jnp.where(tilted, tilt, 0.0)
+        assert self.depth is not None
         depth = jnp.where(tilted, jnp.max(height - tilt[None] * slope, axis=0), self.depth)
         shear = blocks.expand(np.outer([0, 0, 1], [0, 1, 0]), lo.ndim + 2) * tilt[None, None]
         eye, basis, cobasis = (
@@ -93,9 +94,8 @@ class Curved(Skewed):
         if exact is False:
             return tracked
         # A loop of one turn or none: unlike `cond`, it skips the search under `vmap` too.
-        return loops.while_loop(lambda s: s[0], lambda s: (False, search(s[1])), (exact, tracked))[
-            1
-        ]
+        state: tuple[Any, Array] = exact, tracked
+        return loops.while_loop(lambda s: s[0], lambda s: (False, search(s[1])), state)[1]
 
     def attach(self, prepared: Prepared, w: Array, hint: Array) -> Array:
         return curve.attach_derivative(*prepared, tuple(w), hint)

@@ -85,7 +85,7 @@ def terms(structure: Structure, indices: np.ndarray) -> Terms:
             number, order = number + LOW_RANK * (d + 1) * cones, order + LOW_RANK * cones
         first += d * cones
     flat = ([v.ravel() for v in np.broadcast_arrays(*part)] for part in parts)
-    return Terms(*map(np.concatenate, zip(*flat, strict=True)), order)  # type: ignore[call-arg]
+    return Terms._make([*map(np.concatenate, zip(*flat, strict=True)), order])
 
 
 class _Factors:
