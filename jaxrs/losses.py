@@ -101,7 +101,14 @@ class Loss(Readable):
 
 
 class Exponential(Loss):
-    """`(exp(a w) - 1) / a`, the disutility with risk aversion `a >= 0`; `w` itself at `a = 0`."""
+    """`(exp(a w) - 1) / a`, the disutility with risk aversion `a >= 0`; `w` itself at `a = 0`.
+
+    Args:
+        a: The risk aversion, in the inverse units of `w`.
+
+    Raises:
+        ValueError: If `a` is negative or not finite.
+    """
 
     a: Array
     increasing = True
@@ -169,7 +176,14 @@ class SquaredHinge(Loss):
 
 
 class Huber(Loss):
-    """`w²/2` for `abs(w) <= delta`, and `delta (abs(w) - delta/2)` beyond."""
+    """`w²/2` for `abs(w) <= delta`, and `delta (abs(w) - delta/2)` beyond.
+
+    Args:
+        delta: Where the loss turns linear, in the units of `w`.
+
+    Raises:
+        ValueError: If `delta` is not finite and positive.
+    """
 
     delta: Array
     _levels_off = (True, True)
@@ -235,6 +249,9 @@ class Custom(Loss):
     """Any smooth convex JAX function `f` of a scalar or of a vector, finite everywhere.
 
     Arrays that `f` closes over are found when the loss is used, and can be differentiated.
+
+    Args:
+        f: The function. It returns a scalar, and JAX must be able to differentiate it twice.
     """
 
     f: Callable[[Array], Array]

@@ -86,7 +86,20 @@ def _solved(
 def frontier(
     taus: ArrayLike, result: Decision, *, z0: ArrayLike | None = None, ax: Any = None
 ) -> Any:
-    """Fragility against the target, or against `τ - z0` on a log axis. Failed targets are left out."""
+    """Fragility against the target, or against `τ - z0` on a log axis. Failed targets are left out.
+
+    Args:
+        taus: The targets.
+        result: What `jaxrs.frontier` gave for them.
+        z0: The empirical optimum, to draw against `τ - z0`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModuleNotFoundError: If matplotlib is not installed.
+    """
     order, places = _solved(taus, result, z0)
     ax = _target_axis(ax, z0)
     ax.plot(places, np.asarray(result.k)[order], marker=".")
@@ -102,7 +115,21 @@ def weights(
     z0: ArrayLike | None = None,
     ax: Any = None,
 ) -> Any:
-    """The decision along a frontier: stacked if it is non-negative, otherwise as lines."""
+    """The decision along a frontier: stacked if it is non-negative, otherwise as lines.
+
+    Args:
+        taus: The targets.
+        result: What `jaxrs.frontier` gave for them.
+        names: A name for each entry of the decision.
+        z0: The empirical optimum, to draw against `τ - z0`.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModuleNotFoundError: If matplotlib is not installed.
+    """
     order, places = _solved(taus, result, z0)
     x = np.asarray(result.x)[order].T
     labels = [f"x[{i}]" for i in range(len(x))] if names is None else list(names)
@@ -129,7 +156,18 @@ def weights(
 
 
 def validation(tuned: Tuned, *, ax: Any = None) -> Any:
-    """Validation loss over the tuner's sweep, with the path of its gradient steps."""
+    """Validation loss over the tuner's sweep, with the path of its gradient steps.
+
+    Args:
+        tuned: What `jaxrs.tune` returned.
+        ax: The axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModuleNotFoundError: If matplotlib is not installed.
+    """
     history, z0 = tuned.history, float(tuned.z0)
     margins, losses = history.tau - z0, history.validation_loss
     ax = _target_axis(ax, z0)

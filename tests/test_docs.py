@@ -5,11 +5,12 @@ import importlib
 import re
 import runpy
 
+import numpy as np
 import pytest
 
 import jaxrs
 from tests.manual import PAGES, examples
-from tests.support import ROOT
+from tests.support import ROOT, close, solved
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")])
@@ -42,6 +43,48 @@ def test_links_resolve():
             assert (ROOT / ("" if page == "README.md" else "docs") / target).exists(), target
 
 
+def example(name):
+    return runpy.run_path(str(ROOT / f"examples/{name}.py"))
+
+
+def test_cvar_example():
+    script = example("cvar")
+    weights, z0, tau, k = script["main"]()
+    cp, returns = pytest.importorskip("cvxpy"), script["RETURNS"]
+    x = cp.Variable(returns.shape[1], nonneg=True)
+    least = cp.Problem(cp.Minimize(cp.cvar(-returns @ x, script["LEVEL"])), [cp.sum(x) == 1])
+    close(z0, least.solve(solver="CLARABEL"), rtol=1e-4)
+    assert np.mean(np.sort(-returns @ weights)[-6:]) <= tau + 1e-6 and k > 0
+
+
+def test_newsvendor_example():
+    script = example("newsvendor")
+    orders, z0, k = script["main"]()
+    demands, cost, price = (script[name] for name in ("DEMANDS", "COST", "PRICE"))
+    # Each product's best order on the samples is one of its demands.
+    losses = cost * demands - price * np.minimum(demands[:, None], demands[None]).mean(axis=1)
+    close(z0, losses.min(axis=0).sum(), rtol=1e-4)
+    assert 0 < k <= price.max() * (1 + 1e-4) and np.all(orders > 0)
+
+
+def test_logistic_regression_example():
+    script = example("wasserstein_logistic")
+    cp, features, labels = pytest.importorskip("cvxpy"), script["FEATURES"], script["LABELS"]
+    slope, intercept = cp.Variable(features.shape[1]), cp.Variable()
+    margins = cp.multiply(2.0 * labels - 1, features @ slope + intercept)
+    loss = cp.mean(cp.logistic(-margins)) + script["RADIUS"] * cp.norm(slope)
+    close(script["main"]().value, cp.Problem(cp.Minimize(loss)).solve(solver="CLARABEL"), rtol=1e-4)
+
+
+def test_walk_forward_example():
+    script = example("walk_forward")
+    found, earned = script["main"]()
+    window, returns = script["WINDOW"], script["RETURNS"]
+    last = script["decide"](returns[-window - 1 : -1])
+    close(solved(found).x[-1], last.x, atol=1e-3)
+    close(earned[-1], returns[-1] @ last.x, atol=1e-3)
+
+
 def test_training_through_a_layer_lowers_the_loss():
-    before, after = runpy.run_path(str(ROOT / "examples/train_through_layer.py"))["main"](6)
+    before, after = example("train_through_layer")["main"](6)
     assert after < before - 0.002

@@ -40,7 +40,7 @@ _MEMORY, _CYCLES = 20, 5  # of the Krylov method
 # For a derivative to be trusted: the error that the refined point must reach, the most that the
 # linear solve may leave, and the most that it may leave at points this many residuals away.
 _REFINED = {"float64": 1e-7, "float32": 1e-4}
-_RESIDUAL, _NEARBY, _DOUBT = 1e-3, 1e-2, 10.0
+_RESIDUAL, _NEARBY, _DOUBT = 1e-3, 1e-2, 3.0
 
 
 class _Conditions:

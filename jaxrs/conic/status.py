@@ -9,7 +9,17 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """The outcome of one solve. Results hold integer arrays: `Status(int(result.status))`."""
+    """The outcome of one solve. Results hold integer arrays: `Status(int(result.status))`.
+
+    Attributes:
+        SOLVED: The answer meets the tolerance on the data as given.
+        INACCURATE: The iterations ran out within 100 tolerances of an answer.
+        MAX_ITER: The iterations ran out further off.
+        INFEASIBLE: No point meets the constraints, or no decision meets the target.
+        UNBOUNDED: The objective falls without limit.
+        INVALID_INPUT: Traced data held NaN or broke a requirement.
+        OUTSIDE_DOMAIN: The loss's argument can leave the featured domain, so the guarantee is void.
+    """
 
     SOLVED = 0
     INACCURATE = 1

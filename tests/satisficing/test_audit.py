@@ -68,6 +68,17 @@ def test_the_cast_loss_is_exact_on_its_domain_and_lower_outside(cone):
     close(cast[inside], true[inside], atol=1e-12)
     assert (cast <= true + 1e-12).all() and cast[-1] < true[-1]
 
+    # With one point for a support, the solver's own cone gives the cast loss as the robust value.
+    for i in (5, 29, 32, 55):
+        point = np.array([[w[i]]])
+        evaluation = Composite(loss, lambda x, z: z[0], domain=(-0.2, 0.3))
+        found = jaxrs.robust(Model(evaluation, point, support=Box(w[i], w[i])), 1.0)
+        assert found.value <= true[i] + 1e-5 * (1 + abs(true[i]))
+        if inside[i]:
+            close(solved(found).value, true[i], rtol=1e-5, atol=1e-6)
+        elif found.value < true[i] - 1e-4:
+            assert found.status == Status.OUTSIDE_DOMAIN
+
 
 def test_depths_on_infinite_domains():
     def pseudo_huber(w):

@@ -13,8 +13,19 @@ from jaxrs.conic.cones.specs import Cone
 def project(cone: Cone, v: ArrayLike) -> Array:
     """The point of `cone` nearest to `v`, differentiable in `v` and in the cone's parameters.
 
-    >>> jaxrs.project(jaxrs.SOC(2), [0.0, 2.0]).tolist()
-    [1.0, 1.0]
+    Args:
+        cone: One cone.
+        v: A vector with an entry for each of the cone's rows.
+
+    Returns:
+        The Euclidean projection.
+
+    Raises:
+        ValueError: If `v` has another shape.
+
+    Example:
+        >>> jaxrs.project(jaxrs.SOC(2), [0.0, 2.0]).tolist()
+        [1.0, 1.0]
     """
     layout, v = Layout([cone]), checks.as_float(v, "v", 1)
     if v.size != cone.rows:

@@ -19,28 +19,56 @@ class Cone(eqx.Module):
 
 
 class Zero(Cone):
-    """`m` equalities."""
+    """`m` equalities.
+
+    Args:
+        m: The number of rows.
+
+    Raises:
+        ValueError: If `m` is not a whole number of at least zero.
+    """
 
     def __init__(self, m: int):
         self.rows = checks.as_count(m, "The size of Zero", 0)
 
 
 class Nonneg(Cone):
-    """`m` non-negative rows."""
+    """`m` non-negative rows.
+
+    Args:
+        m: The number of rows.
+
+    Raises:
+        ValueError: If `m` is not a whole number of at least zero.
+    """
 
     def __init__(self, m: int):
         self.rows = checks.as_count(m, "The size of Nonneg", 0)
 
 
 class SOC(Cone):
-    """`(t, u)` with `‖u‖ <= t`, on `m` rows in all."""
+    """`(t, u)` with `‖u‖ <= t`, on `m` rows in all.
+
+    Args:
+        m: The number of rows, `t` included.
+
+    Raises:
+        ValueError: If `m` is not a whole number of at least one.
+    """
 
     def __init__(self, m: int):
         self.rows = checks.as_count(m, "The size of SOC")
 
 
 class PSD(Cone):
-    """A positive semidefinite matrix of order `n`: lower triangle by columns, off-diagonals × √2."""
+    """A positive semidefinite matrix of order `n`: lower triangle by columns, off-diagonals × √2.
+
+    Args:
+        n: The order of the matrix. The cone has `n (n + 1) / 2` rows.
+
+    Raises:
+        ValueError: If `n` is not a whole number of at least one.
+    """
 
     def __init__(self, n: int):
         n = checks.as_count(n, "The order of PSD")
@@ -55,7 +83,14 @@ class Exp(Cone):
 
 
 class Power(Cone):
-    """`(x, y, z)` with `x^alpha y^(1 - alpha) >= abs(z)`, for `0 < alpha < 1`."""
+    """`(x, y, z)` with `x^alpha y^(1 - alpha) >= abs(z)`, for `0 < alpha < 1`.
+
+    Args:
+        alpha: The exponent. Solutions are differentiable in it.
+
+    Raises:
+        ValueError: If `alpha` is not strictly between 0 and 1.
+    """
 
     alpha: Any
 
@@ -70,7 +105,15 @@ class Power(Cone):
 
 
 class Perspective(Cone):
-    """`(w, v1, v2)` with `v2 loss(w / v2) <= v1`, where `w` has `n` entries."""
+    """`(w, v1, v2)` with `v2 loss(w / v2) <= v1`, where `w` has `n` entries.
+
+    Args:
+        loss: A loss from `jaxrs.losses`.
+        n: The number of its arguments. The cone has `n + 2` rows.
+
+    Raises:
+        ValueError: If `loss` is no loss, or does not take `n` arguments.
+    """
 
     loss: losses.Loss
 

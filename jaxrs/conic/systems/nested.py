@@ -2,7 +2,21 @@
 
 Every row here is a vector of `q` coefficients in one cone, and so is every rule. A sample has `n`
 pieces, each with `L` rules and `r` rows that see the shared variables only through `p` links, and
-`C` rows that tie its pieces together. Cost is linear in the samples and in the pieces.
+`C` rows that tie its pieces together. With rules `u_j`, the sample's bound `υ` and the shared
+variables `x`, its rows are
+
+    piece j:   R_j u_j + K L_j x,            ties:   Σ_j T_j u_j + t υ + S x.
+
+The fields `piece_rules`, `piece_links`, `links`, `tie_rules`, `tie_own` and `tie_shared` are `R`, `K`,
+`L`, `T`, `t` and `S`. To solve `(shift + AᵀWA) d = rhs`, the ties keep a multiplier `m` of their own,
+so that the pieces stay apart:
+
+    [ H    Tᵀ     ] [ u ]        H = diag(shift + R_jᵀ W_j R_j).
+    [ T    -W_t⁻¹ ] [ m ],
+
+Each `H_j` is eliminated first, and then `m`, through `W_t⁻¹ + Σ_j T_j H_j⁻¹ T_jᵀ`. What is left holds
+only `υ` and `x`, and is an `Arrow`. Cost is linear in the samples and in the pieces. The rows come
+from the affine dual rule of Ramachandra, Rujeerapaiboon and Sim; see `docs/reformulation.md`.
 """
 
 from collections.abc import Callable
@@ -10,6 +24,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jaxrs.conic import scalings
 from jaxrs.conic.scalings import Rows, Scaling, Scalings
@@ -40,12 +55,12 @@ def _combine(pattern: Array, v: Array) -> Array:
 class NestedArrow(Arrow):
     """Rules have shape `(q, L, n, samples)`, and the first row group `(q, r n + C, samples)`."""
 
-    piece_rules: Array  # (r, L, n)
-    piece_links: Array  # (q, r, p)
-    links: Array  # (p, n, shared)
-    tie_rules: Array  # (C, L, n, samples)
-    tie_own: Array  # (q, C)
-    tie_shared: Array  # (q, C, shared, samples)
+    piece_rules: Float[Array, "r L n"]
+    piece_links: Float[Array, "q r p"]
+    links: Float[Array, "p n shared"]
+    tie_rules: Float[Array, "C L n samples"]
+    tie_own: Float[Array, "q C"]
+    tie_shared: Float[Array, "q C shared samples"]
     lift: Lift | None
 
     @property
