@@ -89,7 +89,9 @@ def assemble(situation: Situation, blocks: Blocks) -> Reformulation:
     system = blocks.system(General(Dense(A), None, layout), jnp.where(satisficing, weights, 0.0))
 
     priced = question.adversary is Adversary.PRICED
-    radius = (question.parameter / units.distance) ** power if priced else 1.0
+    # Where `k` has no other part to play, a cost holds it at zero.
+    unpriced = 1.0 if blocks.rows_on_k is None else 0.0
+    radius = (question.parameter / units.distance) ** power if priced else unpriced
     c = trees.zeros_like(blocks.columns)._replace(
         shared=last * jnp.where(satisficing, 1.0, radius),
         own=jnp.where(satisficing, 0.0, jnp.outer(blocks.own_cost, weights)),

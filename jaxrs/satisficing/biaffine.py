@@ -94,27 +94,35 @@ def from_array(tensor: np.ndarray) -> Biaffine:
     return Biaffine(checks.as_float(tensor, "coefficients"))
 
 
-@stored
-def _coefficients(function: Traced) -> tuple[Array, Array, Array]:
-    """The tensor, whether it fits the function at test points, and whether indices are in range."""
-    from jax.experimental import checkify  # here, since only a user's function needs it
-
-    (n_x,), (n_z,) = function.shapes
-
-    def coefficients(f: Callable[[Array], Array], n: int) -> Array:
-        value, linear = jax.linearize(f, jnp.zeros(n))
-        slopes = jax.vmap(linear, out_axes=-1)(jnp.eye(n)) if n else jnp.zeros((*value.shape, 0))
-        return jnp.concatenate([slopes, value[..., None]], axis=-1)
-
+def _test_points(n_x: int, n_z: int) -> tuple[np.ndarray, np.ndarray]:
+    """Decisions and samples of many sizes and signs, in rows."""
     sizes = np.geomspace(1e-3, 1e6, 10)[:, None]
     xs, zs = (np.random.default_rng(n).normal(size=(10, n + 1))[:, :n] for n in (n_x, n_z))
-    xs = np.concatenate([sign * xs * sizes for sign in (1, -1, 1, -1)])
-    zs = np.concatenate([sign * np.roll(zs, 1, 0) * sizes for sign in (1, 1, -1, -1)])
-    tensor = coefficients(lambda z: coefficients(lambda x: function(x, z), n_x), n_z)
-    points = with_one(jnp.asarray(xs)), with_one(jnp.asarray(zs))
+    return (
+        np.concatenate([sign * xs * sizes for sign in (1, -1, 1, -1)]),
+        np.concatenate([sign * np.roll(zs, 1, 0) * sizes for sign in (1, 1, -1, -1)]),
+    )
+
+
+@stored
+def _coefficients(function: Traced, xs: Array, zs: Array) -> tuple[Array, Array, Array]:
+    """The tensor, whether it fits the function at the points, and whether indices are in range.
+
+    The points are arguments, since `checkify` sees nothing that is evaluated while tracing.
+    """
+    from jax.experimental import checkify  # here, since only a user's function needs it
+
+    def coefficients(f: Callable[[Array], Array], like: Array) -> Array:
+        value, linear = jax.linearize(f, 0 * like)
+        n = like.size
+        slopes = jax.vmap(linear, out_axes=-1)(np.eye(n)) if n else np.zeros((*value.shape, 0))
+        return jnp.concatenate([slopes, value[..., None]], axis=-1)
+
+    tensor = coefficients(lambda z: coefficients(lambda x: function(x, z), xs[0]), zs[0])
+    points = with_one(xs), with_one(zs)
     expected = jnp.einsum("mxz,px,pz->pm", tensor, *points)
     terms = jnp.einsum("mxz,px,pz->pm", jnp.abs(tensor), *map(jnp.abs, points))
-    seen = jax.vmap(function)(jnp.asarray(xs), jnp.asarray(zs))
+    seen = jax.vmap(function)(xs, zs)
     fits = jnp.all(jnp.abs(seen - expected) <= jnp.finfo(tensor.dtype).eps ** 0.45 * terms)
     # JAX clamps an index that is out of range, and the function is bi-affine all the same.
     errors, _ = checkify.checkify(function, checkify.index_checks)(xs[0], zs[0])
@@ -142,7 +150,7 @@ def extract(function: Function, n_x: int, n_z: int, name: str) -> Biaffine:
             f"{name} must be a JAX function of {sizes}, but failed on them: {error}"
         ) from error
     with jax.ensure_compile_time_eval():
-        tensor, fits, in_range = _coefficients(traced)
+        tensor, fits, in_range = _coefficients(traced, *_test_points(n_x, n_z))
     checks.require(in_range, f"{name} indexes past the end of an array; it is given {sizes}.")
     checks.require(
         fits, f"{name} must be finite and bi-affine: affine in x for each z, and the reverse."

@@ -94,7 +94,7 @@ def test_recourse_against_every_vertex(mixed):
             )
             for sample in samples
         ]
-        assert np.mean(worst) <= tau + 1e-5 and k["tight"] <= k["dual"] * (1 + 1e-4)
+        assert np.mean(worst) <= tau + 1e-5 and k["tight"] <= k["dual"] * (1 + 1e-4) + 1e-12
 
 
 def portfolio(returns, a=2.0, gamma=3.0, support=None, **options):
