@@ -3,8 +3,9 @@
 On a recent GPU, JAX's default for a float32 product is TF32, which keeps ten bits of each factor.
 That is far short of the solver's tolerance, so every product asks for full precision.
 
-Under `vmap` over an explicit mesh axis, JAX can batch only values that know their mesh. So the mesh
-of the arguments is made the current one, and the solver's own constants then belong to it.
+Under `vmap` over an explicit mesh axis, JAX can join only values that know their mesh, and a
+constant does not. So the solver is traced on the mesh of its arguments with those axes made
+automatic, which leaves the placing to the compiler.
 """
 
 import contextlib
@@ -21,7 +22,7 @@ def _mesh_of(arguments: Any) -> Any:
     if jax.sharding.get_abstract_mesh().empty:
         for leaf in jax.tree.leaves(arguments):
             mesh = jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.core.Tracer) else None
-            if mesh is not None and mesh.explicit_axes:
+            if mesh is not None and not mesh.empty and not mesh.manual_axes:
                 return jax.sharding.use_abstract_mesh(mesh)
     return contextlib.nullcontext()
 
@@ -38,3 +39,16 @@ def in_context(function: Function) -> Function:
             return function(*arguments)
 
     return traced  # type: ignore[return-value]
+
+
+def on_auto_axes(function: Function) -> Function:
+    """A function of arrays alone, in the context, and with any explicit mesh axis made automatic."""
+
+    @functools.wraps(function)
+    def placed(*arguments: Any) -> Any:
+        if not (axes := jax.sharding.get_abstract_mesh().explicit_axes):
+            return function(*arguments)
+        whole = jax.sharding.PartitionSpec()
+        return jax.sharding.auto_axes(function, axes=axes, out_sharding=whole)(*arguments)
+
+    return in_context(placed)  # type: ignore[return-value]

@@ -5,7 +5,7 @@ In a fixed metric, with `w = ŷ - ŝ` and `ŷ = Π*(w)`, a solution satisfies
     F(x, w) = (Px + c + Âᵀŷ,  Âx + ŷ - w - b̂) = 0,      K = ∂F = [[P, ÂᵀJ], [Â, J - I]].
 
 Moving `J`'s eigenvalues off 0 and 1 by `ε` gives a matrix `K_ε` that the method's own linear system
-can factorise, with weights `W = (J + ε)(I - J + ε)⁻¹`. With `G = K_ε⁻¹K`, a Krylov method solves
+can factorise, with weights `W = (J + ε(I - J))(I - J + εJ)⁻¹`. With `G = K_ε⁻¹K`, a Krylov method solves
 `G² d = G K_ε⁻¹ r`. Where `K` is regular that is `K d = r`. Where it is singular, `G` removes the
 part of `r` that no step can answer, so `d` stays bounded.
 """
@@ -27,7 +27,7 @@ from jaxrs.conic.lanes import in_lanes
 from jaxrs.conic.problem import Pair, Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.status import Status, has_answer
-from jaxrs.context import in_context
+from jaxrs.context import in_context, on_auto_axes
 from jaxrs.records import replace
 from jaxrs_kernels import krylov, loops, trees
 from jaxrs_kernels.blocks import each_once, positive_or
@@ -80,8 +80,11 @@ class _Conditions:
         def of_jacobian(f: Callable[[Array], Array]) -> Scalings:
             return tuple(spectral(f) for spectral in spectra)
 
+        def slack(j: Array) -> Array:
+            return 1 - j + epsilon * j
+
         def weight(j: Array) -> Array:
-            return (j + epsilon) / (1 - j + epsilon)
+            return slack(1 - j) / slack(j)
 
         roots = zip(of_jacobian(lambda j: jnp.sqrt(weight(j))), self.metric, strict=True)
         solve = system.factor(
@@ -89,7 +92,7 @@ class _Conditions:
             jax.tree.map(lambda column: (epsilon / column) ** 2, columns),
         )
         jacobian, weights = of_jacobian(lambda j: j), of_jacobian(weight)
-        resolvent = of_jacobian(lambda j: 1 / (1 - j + epsilon))
+        resolvent = of_jacobian(lambda j: 1 / slack(j))
         before, after = (resolvent, weights) if transposed else (weights, resolvent)
 
         def exact(d: Pair) -> Pair:
@@ -248,6 +251,7 @@ def with_derivative_of(
     """
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
         return values
+    placed = on_auto_axes(implicit)
 
     @jax.custom_jvp
     def attached(inputs: Tree, fixed: Tree, values: Tree) -> Tree:
@@ -255,7 +259,7 @@ def with_derivative_of(
 
     @functools.partial(attached.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
-        moved = _along(lambda data: implicit(data, primals[1]), primals[0], tangents[0])
+        moved = _along(lambda data: placed(data, primals[1]), primals[0], tangents[0])
         return attached(*primals), moved
 
     # Copied, since a custom derivative under `jit` fails on a NumPy array that `vmap` has wrapped.

@@ -24,7 +24,7 @@ from jaxrs.conic.scalings import Scalings
 from jaxrs.conic.status import Status, has_answer, initial
 from jaxrs.conic.systems.general import CHOLESKY_LIMIT
 from jaxrs.conic.termination import Componentwise
-from jaxrs.context import in_context
+from jaxrs.context import in_context, on_auto_axes
 from jaxrs.records import replace
 from jaxrs_kernels import trees
 
@@ -213,6 +213,6 @@ def _implicit(program: ConeProgram, solved: tuple[Scales, Outcome]) -> tuple[Arr
 
 
 @stored
-@in_context
+@on_auto_axes
 def _check(program: ConeProgram, scales: Scales, outcome: Outcome, probe: Array) -> Any:
     return derivative.adjoint(lower(program)[0], scales, outcome, probe)[1]

@@ -94,7 +94,7 @@ def from_array(tensor: np.ndarray) -> Biaffine:
     return Biaffine(checks.as_float(tensor, "coefficients"))
 
 
-def _test_points(n_x: int, n_z: int) -> tuple[np.ndarray, np.ndarray]:
+def _test_points(n_x: int, n_z: int) -> tuple[Any, Any]:
     """Decisions and samples of many sizes and signs, in rows."""
     sizes = np.geomspace(1e-3, 1e6, 10)[:, None]
     xs, zs = (np.random.default_rng(n).normal(size=(10, n + 1))[:, :n] for n in (n_x, n_z))

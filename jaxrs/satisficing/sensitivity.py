@@ -12,7 +12,7 @@ from jaxrs.conic import derivative
 from jaxrs.conic.derivative import Check
 from jaxrs.conic.driver import Outcome
 from jaxrs.conic.status import has_answer
-from jaxrs.context import in_context
+from jaxrs.context import in_context, on_auto_axes
 from jaxrs.records import replace
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Question
@@ -45,7 +45,7 @@ def attach(model: Model, question: Question, values: Values, outcome: Outcome) -
 
 
 @stored
-@in_context
+@on_auto_axes
 def check(model: Model, question: Question, outcome: Outcome, cotangent: Array) -> Check:
     """Whether the gradient of `cotangent · x` can be trusted."""
     problem, scales, *_ = reformulate(model, question)

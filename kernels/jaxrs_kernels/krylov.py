@@ -10,15 +10,19 @@ from jax import Array
 from jaxrs_kernels import loops, trees
 from jaxrs_kernels.trees import Tree
 
+# A cycle that leaves more than this share of its residual is the last.
+_LEAST_GAIN = 0.7
+
 
 class _Krylov(NamedTuple):
     x: Array
+    rhs: Array
     residual: Array
     directions: Array
     images: Array
-    goal: Array
-    at_restart: Array
-    steps: Array
+    at_restart: Array  # the residual's norm
+    slot: Array  # of the next direction; -1 where the residual is to be measured afresh
+    cycle: Array
     going: Array
 
 
@@ -31,43 +35,52 @@ def conjugate_residuals(
 ) -> Array:
     """Solve `operator(x, False) = operator(seed, True)` by restarted conjugate residuals.
 
-    One function gives both sides so that it is compiled once. It should have a norm near one. The
-    method stops at the relative tolerance, or when a whole cycle gains little. A step is refused
-    once the residual is numerically in the null space, so a singular system gives a bounded answer.
+    One function gives both sides so that it is compiled once. It should have a norm near one. Its
+    rounding may be large, and the recurrence does not see that, so each cycle ends by measuring the
+    true residual. The method stops when that meets the relative tolerance, or when a whole cycle
+    gains little. A step is refused once the residual is numerically in the null space, so a
+    singular system gives a bounded answer.
     """
     negligible = jnp.finfo(seed.dtype).eps ** 0.5
 
     def extend(state: _Krylov) -> _Krylov:
-        first, slot = state.steps < 0, state.steps % memory
-        direction, image = state.residual, operator(state.residual, first)
-        rhs, rhs_norm = image, jnp.linalg.norm(image)
+        measuring, first, slot = state.slot < 0, state.cycle == 0, jnp.maximum(state.slot, 0)
+        direction = jnp.where(measuring & ~first, state.x, state.residual)
+        image = operator(direction, first)
+        rhs = jnp.where(first, image, state.rhs)
+        measured = jnp.where(first, image, rhs - image)
 
         def orthogonalise(i: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             overlap = state.images[i] @ pair[1]
             return pair[0] - overlap * state.directions[i], pair[1] - overlap * state.images[i]
 
-        direction, image = loops.fori_loop(0, slot * ~first, orthogonalise, (direction, image))
+        direction, image = loops.fori_loop(0, slot, orthogonalise, (direction, image))
         length = jnp.linalg.norm(image)
-        useful = ~first & (length > negligible * jnp.linalg.norm(state.residual))
+        useful = ~measuring & (length > negligible * jnp.linalg.norm(state.residual))
         direction, image = trees.keep(useful, (direction / length, image / length))
         step = image @ state.residual
-        residual = jnp.where(first, rhs, state.residual - step * image)
-        size, goal = jnp.linalg.norm(residual), jnp.where(first, tolerance * rhs_norm, state.goal)
-        cycle_ends = slot == memory - 1
-        progressing = first | (useful & ~(cycle_ends & (size > 0.7 * state.at_restart)))
+        residual = jnp.where(measuring, measured, state.residual - step * image)
+        size = jnp.linalg.norm(residual)
+        unmet = size > tolerance * jnp.linalg.norm(rhs)
+        extends = measuring | (useful & unmet & (slot + 1 < memory))
+        gained = size <= _LEAST_GAIN * state.at_restart
+        # The first cycle's rounding grows with the whole solution, and so says nothing of the next.
+        restarts = unmet & (gained | (state.cycle <= 1))
         return _Krylov(
             state.x + step * direction,
+            rhs,
             residual,
             state.directions.at[slot].set(direction),
             state.images.at[slot].set(image),
-            goal,
-            jnp.where(cycle_ends, size, state.at_restart),
-            state.steps + 1,
-            progressing & (size > goal) & (state.steps + 1 < memory * cycles),
+            jnp.where(measuring, size, state.at_restart),
+            jnp.where(extends, state.slot + 1, -1),
+            state.cycle + measuring,
+            jnp.where(measuring, restarts, extends | (gained & (state.cycle < cycles))),
         )
 
     empty, zero = jnp.zeros((memory, seed.size), seed.dtype), jnp.zeros((), seed.dtype)
-    start = _Krylov(0 * seed, seed, empty, empty, zero, zero, jnp.asarray(-1), jnp.any(seed != 0))
+    counts = jnp.asarray(-1), jnp.asarray(0)
+    start = _Krylov(0 * seed, seed, seed, empty, empty, zero, *counts, jnp.any(seed != 0))
     return loops.while_loop(lambda state: state.going, extend, start).x
 
 

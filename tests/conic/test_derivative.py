@@ -111,8 +111,9 @@ def test_least_eigenvalue_needs_no_linear_solve():
     def text(pick):
         return str(jax.make_jaxpr(jax.grad(lambda c: pick(solve(program(c)))))(planted.svec(C)))
 
-    assert "custom_linear_solve" in text(lambda found: found.x[0])
-    assert "custom_linear_solve" not in text(lambda found: found.objective)
+    directions = "f64[20,13]"  # the Krylov method's memory, by the variables and rows
+    assert directions in text(lambda found: found.x[0])
+    assert directions not in text(lambda found: found.objective)
 
 
 def box_program(c, curvatures, lower=-1.0, upper=1.0):

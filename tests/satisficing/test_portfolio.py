@@ -139,7 +139,7 @@ def test_the_derivative_where_a_multiplier_is_tiny():
     returns = market.draw(100, 1065)
     model = model_of(returns, 6.0, 1.0, Box(returns.min() - 0.1, returns.max() + 0.1))
     tau = float(empirical(model).value) + 0.005
-    expected = central_difference(lambda t: solved(satisfice(model, t, tol=1e-10)).x, tau, 1, 5e-6)
+    expected = central_difference(lambda t: solved(satisfice(model, t, tol=1e-10)).x, tau, 1, 3e-5)
     near(jax.jvp(lambda tau: x_and_k(model, tau), (tau,), (1.0,))[1][0], expected, 1e-3)
 
 

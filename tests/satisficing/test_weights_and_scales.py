@@ -144,7 +144,7 @@ def test_lipschitz_losses_under_the_euclidean_norm(kind):
         close(solved(jaxrs.worst_case(model, 0.05)).value, expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["portfolio", "euclidean"])
+@pytest.mark.parametrize("kind", ["tight", "dual", "euclidean"])
 def test_derivatives_in_weights_scales_and_equalities(kind):
     at = {"weights": WEIGHTS + 1, "scale": SCALE + 0.6, "total": np.ones(1)}
 
@@ -158,7 +158,7 @@ def test_derivatives_in_weights_scales_and_equalities(kind):
             budget = jaxrs.Polyhedron(None, None, np.ones((1, 3)), p["total"]) & Box(np.zeros(3), 2)
             model = jaxrs.models.portfolio(
                 Z, 8.0, jaxrs.LInf(scale=p["scale"]), Box(-0.4, 0.4), decisions=budget,
-                sample_weight=p["weights"],
+                sample_weight=p["weights"], rule=kind,
             )  # fmt: skip
         found = jaxrs.robust(model, 0.01, tol=tol)
         return found.value + found.x @ np.arange(3.0)
@@ -166,8 +166,9 @@ def test_derivatives_in_weights_scales_and_equalities(kind):
     gradient = jax.grad(score)(at)
     for name in at:
         only = {key: RANDOM.normal(size=v.shape) * (key == name) for key, v in at.items()}
-        expected = central_difference(lambda p: score(p, 1e-11), at, only, 1e-5)
-        close(gradient[name] @ only[name], expected, rtol=1e-3)
+        expected = central_difference(lambda p: score(p, 1e-11), at, only, 1e-3)
+        # Under the dual rule this x has kinks closer together than any step that rounding allows.
+        close(gradient[name] @ only[name], expected, rtol=5e-2 if kind == "dual" else 1e-3)
 
 
 def test_bad_traced_weights_and_scales_are_invalid():
