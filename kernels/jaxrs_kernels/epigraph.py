@@ -44,12 +44,16 @@ def project(f: Callable[[Array], Array], metric: Array, v: Array) -> Array:
         return 0.5 * jnp.sum(residual(z) ** 2) - barrier * jnp.log(z[n])
 
     def newton_solve(z: Array, stiffness: Array, rhs: Array) -> Array:
-        # In the basis (dw - u dv2, dv2) the perspective's large curvature has no v2 part.
+        # In the basis (dw - u dv2, dv2) the perspective's large curvature has no v2 part. Where
+        # `f` is flat, `u` may be huge and would spoil that basis, so only its bent part shears.
         u, over = z[:n] / z[n], excess(z)
-        basis = jnp.eye(n + 1, dtype=z.dtype).at[:n, n].set(u)
-        normal = jnp.append(jax.grad(f)(u), f(u)) + tilt @ basis
+        slope, curvature = jax.grad(f)(u), jax.hessian(f)(u)
+        values, vectors = jnp.linalg.eigh(curvature)
+        bent = vectors @ jnp.where(values > eps**0.75 * jnp.abs(values[-1]), u @ vectors, 0.0)
+        basis = jnp.eye(n + 1, dtype=z.dtype).at[:n, n].set(bent)
+        normal = jnp.append(slope, f(u) - slope @ (u - bent)) + tilt @ basis
         hessian = basis.T @ gram @ basis + weight * (over > 0) * jnp.outer(normal, normal)
-        hessian = hessian.at[:n, :n].add(weight * over / z[n] * jax.hessian(f)(u))
+        hessian = hessian.at[:n, :n].add(weight * over / z[n] * curvature)
         hessian = hessian.at[n, n].add(stiffness)
         root = jax.lax.rsqrt(jnp.abs(jnp.diag(hessian)))
         scaled = hessian * jnp.outer(root, root)
