@@ -48,16 +48,26 @@ class _Objective:
 class BracketingSteps:
     """Steps against the gradient's sign, which grow until it turns and halve from then on.
 
-    The size of the gradient is no guide here: it has the loss's units, and jumps at kinks.
+    The size of the gradient is no guide here: it has the loss's units, and jumps at kinks. On a
+    line, a point that is worse than the best so far has a minimum between the two, whatever its own
+    slope says, so the next step goes back towards the best.
     """
 
     def __init__(self, first: float):
         self.first = first
         self.state: dict[str, Any] = {}
+        self.best: tuple[float, Position] = np.inf, {}
+
+    def _uphill(self, objective: _Objective) -> Position:
+        loss, best = self.best
+        if objective.loss > loss and best.keys() == {"margin"}:
+            return {"margin": objective.position["margin"] - best["margin"]}
+        self.best = objective.loss, objective.position
+        return objective.slope()
 
     def step(self, objective: _Objective) -> Position:
         moved = {}
-        for name, slope in objective.slope().items():
+        for name, slope in self._uphill(objective).items():
             before, size, bracketed = self.state.get(name, (0.0, self.first, False))
             sign = np.sign(slope) * (np.abs(slope) > _FLAT * np.max(np.abs(slope)))
             bracketed = bracketed | (sign * before < 0)

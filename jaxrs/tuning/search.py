@@ -71,15 +71,15 @@ class Search:
         return trial.loss
 
     def _differences(self, fold: int, position: Position) -> Position | None:
-        """A fold's forward differences in each scalar. Scales are too many, and get no slope."""
+        """A fold's central differences in each scalar. Scales are too many, and get no slope."""
         slopes, chosen = {}, replace(self.chosen, aim=np.array(_AIM))
         for name, value in position.items():
             slopes[name] = np.zeros_like(value)
-            if np.ndim(value) == 0:
-                ahead = self._solve(fold, position | {name: value + _DIFFERENCE}, chosen)
-                if int(ahead.answer.status) != Status.SOLVED:
+            for step in (-_DIFFERENCE, _DIFFERENCE) if np.ndim(value) == 0 else ():
+                beside = self._solve(fold, position | {name: value + step}, chosen)
+                if int(beside.answer.status) != Status.SOLVED:
                     return None
-                slopes[name] += (ahead.loss - self.latest[fold].loss) / _DIFFERENCE
+                slopes[name] += beside.loss / (2 * step)
         return slopes
 
     def slope(self) -> Position | None:
