@@ -155,7 +155,7 @@ def test_matrices_that_are_semidefinite_up_to_rounding():
         ConeProgram(c=[0, 0], P=np.diag([-1e-9, 1]))
 
 
-@pytest.mark.parametrize("margin", [1e-3, 1e-1])
+@pytest.mark.parametrize("margin", [1e-4, 1e-3, 1e-1])
 def test_quadratic_regression_on_raw_columns(margin):
     features, targets = pytest.importorskip("sklearn.datasets").load_diabetes(
         return_X_y=True, scaled=False

@@ -30,6 +30,8 @@ from jaxrs_kernels.blocks import positive_or
 _LEAST_SHARE = 1e-3
 # The Schur complement is taken at a `k` that is larger by this share, so that it exists.
 _CLEARANCE = 1e-7
+# A target with less headroom is within the tolerance of `Z0`.
+_LEAST_HEADROOM = 1e-6
 
 
 def _matrix(
@@ -46,16 +48,30 @@ def _matrix(
     )
 
 
-def _closest_fit(residual: Biaffine, situation: Situation) -> Array:
-    """The least-squares decision, clipped to the decisions' bounds."""
+def _least_squares(residual: Biaffine, situation: Situation) -> Array:
+    """The decision with the least mean squared residual, whether it is allowed or not."""
     coefficients = residual.at_samples(situation.points)
     gram = jnp.einsum("mxs,mys,s->xy", coefficients, coefficients, situation.weights)
     normal = gram[:-1, :-1] + jnp.diag(positive_or(1e-12 * jnp.diag(gram)[:-1], 1.0))
-    bounds = situation.decisions.bounds(situation.n_x)
-    return jnp.clip(jnp.linalg.solve(normal, -gram[:-1, -1]), *bounds)
+    return jnp.linalg.solve(normal, -gram[:-1, -1])
 
 
-def _units(residual: Biaffine, linear: Biaffine | None, situation: Situation) -> Units:
+def _headroom(residual: Biaffine, situation: Situation, fit: Array) -> Array:
+    """An estimate of `‖A‖² / k`, which is tiny near `Z0` and at a small radius.
+
+    On all of space, with a mean squared residual `m`, it is `1 - m / τ` at a target, and about
+    `r ‖A‖ / √m` at a radius. The least-squares `m` is the least possible, so it errs towards one.
+    """
+    question, rows = situation.question, residual.at_decision(fit)
+    least = jnp.sum((rows @ with_one(situation.points).T) ** 2, axis=0) @ situation.weights
+    at_target = 1 - least / positive_or(question.parameter, least)
+    squared = question.parameter ** (1 if question.adversary is Adversary.LIMITED else 2)
+    at_radius = jnp.sqrt(squared * jnp.sum((rows[:, :-1] * situation.pace[None]) ** 2) / least)
+    estimate = positive_or(jnp.where(question.satisficing, at_target, at_radius), 1.0)
+    return jnp.clip(estimate, _LEAST_HEADROOM, 1.0)
+
+
+def _units(residual: Biaffine, linear: Biaffine | None, situation: Situation, fit: Array) -> Units:
     """Typical sizes near the optimum, where a good fit makes both the loss and the moves small."""
 
     def mean_loss(x: Array) -> Array:
@@ -67,7 +83,7 @@ def _units(residual: Biaffine, linear: Biaffine | None, situation: Situation) ->
     def steepness(x: Array) -> Array:
         return jnp.sum(residual.at_decision(x)[:, :-1] ** 2, axis=0) * situation.scale**2
 
-    centre, fit = situation.centre(), _closest_fit(residual, situation)
+    centre, fit = situation.centre(), jnp.clip(fit, *situation.decisions.bounds(situation.n_x))
     moved = jnp.mean(steepness(centre) * situation.typical_moves() ** 2)
     size = positive_or(mean_loss(centre) + moved, 1.0)
     share = jnp.clip(mean_loss(fit) / size, _LEAST_SHARE, 1.0)
@@ -92,7 +108,12 @@ def _least_corner(matrix: Array, outputs: int, k: Array) -> tuple[Array, Array]:
 
 def build(residual: Biaffine, linear: Biaffine | None, situation: Situation) -> Blocks:
     support, question = situation.support, situation.question
-    units = _units(*jax.lax.stop_gradient((residual, linear, situation)))
+    fixed_residual, fixed_linear, fixed = jax.lax.stop_gradient((residual, linear, situation))
+    fit = _least_squares(fixed_residual, fixed)
+    units = _units(fixed_residual, fixed_linear, fixed, fit)
+    # With little headroom k is huge and moves are short: more than the metric can make up for.
+    headroom = _headroom(fixed_residual, fixed, fit) if linear is None else 1.0
+    units = units._replace(distance=units.distance * jnp.sqrt(headroom))
     moving = 0 if question.adversary is Adversary.ABSENT else situation.points.shape[1]
     pace = situation.pace[:moving]
     ball = support if isinstance(support, Ball) and moving else None
@@ -140,7 +161,9 @@ def build(residual: Biaffine, linear: Biaffine | None, situation: Situation) -> 
         axis = offset / jnp.sqrt(positive_or(offset @ offset, 1.0))
         along, across = A @ axis, value["across"]
         small = _matrix(1 - across, a, along[None], corner, (border @ axis)[None], last)
-        ends = jnp.stack([across + last, across - last])
+        # The cone is `across · last >= ‖A‖²`, and its two factors are brought to one size.
+        first, second = across / jnp.sqrt(headroom), last * jnp.sqrt(headroom)
+        ends = jnp.stack([first + second, first - second])
         return jnp.concatenate([signs, small, ends, 2 * (A[0] - along[0] * axis)])
 
     def shortfall(own: Array, k: Array, rows: Array, sample: Array) -> tuple[Array, Array]:
