@@ -1,4 +1,4 @@
-"""What `wall_clock` times for CVXPY with Clarabel: `script SEED SAMPLES`, or `demo SEED`."""
+"""What `wall_clock` times for CVXPY with Clarabel: `script SEED SAMPLES [LEAN]`, or `demo SEED`."""
 
 import sys
 
@@ -9,18 +9,24 @@ from bench import formulations
 from jaxrs.cli import market
 
 
-def _posed(returns: np.ndarray, a: float, gamma: float, whole: np.ndarray) -> tuple:
+def _posed(
+    returns: np.ndarray, a: float, gamma: float, whole: np.ndarray, lean: bool = False
+) -> tuple:
     margin, target = 0.1 * np.ptp(whole), cp.Parameter()
     z0 = formulations.empirical_portfolio(returns, a)[0].solve(solver="CLARABEL")
     ends = whole.min() - margin, whole.max() + margin
-    return z0, target, *formulations.portfolio(returns, a, gamma, *ends, target)
+    return z0, target, *formulations.portfolio(returns, a, gamma, *ends, target, lean)
 
 
-def script(seed: int, samples: int) -> None:
+def script(seed: int, samples: int, lean: bool = False) -> None:
+    """Prints `k`, or NaN where Clarabel gives up."""
     returns = np.random.default_rng(seed).normal(0.1, 0.2, (samples, 8))
-    z0, target, problem, _ = _posed(returns, 2.0, 3.0, returns)
+    z0, target, problem, _ = _posed(returns, 2.0, 3.0, returns, lean)
     target.value = z0 + 0.01
-    print(problem.solve(solver="CLARABEL"))
+    try:
+        print(problem.solve(solver="CLARABEL"))
+    except cp.SolverError:
+        print(np.nan)
 
 
 def demo(seed: int) -> None:

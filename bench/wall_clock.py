@@ -4,6 +4,7 @@ With `JAXRS_EARLIER` set to a checkout of an earlier release, the first calls ar
 """
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -46,6 +47,9 @@ def main(data: Path | None) -> None:
         for name, arguments in runs.items():
             expected, theirs = _run(store, "-m", "bench.peer_script", "script", *arguments)
             k, ours = _run(store, "-c", _SCRIPT, *arguments)
+            if math.isnan(float(expected)):  # the shorter formulation then checks our answer
+                name += " (peer failed)"
+                expected = _run(store, "-m", "bench.peer_script", "script", *arguments, 1)[0]
             assert common.right(float(k), float(expected))
             _report(f"the script, {name}", ours, theirs)
     with tempfile.TemporaryDirectory() as store:
