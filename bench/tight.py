@@ -24,11 +24,19 @@ def _portfolios(samples: Any, lo: float, hi: float, cases: list[dict[str, Any]])
         yield functools.partial(models.portfolio, *arguments), case["tau"] - case["z0"]
 
 
-def _long_short() -> Cases:
+def _with_exact_domain(returns: Any, a: float, penalty: Any, **options: Any) -> jaxrs.Model:
+    """The derived domain sees only each weight's bounds. With the budget, at most 2.4 is long."""
+    lo, hi = np.array([returns.min(), returns.max()]) + np.ptp(returns) * np.array([-0.1, 0.1])
+    domain = 1.4 * lo - 2.4 * hi, 1.4 * hi - 2.4 * lo
+    loss = jaxrs.Composite(losses.Exponential(a), lambda x, z: -x @ z, domain, rule=options["rule"])
+    return jaxrs.Model(loss, returns, options["decisions"], Box(lo, hi), penalty)
+
+
+def _long_short(build: Callable[..., jaxrs.Model]) -> Cases:
     decisions = jaxrs.Polyhedron(None, None, np.ones((1, 8)), [1.0]) & Box(np.full(8, -0.3), 0.8)
     for seed in range(_DRAWS):
         arguments = market.draw(100, seed), 3.0, Budgeted((1, 3, 6, 8)[seed % 4])
-        model = functools.partial(models.portfolio, *arguments, decisions=decisions)
+        model = functools.partial(build, *arguments, decisions=decisions)
         yield model, (0.005, 0.01, 0.04)[seed % 3]
 
 
@@ -83,7 +91,8 @@ def main(data: Path | None) -> None:
         _compare(
             "ten industries", _portfolios(samples, content["lo"], content["hi"], content["cases"])
         )
-    _compare("long-short portfolios", _long_short())
+    _compare("long-short portfolios", _long_short(models.portfolio))
+    _compare("the same, exact domain", _long_short(_with_exact_domain))
     _compare("Huber regression", _learning(losses.Huber(0.5)))
     _compare("log-exp classification", _learning(losses.LogExp(), labelled=True))
     _compare("regression, cast square", _learning(losses.Quadratic()))

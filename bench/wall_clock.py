@@ -1,6 +1,6 @@
 """How long does a whole process take, as a user meets it, beside CVXPY with Clarabel?
 
-With `JAXRS_EARLIER` set to a checkout of an earlier release, the first calls are timed there too.
+With `JAXRS_EARLIER` set to a checkout of an earlier release, its calls are timed too.
 """
 
 import json
@@ -26,6 +26,15 @@ _FIRST_CALLS = {
 }
 
 
+_REPEATED = """
+import timeit
+solve = {}
+solve(model, -0.09)
+print(min(timeit.repeat(lambda: float(solve(model, -0.09).k), number=1, repeat=40)))
+"""
+_COMPILED = {"a plain call": "jaxrs.satisfice", "a call under jit": "jax.jit(jaxrs.satisfice)"}
+
+
 def _run(store: str, *words: object, checkout: str | None = None) -> tuple[str, float]:
     environment = {**os.environ, "JAXRS_CACHE_DIR": store}
     if checkout:
@@ -37,7 +46,7 @@ def _run(store: str, *words: object, checkout: str | None = None) -> tuple[str, 
 
 def _report(name: str, ours: float, theirs: float, other: str = "CVXPY") -> None:
     print(
-        f"{name:36} {ours:5.1f} s, {other} {theirs:5.1f} s, ratio {ours / theirs:.2f}", flush=True
+        f"{name:36} {ours:#6.3g} s, {other} {theirs:#6.3g} s, ratio {ours / theirs:.2f}", flush=True
     )
 
 
@@ -66,3 +75,7 @@ def main(data: Path | None) -> None:
         expected, theirs = _run("", "-c", _OPENING + call, 0, 100, checkout=earlier)
         assert common.right(float(value), float(expected))
         _report(f"first call of {name}", ours, theirs, "earlier")
+    for name, solve in _COMPILED.items() if earlier else ():
+        code = _OPENING + _REPEATED.format(solve)
+        ours, theirs = (float(_run("", "-c", code, 0, 100, checkout=c)[0]) for c in (None, earlier))
+        _report(f"{name}, compiled", ours, theirs, "earlier")
