@@ -11,6 +11,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from bench import common
 
 _OPENING = """
@@ -20,17 +22,19 @@ returns = np.random.default_rng(int(sys.argv[1])).normal(0.1, 0.2, (int(sys.argv
 model = jaxrs.models.portfolio(returns, 2.0, jaxrs.Budgeted(3))
 """
 _SCRIPT = _OPENING + "print(jaxrs.satisfice(model, jaxrs.empirical(model).value + 0.01).k)"
+_SCRIPT_RUNS = {"empty store": (0, 100), "other data": (1, 100), "101 samples": (2, 101)}
+_ROUNDS = 3  # of the script, whose medians are reported
 _FIRST_CALLS = {
-    "the gradient of x": "print(jax.grad(lambda t: jaxrs.satisfice(model, t).x[0])(-0.09))",
-    "a call under jit": "print(jax.jit(jaxrs.satisfice)(model, -0.09).k)",
+    "the gradient of x": "print(jax.grad(lambda t: jaxrs.satisfice(model, t).x[0])(-0.08))",
+    "a call under jit": "print(jax.jit(jaxrs.satisfice)(model, -0.08).k)",
 }
 
 
 _REPEATED = """
 import timeit
 solve = {}
-solve(model, -0.09)
-print(min(timeit.repeat(lambda: float(solve(model, -0.09).k), number=1, repeat=40)))
+solve(model, -0.08)
+print(min(timeit.repeat(lambda: float(solve(model, -0.08).k), number=1, repeat=40)))
 """
 _COMPILED = {"a plain call": "jaxrs.satisfice", "a call under jit": "jax.jit(jaxrs.satisfice)"}
 
@@ -50,17 +54,24 @@ def _report(name: str, ours: float, theirs: float, other: str = "CVXPY") -> None
     )
 
 
+def _script(store: str, seed: int, samples: int) -> tuple[float, float]:
+    """Our time and the peer's."""
+    expected, theirs = _run(store, "-m", "bench.peer_script", "script", seed, samples)
+    k, ours = _run(store, "-c", _SCRIPT, seed, samples)
+    if math.isnan(float(expected)):  # the shorter formulation then checks our answer
+        print(f"the peer failed on seed {seed}; its time to give up is counted")
+        expected = _run(store, "-m", "bench.peer_script", "script", seed, samples, 1)[0]
+    assert common.right(float(k), float(expected))
+    return ours, theirs
+
+
 def main(data: Path | None) -> None:
-    with tempfile.TemporaryDirectory() as store:
-        runs = {"empty store": (0, 100), "other data": (1, 100), "101 samples": (2, 101)}
-        for name, arguments in runs.items():
-            expected, theirs = _run(store, "-m", "bench.peer_script", "script", *arguments)
-            k, ours = _run(store, "-c", _SCRIPT, *arguments)
-            if math.isnan(float(expected)):  # the shorter formulation then checks our answer
-                name += " (peer failed)"
-                expected = _run(store, "-m", "bench.peer_script", "script", *arguments, 1)[0]
-            assert common.right(float(k), float(expected))
-            _report(f"the script, {name}", ours, theirs)
+    rounds = []
+    for _ in range(_ROUNDS):
+        with tempfile.TemporaryDirectory() as store:
+            rounds.append([_script(store, *arguments) for arguments in _SCRIPT_RUNS.values()])
+    for name, times in zip(_SCRIPT_RUNS, np.median(rounds, axis=0), strict=True):
+        _report(f"the script, {name}", *times)
     with tempfile.TemporaryDirectory() as store:
         theirs = _run(store, "-m", "bench.peer_script", "demo", 0)[1]
         for seed, name in enumerate(("empty store", "another seed")):

@@ -17,7 +17,6 @@ from jaxrs_kernels import loops, trees
 
 # A run that ends within this many tolerances is INACCURATE.
 _INACCURATE_FACTOR = 100.0
-# A solve that will be differentiated may go on for this many blocks, and its own again.
 _REFINING_STEPS = 900  # that refinement may take beyond as many as the solve itself
 
 
