@@ -15,25 +15,27 @@ def main(data: Path | None) -> None:
     logistic = linear_model.LogisticRegressionCV(scoring="neg_log_loss", max_iter=5000)
     races = [
         (
-            "diabetes, R²",
+            "diabetes",
+            "r2",
             datasets.load_diabetes(scaled=False),
             SatisficingRegressor,
             [linear_model.RidgeCV(), linear_model.LassoCV()],
         ),
         (
-            "breast cancer, accuracy",
+            "breast cancer",
+            "accuracy",
             datasets.load_breast_cancer(),
             SatisficingClassifier,
             [logistic],
         ),
     ]
-    for name, table, ours, theirs in races:
+    for name, scoring, table, ours, theirs in races:
         entrants = [ours(), *(make_pipeline(StandardScaler(), model) for model in theirs)]
         for entrant in entrants:
             scores, seconds = common.timed(
-                lambda e=entrant, t=table: cross_val_score(
-                    e, t.data, t.target, cv=3, error_score="raise"
+                lambda e=entrant, t=table, s=scoring: cross_val_score(
+                    e, t.data, t.target, scoring=s, cv=3, error_score="raise"
                 )
             )
             shown = type(entrant[-1]).__name__ if hasattr(entrant, "named_steps") else entrant
-            print(f"{name}: {shown} {scores.mean():.3f} in {seconds:.1f} s", flush=True)
+            print(f"{name}, {scoring}: {shown} {scores.mean():.3f} in {seconds:.1f} s", flush=True)
