@@ -1,5 +1,8 @@
 """Each linear system against a dense solve, and the sparse one under every transformation."""
 
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -110,6 +113,20 @@ def test_the_sparse_factorisation_under_transformations_and_threads():
     traced = batch.trace(targets)
     assert "callback" in traced.lower().as_text()
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs a process on one core")
+def test_a_large_factorisation_needs_no_second_core():
+    """A callback that waits for a copy of its arguments hangs when it holds the only thread."""
+    code = """
+import os; os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, jaxrs, numpy as np, scipy.sparse
+jax.config.update("jax_enable_x64", True)
+eye, point = scipy.sparse.eye_array(100_001), np.cos(np.arange(100_001))
+found = jaxrs.solve(jaxrs.ConeProgram(-eye, 0 * point, -point, eye, [jaxrs.Nonneg(point.size)]))
+assert found.status == 0 and np.abs(found.x - np.maximum(point, 0)).mean() < 1e-4
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=600)
 
 
 def test_the_choice_follows_the_fill():

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental.buffer_callback import Buffer, buffer_callback
 from jaxtyping import Float
 
 from jaxrs.conic.cones.layout import Layout
@@ -99,17 +100,20 @@ class SparseDirect(General):
         curvatures = 0 if self.P is None else stored[1].values.size
         structure = kkt.Structure(shift.size, stored[0].values.size, curvatures, groups)
         stamp = _stamp(jax.lax.bitcast_convert_type(flat, jnp.uint64), indices.astype(jnp.uint64))
-        # Each argument of a callback costs as much as a small solve, so there are only two.
-        matrix = jnp.concatenate([_words(flat).ravel(), indices])
+        callback = functools.partial(_on_host, structure)
 
         def solve(rhs: Array) -> Array:
-            callback, words = functools.partial(kkt.solve, structure), _words(rhs)
-            stamped = jnp.concatenate([_words(stamp), words])
-            found = jax.pure_callback(callback, words, matrix, stamped, vmap_method="sequential")
-            return jax.lax.bitcast_convert_type(found, dtype)
+            on_host = buffer_callback(callback, rhs, vmap_method="sequential")
+            return on_host(flat, indices, stamp, rhs)
 
         return solve
 
 
-def _words(array: Array) -> Array:
-    return jax.lax.bitcast_convert_type(array, jnp.uint32)
+def _on_host(structure: kkt.Structure, _context: object, out: Buffer, *buffers: Buffer) -> None:
+    """Works on XLA's own buffers.
+
+    `jax.pure_callback` would copy large arguments on the threads that the callbacks occupy, and so
+    wait for ever once every core is in one.
+    """
+    numbers, indices, stamp, rhs = map(np.asarray, buffers)
+    np.asarray(out)[...] = kkt.solve(structure, numbers, indices, stamp.tobytes(), rhs)

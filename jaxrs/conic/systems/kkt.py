@@ -125,24 +125,20 @@ def _take(wanted: Any) -> _Factors | None:
         return _IDLE.pop(places[0]) if places else None
 
 
-def solve(structure: Structure, matrix: Any, stamped: Any) -> np.ndarray:
-    """The solution, or NaN if the factorisation fails.
+def solve(
+    structure: Structure, numbers: np.ndarray, indices: np.ndarray, stamp: bytes, rhs: np.ndarray
+) -> np.ndarray:
+    """The solution, or NaN if the factorisation fails. No argument is kept after the call.
 
-    `matrix` holds the numbers and then the indices of `terms`. `stamped` holds a 128-bit hash of
-    that, and then the right-hand side. Floats come and go as pairs of 32-bit words, since a
-    callback's thread may have float64 off.
+    `numbers` and `indices` are those of `terms`, and `stamp` is a hash of both.
     """
-    stamped = np.asarray(stamped).ravel()
-    stamp, rhs = stamped[:4].tobytes(), stamped[4:].view(np.float64)
     factors = _take(lambda factors: factors.stamp == stamp)
     try:
         if factors is None:
-            count = 2 * (structure.entries + structure.curvatures)
-            numbers, indices = np.split(np.asarray(matrix), [matrix.size - count])
             pattern = hashlib.sha256(repr(structure).encode() + indices.tobytes()).digest()
             factors = _take(lambda old: old.pattern == pattern)
             factors = factors or _Factors(structure, indices, pattern)
-            factors.refactor(numbers.view(np.float64), stamp)
+            factors.refactor(numbers, stamp)
         padded = np.zeros(factors.matrix.shape[0])
         padded[: rhs.size] = rhs
         found = factors.solver.solve(padded)[: rhs.size]
@@ -152,4 +148,4 @@ def solve(structure: Structure, matrix: Any, stamped: Any) -> np.ndarray:
         with _LOCK:
             _IDLE.append(factors)
             del _IDLE[: -workers.cores()]
-    return found.view(np.uint32).reshape(-1, 2)
+    return found
