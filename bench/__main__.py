@@ -17,5 +17,6 @@ parser.add_argument("data", nargs="?", type=Path, help="holds reference/, proble
 arguments = parser.parse_args()
 jax.config.update("jax_enable_x64", True)
 warnings.filterwarnings("ignore", message="Solution may be inaccurate")
+benchmark = importlib.import_module(f"bench.{arguments.name}")
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {platform.machine()}")
-importlib.import_module(f"bench.{arguments.name}").main(arguments.data)
+benchmark.main(arguments.data)

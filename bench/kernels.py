@@ -19,6 +19,9 @@ from jaxrs.cli import market
 from jaxrs.conic.admm import ADMM
 from jaxrs.conic.pdhg import PDHG
 
+# The plugin reads this when JAX first looks for devices. Without it, it asks for CUDA's libraries.
+os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
+
 _MEMBERS = 1024
 _KERNELS = ("fusion", "custom-call", "dot", "reduce", "reduce-window", "copy", "sort", "scatter")
 _LINE = re.compile(r"\s+(?:ROOT )?(%\S+) = (.*?) ([a-z-]+)\((.*?)\)(.*)")
@@ -83,7 +86,6 @@ def _one(returns: Any, method: str = "admm") -> Any:
 def _for_h100() -> None:
     from jax.experimental import topologies
 
-    os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
     described = Path(__file__).with_name("h100.txtpb").read_text()
     try:
         topology = topologies.get_topology_desc(
