@@ -40,6 +40,7 @@ class Loss(Readable):
     # Whether `u ℓ'(u) - ℓ(u)` stays bounded as u falls, and as it rises.
     _levels_off: ClassVar[tuple[bool, bool]] = (False, False)
     increasing: ClassVar[bool] = False  # whether it is known never to fall, in any argument
+    asymptote: ClassVar[float] = -np.inf  # a lower bound that the loss nears but never reaches
 
     @abc.abstractmethod
     def __call__(self, w: ArrayLike) -> Array: ...
@@ -212,6 +213,7 @@ class LogExp(Loss):
 
     _levels_off = (True, True)
     increasing = True
+    asymptote = 0.0
 
     def __call__(self, w: ArrayLike) -> Array:
         return jnp.logaddexp(0.0, w)

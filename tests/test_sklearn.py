@@ -47,3 +47,12 @@ def test_classifier_with_three_named_classes_in_a_pipeline():
     assert list(fitted.classes_[chances.argmax(axis=1)]) == list(fitted.predict(RAW))
     with pytest.raises(ValueError, match="one class"):
         SatisficingClassifier().fit(RAW, np.zeros(48))
+
+
+@pytest.mark.parametrize("noise", [0.05, 0.2, 0.3])
+def test_separable_classes(noise):
+    """The loss then fades to about 1e-8 along a ray."""
+    labels = np.arange(24) % 2
+    X = labels[:, None] + noise * np.random.default_rng(1).normal(size=(24, 2)) * [0.5, 1]
+    fitted = SatisficingClassifier(steps=0).fit(X, labels)
+    assert fitted.predict_proba(X)[np.arange(24), labels].min() > 0.9

@@ -66,6 +66,10 @@ class Evaluation(Readable):
         """Whether the reformulated loss is no less than the loss at `x`, on the whole support."""
         return np.True_
 
+    def lower_bound(self) -> float:
+        """A number that the loss never falls below. A value close to it needs no other proof."""
+        return -np.inf
+
     def as_maximum(self) -> tuple[Biaffine, losses.Loss] | None:
         """For `audit`: arguments and a scalar loss, whose largest value is the evaluation."""
         return None
@@ -222,6 +226,9 @@ class Composite(Dualisable):
 
     def as_maximum(self) -> tuple[Biaffine, losses.Loss] | None:
         return (self.argument, self.loss) if self.argument.outputs == 1 else None
+
+    def lower_bound(self) -> float:
+        return self.loss.asymptote
 
     def chosen_rule(self) -> Rule:
         return Rule(self.rule == "tight", self.directions)

@@ -9,6 +9,8 @@ The point is then repaired in the cheaper of two ways. Either `k` rises by the l
 sample's level rises by its slope times its longest move. The repaired `k` and value are the ones
 reported. The repaired mean loss must meet the target to the tolerance, and what the repair adds to
 the objective, with the target's share priced at its multiplier, counts as error in the objective.
+A repaired value is also within its own height of any lower bound on the loss. That settles separable
+classes, where the loss fades along a nearly flat ray and the duality gap closes very slowly.
 
 The decisions' rows are judged against their own terms, as in `jaxrs.conic.termination`. The dual
 residuals can only leave `k` too large. They reach it through a sum, so they are averaged.
@@ -53,7 +55,8 @@ class _Repaired(NamedTuple):
 
 
 class Guarantee(Criteria):
-    def __init__(self, situation: Situation, posed: Reformulation):
+    def __init__(self, situation: Situation, posed: Reformulation, lower_bound: float = -jnp.inf):
+        self.lower_bound = lower_bound
         self.posed, self.weights, self.question = posed, situation.weights, situation.question
         # Over compact decisions the loss is bounded, and only the target can be out of reach.
         self.certifies = not situation.decisions.is_compact
@@ -102,10 +105,15 @@ class Guarantee(Criteria):
         size = jnp.maximum(size, _ROUNDING / tol * jnp.where(satisficing, 1.0, spread))
         steady = estimate / (OBJECTIVE_ALLOWANCE * size)
         stationarity = jnp.maximum(mean / _DUAL_LEEWAY, mean - _DUAL_ROUNDING)
+        gap = jnp.maximum(steady, added / (_REPAIR_ALLOWANCE * size))
+        if self.lower_bound > -jnp.inf:
+            above = objective + added - self.lower_bound / unit
+            proven = jnp.abs(above) / (_REPAIR_ALLOWANCE * size)
+            gap = jnp.where(satisficing, gap, jnp.minimum(gap, proven))
         return Errors(
             jnp.maximum(decisions, overshoot / _REPAIR_ALLOWANCE),
             stationarity,
-            jnp.maximum(steady, added / (_REPAIR_ALLOWANCE * size)),
+            gap,
             objective + jnp.where(satisficing, repair.rise, added),
             jnp.maximum(jnp.maximum(decisions, stationarity), steady),
             repair.rise,

@@ -100,7 +100,7 @@ def _iterate(
         )
         before = driver.blank(problem, scales, status, options)
         before = before._replace(iterations=jnp.where(aside, 0, now.spent))
-        criteria = Guarantee(model.situation(asked), posed)
+        criteria = Guarantee(model.situation(asked), posed, model.evaluation.lower_bound())
         outcome = driver.run(problem, scales, criteria, now.start, before, options, ~aside)
 
         unsettled = has_answer(outcome.status) & (outcome.status != code(Status.SOLVED))

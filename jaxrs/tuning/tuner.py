@@ -11,17 +11,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs import checks, workers
+from jaxrs.compiled import stored
 from jaxrs.conic.results import Result
-from jaxrs.conic.status import require_solved
+from jaxrs.conic.status import Status, require_solved
 from jaxrs.progress import bar
 from jaxrs.records import replace
 from jaxrs.satisficing import solving
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import Budgeted
 from jaxrs.satisficing.solving import Decision
+from jaxrs.satisficing.stages import Answer
 from jaxrs.tuning.descent import BracketingSteps, OptaxSteps, descend
 from jaxrs.tuning.folds import Fold, Metric, Position, at_position, by_rows, by_validation, score
-from jaxrs.tuning.search import Search
+from jaxrs.tuning.search import Search, Trial
 
 if TYPE_CHECKING:
     import optax
@@ -31,6 +33,9 @@ _SWEEP = np.geomspace(30, 1e-3, 16)
 _LIMITS = (1e-5, 1e3)
 _SPACING = float(np.log(_SWEEP[0] / _SWEEP[1]))
 _VALLEYS = 2
+# A nearly perfect fit has losses that differ by less than a solve can resolve. So the unit of the
+# margins is at least this share of what the fit gains on the middle of the decisions.
+_LEAST_UNIT = 1e-3
 # Scales start with steps of this size in their logarithms, take this many for each of `steps`, and
 # stay within this factor of where they began.
 _SCALE_STEP, _SCALE_ROUNDS, _SCALE_RANGE = 0.2, 2, 100.0
@@ -137,10 +142,7 @@ def tune(
         if validation is None
         else by_validation(model, validation)
     )
-    plain = list(workers.each(lambda fold: solving.empirical(fold.training, **settings), parts))
-    require_solved(
-        np.array([found.status for found in plain]), "Tuning failed: the empirical problem"
-    )
+    plain = list(workers.each(lambda fold: _anchor(fold.training, settings), parts))
     unit = _margin_unit(parts, plain)
 
     dimension, fixed = model.samples.shape[1], {}
@@ -167,12 +169,12 @@ def tune(
         np.array([found.status for found in answers]), "Tuning failed: every target tried"
     )
 
-    tuned, margin = at_position(model, best.position), np.exp(best.position["margin"])
-    whole = plain[0] if validation is not None else solving.empirical(model, **settings)
+    whole = plain[0] if validation is not None else _anchor(model, settings)
     z0 = float(whole.value)
-    found = (
-        answers[0] if validation is not None else solving.satisfice(tuned, z0 + margin, **settings)
-    )
+    found: Answer | Decision = answers[0]
+    if validation is None:
+        best, found = _on_all_samples(model, z0, search.trials, settings)
+    tuned, margin = at_position(model, best.position), np.exp(best.position["margin"])
     history = History(
         z0 + np.exp([trial.position["margin"] for trial in search.trials]),
         np.exp([trial.position["gamma"] for trial in search.trials]) if gamma else None,
@@ -195,6 +197,29 @@ def tune(
     )
 
 
+def _anchor(model: Model, settings: dict[str, Any]) -> Decision:
+    """The empirical fit. Margins only start from its value, so an INACCURATE one serves."""
+    found = solving.empirical(model, **settings)
+    if int(found.status) != Status.INACCURATE:
+        require_solved(found.status, "Tuning failed: the empirical problem")
+    return found
+
+
+def _on_all_samples(
+    model: Model, z0: float, trials: list[Trial], settings: dict[str, Any]
+) -> tuple[Trial, Decision]:
+    """The best trial and its decision. If that runs out of iterations, as it can very near `Z0`,
+    the best one with at least twice the margin is taken, and so on."""
+    least = 0.0
+    for trial in sorted(trials, key=lambda trial: trial.loss):
+        if np.isfinite(trial.loss) and (margin := np.exp(trial.position["margin"])) >= least:
+            found = solving.satisfice(at_position(model, trial.position), z0 + margin, **settings)
+            chosen, least = trial, 2 * margin
+            if int(found.status) not in (Status.INACCURATE, Status.MAX_ITER):
+                break
+    return chosen, found
+
+
 def _sweep(search: Search, unit: float, fixed: Position, dimension: int) -> list[Position]:
     """Visit a coarse grid, and return the positions that are worth descending from."""
     losses = [search.visit({"margin": margin, **fixed}, 0) for margin in np.log(unit * _SWEEP)]
@@ -206,6 +231,11 @@ def _sweep(search: Search, unit: float, fixed: Position, dimension: int) -> list
     return origins
 
 
+@stored
+def _loss_at_centre(model: Model) -> Array:
+    return model.losses(model.decisions.centre(model.n_x)) @ model.weights()
+
+
 def _margin_unit(folds: list[Fold], plain: list[Decision]) -> float:
     """The spread of the samples' losses; if they are all alike, the loss across the support."""
     spreads = []
@@ -214,7 +244,8 @@ def _margin_unit(folds: list[Fold], plain: list[Decision]) -> float:
         spreads.append(np.sqrt(weights @ (losses - weights @ losses) ** 2))
     model, z0 = folds[0].training, float(np.mean([float(found.value) for found in plain]))
     if np.mean(spreads) > 1e-6 * max(abs(z0), 1e-3):
-        return float(np.mean(spreads))
+        gain = float(_loss_at_centre(model)) - z0
+        return float(max(np.mean(spreads), _LEAST_UNIT * gain))
     corners = np.stack(model.support.bounds(model.samples.shape[1]))
     corners = np.where(np.isfinite(corners), corners, model.samples[:1])
     reach = np.max(

@@ -277,3 +277,12 @@ def test_quadratic_form_with_a_linear_part_on_all_of_space():
 def test_mistakes_are_named(make, named):
     with pytest.raises(ValueError, match=named):
         make()
+
+
+def test_a_logistic_loss_that_fades_to_nothing_is_solved():
+    """The optimum is positive and at most exp(-200), so the value must be within 1e-7 of zero."""
+    features = np.array([[2.0, 0.3], [3.0, -1.0], [-2.0, 0.5], [-2.5, -0.2]])
+    model = jaxrs.models.classification(features, [1, 1, 0, 0], losses.LogExp(), bound=100.0)
+    found = solved(jaxrs.empirical(model))
+    margins = np.array([1, 1, -1, -1]) * (features @ found.x[:-1] + found.x[-1])
+    assert np.logaddexp(0, -margins).mean() <= found.value * (1 + 1e-6) <= 1e-7
