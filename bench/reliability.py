@@ -32,9 +32,12 @@ def check(seed: int) -> list[tuple[float, ...]]:
         found = jaxrs.satisfice(model, tau, **settings)
         return jax.numpy.append(found.x, found.k)
 
-    behind, middle, ahead = (
-        x_and_k(tau + side * step, tol=1e-10, max_iter=1500) for side in (-1, 0, 1)
-    )
+    exact = [
+        jaxrs.satisfice(model, tau + side * step, tol=1e-10, max_iter=1500) for side in (-1, 0, 1)
+    ]
+    behind, middle, ahead = (np.append(found.x, found.k) for found in exact)
+    # The k of an unfinished run holds a repair, which its differences would magnify.
+    finished = all(int(found.status) <= jaxrs.Status.INACCURATE for found in exact)
     expected, kink = (ahead - behind) / (2 * step), (ahead - 2 * middle + behind) / step
     size = max(float(np.linalg.norm(expected[:-1])), 1e-2)
     smooth, rows = np.linalg.norm(kink[:-1]) < 5e-3 * size, []
@@ -48,7 +51,7 @@ def check(seed: int) -> list[tuple[float, ...]]:
         rows.append(
             (
                 abs(found.k / middle[-1] - 1),
-                abs(error[-1] / expected[-1]),
+                abs(error[-1] / expected[-1]) if finished else np.nan,
                 dx,
                 found.derivative_trusted,
             )
@@ -62,7 +65,8 @@ def main(data: Path | None) -> None:
         f"{_DRAWS} SOLVED; {np.sum(np.isnan(dx[0]))} left out, where one-sided differences disagree"
     )
     print(
-        f"largest errors: k {k[0].max():.0e}, dk/dτ {dk[0].max():.0e}; median in dx/dτ {np.nanmedian(dx[0]):.0e}"
+        f"largest errors: k {k[0].max():.0e}, dk/dτ {np.nanmax(dk[0]):.0e} on "
+        f"{np.sum(~np.isnan(dk[0]))} finished references; median in dx/dτ {np.nanmedian(dx[0]):.0e}"
     )
     names = ["whole runs", *(f"cut at {cut:.0%}" for cut in _CUTS)]
     for name, errors, flagged in zip(names, dx, trusted == 0, strict=True):

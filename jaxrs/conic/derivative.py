@@ -39,7 +39,7 @@ _METRIC_POWER = 0.25  # the weights W stiffen the metric again, so it starts out
 _MEMORY, _CYCLES = 20, 5  # of the Krylov method
 # For a derivative to be trusted: the error that the refined point must reach, the most that the
 # linear solve may leave, and the most that it may leave at points this many residuals away.
-_REFINED = {"float64": 1e-7, "float32": 1e-4}
+_REFINED = {"float64": 1e-6, "float32": 1e-4}
 _RESIDUAL, _NEARBY, _DOUBT = 1e-3, 1e-2, 3.0
 
 
@@ -277,7 +277,7 @@ def adjoint(
 ) -> tuple[Problem, Check]:
     """The gradient of `cotangent · x` in the problem's matrices and vectors, and its check.
 
-    It is trusted when the point was solved and then refined, the linear solve succeeded, and the
+    It is trusted when the point was solved to a small error, the linear solve succeeded, and the
     same adjoint also serves the points around this one that the remaining error leaves possible.
     The last fails where a cone that matters is too near a kink to tell on which side it is.
     """
@@ -294,17 +294,24 @@ def adjoint(
         problem.system.quadratic(trees.multiply(scales.columns, step[0])), view.rmatvec(step[1])
     )
     top = trees.subtract(trees.multiply(scales.columns, top), rhs[0])
-    doubt = _DOUBT * trees.largest(left)
+    # A cone is in doubt by a few of its own residuals, and by the mean one that others may pass on.
+    mean = jnp.sqrt(jnp.mean(trees.flat(left[1]) ** 2))
+    doubt = tuple(
+        mean + _DOUBT * (jnp.abs(v) if v.ndim == 1 else jnp.max(jnp.abs(v), axis=0, keepdims=True))
+        for v in left[1]
+    )
 
     def missed(side: Array) -> Array:
         """The adjoint's residual, with the Jacobians taken a little along its own rows."""
-        w = jax.tree.map(lambda v, along: v + side * doubt * jnp.sign(along), pair[1], rows)
+        w = jax.tree.map(
+            lambda v, far, along: v + side * far * jnp.sign(along), pair[1], doubt, rows
+        )
         spectra = view.each("spectral", w, view.each("locate", w, conditions.hints, True))
         turned = scalings.apply(tuple(spectral(lambda j: j) for spectral in spectra), rows)
         return trees.norm((top, trees.subtract(turned, step[1])))
 
     size = positive_or(trees.norm(rhs), 1.0)
-    residual, *nearby = jax.lax.map(missed, jnp.array([0, 1, -1], doubt.dtype)) / size
+    residual, *nearby = jax.lax.map(missed, jnp.array([0, 1, -1], mean.dtype)) / size
     trusted = (outcome.status == int(Status.SOLVED)) & (outcome.error <= _REFINED[size.dtype.name])
     trusted &= (residual <= _RESIDUAL) & (jnp.maximum(*nearby) <= _NEARBY)
     checked = Check(jnp.where(conditions.answered, residual, jnp.nan), trusted)

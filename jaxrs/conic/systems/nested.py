@@ -31,7 +31,7 @@ from jaxrs.conic.scalings import Rows, Scaling, Scalings
 from jaxrs.conic.systems.arrow import Arrow, Variables, along_shared, onto_shared, regularised
 from jaxrs.conic.systems.lifts import Lift
 from jaxrs.conic.systems.system import Solve
-from jaxrs_kernels import blocks, trees
+from jaxrs_kernels import blocks, loops, trees
 
 
 def _as_matrices(scaling: Scaling, shape: tuple[int, ...], dtype: jnp.dtype) -> Array:
@@ -89,7 +89,15 @@ class NestedArrow(Arrow):
         rules = _combine(blocks.transpose(self.piece_rules)[..., None], pieces)
         rules += _combine(blocks.transpose(self.tie_rules), ties[:, :, None])
         totals = self._unstack(blocks.summed(rows, -1)[..., None])[0][..., 0]
-        linked = jnp.tensordot(self.piece_links, totals, ((0, 1), (0, 1)))
+        linked = loops.by_platform(
+            self.piece_links,
+            totals,
+            cpu=lambda links, totals: jnp.tensordot(links, totals, ((0, 1), (0, 1))),
+            # XLA's GPU compiler finds no tiling for that product when only the links are batched.
+            accelerator=lambda links, totals: jnp.sum(
+                links[..., None] * totals[:, :, None], (0, 1)
+            ),
+        )
         shared = jnp.tensordot(linked, self.links, 2) + onto_shared(self.tie_shared, ties)
         own = blocks.dot(self.tie_own.reshape(-1, 1), ties.reshape(-1, ties.shape[-1]))
         return Variables(shared, own[None], rules)
