@@ -71,10 +71,9 @@ class _Conditions:
         feasibility = trees.subtract(trees.subtract(y, w), view.room(x))
         return (stationarity, feasibility), view.unscale(x, w, y)
 
-    def operators(self, transposed: bool) -> tuple[Linear, Linear]:
+    def operators(self, transposed: bool, epsilon: Array | float) -> tuple[Linear, Linear]:
         """`K` and `K_ε⁻¹`, or their transposes."""
         view, columns, system = self.view, self.scales.columns, self.fixed.system
-        epsilon = system.regularisation if self.tolerance.dtype == jnp.float64 else 1e-2
         spectra = view.each("spectral", self.w, self.hints)
 
         def of_jacobian(f: Callable[[Array], Array]) -> Scalings:
@@ -133,8 +132,30 @@ class _Conditions:
         )
 
     def _solve(self, rhs: Pair, transposed: bool) -> Pair:
-        exact, inverse = self.operators(transposed)
-        flat, unravel = ravel_pytree(trees.keep(self.answered, rhs))
+        """With each `ε` in turn until one leaves a small residual, or else with the best."""
+        rhs, dtype = trees.keep(self.answered, rhs), self.tolerance.dtype
+        ladder = self.fixed.system.regularisations if dtype == jnp.float64 else (1e-2,)
+        if len(ladder) == 1:
+            return self._iterate(rhs, *self.operators(transposed, ladder[0]))
+
+        def attempt(state: tuple[Array, Pair, Array]) -> tuple[Array, Pair, Array]:
+            rung, best, least = state
+            exact, inverse = self.operators(transposed, jnp.asarray(ladder)[rung])
+            found = self._iterate(rhs, exact, inverse)
+            left = trees.norm(trees.subtract(exact(found), rhs))
+            # Where `K` is singular, every `ε` leaves about the same, and the first is kept.
+            better = (left < 0.5 * least) | ~jnp.isfinite(least)
+            return rung + 1, *trees.where(better, (found, left), (best, least))
+
+        def unmet(state: tuple[Array, Pair, Array]) -> Array:
+            rung, _, least = state
+            return (rung < len(ladder)) & self.answered & ~(least <= _RESIDUAL * trees.norm(rhs))
+
+        start = jnp.asarray(0), trees.zeros_like(rhs), jnp.full((), jnp.inf, dtype)
+        return loops.while_loop(unmet, attempt, start)[1]
+
+    def _iterate(self, rhs: Pair, exact: Linear, inverse: Linear) -> Pair:
+        flat, unravel = ravel_pytree(rhs)
 
         def twice(v: Array, is_rhs: Array) -> Array:
             """`G² v`, or `G K_ε⁻¹ v`."""

@@ -5,7 +5,8 @@ import jax
 import numpy as np
 import pytest
 
-from tests.support import close
+from jaxrs.cli import market
+from tests.support import close, near
 
 cp = pytest.importorskip("cvxpy")
 front = pytest.importorskip("jaxrs.cvxpy")
@@ -174,3 +175,17 @@ def test_interface_solves_a_batch_at_once():
         *((m @ points.T).T for m in maps), None, {"eps": 1e-8}, False
     )
     close(found[0][:, context.var_recover[0].primal], np.maximum(A_VALUE, 0), atol=1e-6)
+
+
+def test_the_derivative_of_the_papers_portfolio_as_it_would_be_typed(optimised):
+    """Its rule coefficients are not unique, and its sparse factors lose many digits."""
+    formulations, tau = pytest.importorskip("bench.formulations"), cp.Parameter()
+    problem, x = formulations.portfolio(market.draw(100, 0), 2.0, 1.0, -0.8, 0.5, tau)
+    sides = []
+    for step in (-1e-4, 1e-4):
+        tau.value = -0.11 + step
+        problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        sides.append(x.value)
+    layer = front.Layer(problem, [tau], [x])
+    slope = jax.jvp(lambda target: layer(target)[0], (-0.11,), (1.0,))[1]
+    near(slope, (sides[1] - sides[0]) / 2e-4, 1e-2)

@@ -34,8 +34,9 @@ class General(System):
         return super().metric_range if self.fits else 30.0
 
     @property
-    def regularisation(self) -> float:
-        return 1e-5 if self.fits else 1e-2
+    def regularisations(self) -> tuple[float, ...]:
+        # The least needs the fewest steps, but a stiff program's factors lose too many digits to it.
+        return (1e-5, 3e-4, 1e-2) if self.fits else (1e-2,)
 
     def matvec(self, x: Array) -> Rows:
         return self.layout.split(self.A @ x)

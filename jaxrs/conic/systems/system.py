@@ -53,6 +53,6 @@ class System(eqx.Module):
         return 1.0
 
     @property
-    def regularisation(self) -> float:
-        """The `ε` of the derivative's preconditioner, whose weights run from `ε` to `1/ε`."""
-        return 1e-3
+    def regularisations(self) -> tuple[float, ...]:
+        """The `ε` to try in the derivative's preconditioner, whose weights run from `ε` to `1/ε`."""
+        return (1e-3,)
