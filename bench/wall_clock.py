@@ -78,13 +78,18 @@ def main(data: Path | None) -> None:
             printed, ours = _run(store, "-m", "jaxrs", "demo", "--json", "--seed", seed)
             assert json.loads(printed)["status"] == "SOLVED"
             _report(f"jaxrs demo, {name}", ours, theirs)
+    _beside_earlier(os.environ.get("JAXRS_EARLIER"))
+
+
+def _beside_earlier(earlier: str | None) -> None:
     for name, call in _FIRST_CALLS.items():
         value, ours = _run("", "-c", _OPENING + call, 0, 100)
-        if not (earlier := os.environ.get("JAXRS_EARLIER")):
+        if not earlier:
             print(f"first call of {name}: {ours:.1f} s")
             continue
         expected, theirs = _run("", "-c", _OPENING + call, 0, 100, checkout=earlier)
-        assert common.right(float(value), float(expected))
+        # Derivatives are good to fewer digits than values.
+        assert math.isclose(float(value), float(expected), rel_tol=1e-3), (value, expected)
         _report(f"first call of {name}", ours, theirs, "earlier")
     for name, solve in _COMPILED.items() if earlier else ():
         code = _OPENING + _REPEATED.format(solve)

@@ -145,7 +145,7 @@ class _Conditions:
             left = trees.norm(trees.subtract(exact(found), rhs))
             # Where `K` is singular, every `ε` leaves about the same, and the first is kept.
             better = (left < 0.5 * least) | ~jnp.isfinite(least)
-            return rung + 1, *trees.where(better, (found, left), (best, least))
+            return rung + 1, trees.where(better, found, best), jnp.where(better, left, least)
 
         def unmet(state: tuple[Array, Pair, Array]) -> Array:
             rung, _, least = state
