@@ -252,7 +252,7 @@ class Custom(Loss):
 
     Arrays that `f` closes over are found when the loss is used, and can be differentiated.
 
-    Args:
+    Attributes:
         f: The function. It returns a scalar, and JAX must be able to differentiate it twice.
     """
 

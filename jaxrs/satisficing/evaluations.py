@@ -271,7 +271,7 @@ class Composite(Dualisable):
 class MaxAffine(Dualisable):
     """`max(pieces(x, z))`. The affine rule is exact for it.
 
-    Args:
+    Attributes:
         pieces: A JAX function of `(x, z)`, affine in each, that returns a vector.
     """
 
@@ -304,7 +304,7 @@ class MaxAffine(Dualisable):
 class QuadraticForm(Evaluation):
     """`‖residual(x, z)‖² + linear(x, z)`. With `SquaredL2` it has an exact semidefinite form.
 
-    Args:
+    Attributes:
         residual: A JAX function of `(x, z)`, affine in each, that returns a vector.
         linear: Another, that returns one number; by default zero.
     """

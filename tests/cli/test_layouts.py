@@ -267,6 +267,13 @@ def test_doubt_is_refused_by_name(read, content, flags, named):
     assert table is None and named in message
 
 
+def test_a_first_row_with_no_number_is_no_header(read):
+    rows = [f"2024-01-{day},{name},{day}" for name in "AB" for day in (15, 16, 17, 18)]
+    table, notes = read("\n".join(["Date,Ticker,Close", "2024-01-12,A,about 9", *rows]), "--prices")
+    close(table["A"], [1 / 15, 1 / 16, 1 / 17], atol=1e-11)
+    assert "assets in Ticker" in notes and "lines 2." in notes
+
+
 def test_rates_and_benchmarks_are_pointed_out(read):
     notes = read("d,A,Mkt-RF,RF\n2023,-2,1,0.1\n2024,3,-1,0.1", "--percent")[1]
     assert "RF looks like a risk-free rate" in notes and "Mkt-RF looks like a benchmark" in notes

@@ -239,10 +239,12 @@ def _take_header(above: _Lines, row: list[str], first: bool) -> list[str] | None
     if not fitting:
         return None
 
-    def merit(i: int) -> tuple[bool, int]:
-        # A row of units may follow the header, and repeats itself where names do not.
+    def merit(i: int) -> tuple[bool, bool, int]:
+        # A row with a date and no number may follow the header. So may a row of units, which
+        # repeats itself where names do not.
         names = above[i][1]
-        return all(names[j] for j in filled if j), len(set(names[1:width]) - {""})
+        complete = all(names[j] for j in filled if j)
+        return complete, not dates.is_spelled(names[0]), len(set(names[1:width]) - {""})
 
     place = max(reversed(fitting), key=merit)
     header = above[place][1]
@@ -278,6 +280,11 @@ def find(source: Source) -> list[Table]:
             if not found or (header is not None and (header != found[-1].header or above)):
                 title = " ".join(filter(None, above[-1][1])) if above else source.name
                 found.append(Table(title, header, heading, delimiter, source.typed))
+                found[-1].remarks += [
+                    n
+                    for n, names in before[len(above) + 1 :]
+                    if header and dates.is_spelled(names[0])
+                ]
             else:
                 found[-1].remarks += passed
             above = []
