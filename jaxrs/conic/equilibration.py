@@ -85,7 +85,8 @@ def _geometric(problem: Problem, system: General, diagonal: Array) -> tuple[Arra
             rhs,
             at,
             tol=jnp.finfo(columns.dtype).eps ** 0.5,
-            atol=1e-2,
+            # JAX 0.12 mistypes a constant here inside `shard_map`.
+            atol=loops.varying(jnp.asarray(1e-2, columns.dtype)),
             maxiter=_FIT_STEPS,
             M=lambda v: jax.tree.map(lambda p, count: p / positive_or(count, 1.0), v, counts),
         )[0]

@@ -37,7 +37,8 @@ def project(cone: Cone, v: ArrayLike) -> Array:
 @jax.jit
 def _project(layout: Layout, v: Array) -> Array:
     # A power of two, so that rescaling is exact; it keeps squares from overflowing.
-    size = jnp.ldexp(1.0, jnp.frexp(jnp.max(jnp.abs(jax.lax.stop_gradient(v))))[1]).astype(v.dtype)
+    largest = jnp.max(jnp.abs(jax.lax.stop_gradient(v)))
+    size = jnp.ldexp(jnp.ones_like(largest), jnp.frexp(largest)[1])
     (group,), (w,) = layout.groups(v.dtype), layout.split(-v / size)
     metric = group.metric(jnp.ones_like(w))
     fixed, at = jax.lax.stop_gradient((group, w))
