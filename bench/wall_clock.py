@@ -24,9 +24,10 @@ model = jaxrs.models.portfolio(returns, 2.0, jaxrs.Budgeted(3))
 _SCRIPT = _OPENING + "print(jaxrs.satisfice(model, jaxrs.empirical(model).value + 0.01).k)"
 _SCRIPT_RUNS = {"empty store": (0, 100), "other data": (1, 100), "101 samples": (2, 101)}
 _ROUNDS = 3  # of the script, whose medians are reported
+# Each with how closely two releases must agree. Derivatives are good to fewer digits than values.
 _FIRST_CALLS = {
-    "the gradient of x": "print(jax.grad(lambda t: jaxrs.satisfice(model, t).x[0])(-0.08))",
-    "a call under jit": "print(jax.jit(jaxrs.satisfice)(model, -0.08).k)",
+    "the gradient of x": ("print(jax.grad(lambda t: jaxrs.satisfice(model, t).x[0])(-0.08))", 1e-3),
+    "a call under jit": ("print(jax.jit(jaxrs.satisfice)(model, -0.08).k)", common.ACCURACY),
 }
 
 
@@ -82,14 +83,13 @@ def main(data: Path | None) -> None:
 
 
 def _beside_earlier(earlier: str | None) -> None:
-    for name, call in _FIRST_CALLS.items():
+    for name, (call, accuracy) in _FIRST_CALLS.items():
         value, ours = _run("", "-c", _OPENING + call, 0, 100)
         if not earlier:
             print(f"first call of {name}: {ours:.1f} s")
             continue
         expected, theirs = _run("", "-c", _OPENING + call, 0, 100, checkout=earlier)
-        # Derivatives are good to fewer digits than values.
-        assert math.isclose(float(value), float(expected), rel_tol=1e-3), (value, expected)
+        assert math.isclose(float(value), float(expected), rel_tol=accuracy), (value, expected)
         _report(f"first call of {name}", ours, theirs, "earlier")
     for name, solve in _COMPILED.items() if earlier else ():
         code = _OPENING + _REPEATED.format(solve)
