@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxrs.conic.problem import Problem, Scales
 from jaxrs.conic.systems.general import General
-from jaxrs_kernels import loops, trees
+from jaxrs_kernels import krylov, loops, trees
 from jaxrs_kernels.blocks import positive_or
 
 _FITS, _FIT_STEPS, _RUIZ_PASSES = 3, 40, 10
@@ -80,16 +80,15 @@ def _geometric(problem: Problem, system: General, diagonal: Array) -> tuple[Arra
         totals = sizes @ jnp.ones_like(columns), sizes.T @ jnp.ones_like(least)
         rhs = trees.scale(-1.0, gathered(*totals, *trees.multiply(weights, logs)))
         counts = gathered(in_row, in_column + 2 * weights[2], *weights)
-        return jax.scipy.sparse.linalg.cg(
+        return krylov.conjugate_gradients(
             normal,
+            lambda v: jax.tree.map(lambda p, count: p / positive_or(count, 1.0), v, counts),
             rhs,
             at,
-            tol=jnp.finfo(columns.dtype).eps ** 0.5,
-            # JAX 0.12 mistypes a constant here inside `shard_map`.
-            atol=loops.varying(jnp.asarray(1e-2, columns.dtype)),
-            maxiter=_FIT_STEPS,
-            M=lambda v: jax.tree.map(lambda p, count: p / positive_or(count, 1.0), v, counts),
-        )[0]
+            rtol=float(jnp.finfo(columns.dtype).eps) ** 0.5,
+            atol=1e-2,
+            steps=_FIT_STEPS,
+        )
 
     start = trees.zeros_like(_Logs(*vectors[:2], jnp.sum(problem.c)))
     found = loops.fori_loop(0, _FITS, fit, start)

@@ -14,6 +14,24 @@ from jaxrs_kernels.trees import Tree
 _LEAST_GAIN = 0.7
 
 
+def conjugate_gradients(
+    operator: Callable[[Tree], Tree],
+    preconditioner: Callable[[Tree], Tree],
+    rhs: Tree,
+    start: Tree | None = None,
+    *,
+    rtol: float,
+    atol: float = 0.0,
+    steps: int,
+) -> Tree:
+    """JAX's method for a positive definite system, in a form that also runs inside `shard_map`."""
+    # There, JAX 0.12 mistypes a constant `atol`, even its own default.
+    floor = loops.varying(jnp.asarray(atol, jax.tree.leaves(rhs)[0].dtype))
+    return jax.scipy.sparse.linalg.cg(
+        operator, rhs, start, tol=rtol, atol=floor, maxiter=steps, M=preconditioner
+    )[0]
+
+
 class _Krylov(NamedTuple):
     x: Array
     rhs: Array

@@ -9,7 +9,7 @@ from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.systems.matrices import Dense, Matrix
 from jaxrs.conic.systems.system import Solve, System, diagonal_share
-from jaxrs_kernels import blocks, loops
+from jaxrs_kernels import blocks, krylov
 
 # The most variables for which the n × n normal matrix is formed: 200 MB in float64.
 CHOLESKY_LIMIT = 5000
@@ -96,11 +96,6 @@ class General(System):
         def operator(x: Array) -> Array:
             return self.quadratic(x) + shift * x + self._weighted(roots, x)
 
-        def solve(rhs: Array) -> Array:
-            # JAX 0.12 mistypes the default inside `shard_map`.
-            atol = loops.varying(jnp.zeros((), rhs.dtype))
-            return jax.scipy.sparse.linalg.cg(
-                operator, rhs, tol=1e-3, atol=atol, maxiter=500, M=lambda r: r / diagonal
-            )[0]
-
-        return solve
+        return lambda rhs: krylov.conjugate_gradients(
+            operator, lambda r: r / diagonal, rhs, rtol=1e-3, steps=500
+        )
