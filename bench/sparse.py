@@ -61,6 +61,20 @@ def measure(family: str, size: int) -> str:
     )
 
 
+def _compare_slopes(layer: Layer, model: jaxrs.Model, case: dict[str, Any]) -> None:
+    typed = jax.jvp(lambda tau: layer(tau)[0], (case["tau"],), (1.0,))[1]
+    built = jax.jvp(lambda tau: jaxrs.satisfice(model, tau).x, (case["tau"],), (1.0,))[1]
+    from_differences, from_model = (
+        np.linalg.norm(typed - np.array(other)) / np.linalg.norm(other)
+        for other in (case["dx_dtau"], built)
+    )
+    print(
+        f"  dx/dτ, a = {case['a']}: {from_differences:.1e} from central differences, "
+        f"{from_model:.1e} from the model's",
+        flush=True,
+    )
+
+
 def _typed(samples: Any, lo: float, hi: float, cases: list[dict[str, Any]]) -> None:
     rows = []
     for number, case in enumerate(cases):
@@ -72,32 +86,22 @@ def _typed(samples: Any, lo: float, hi: float, cases: list[dict[str, Any]]) -> N
             problem.solver_stats.solve_time,
         ]
         standard = peers.standard(problem)
-        clarabel, error = peers.by_clarabel(standard), np.nan
+        clarabel = peers.by_clarabel(standard)
         if "dx_dtau" in case:
-            layer = Layer(problem, [target], [x])
-            slope = jax.jvp(lambda tau, layer=layer: layer(tau)[0], (case["tau"],), (1.0,))[1]
-            error = np.linalg.norm(slope - np.array(case["dx_dtau"])) / np.linalg.norm(
-                case["dx_dtau"]
-            )
-        rows.append(
-            [*row, clarabel.seconds, common.right(clarabel.value, case["k"]), case["a"], error]
-        )
+            model = common.model_of(samples, case["a"], case["gamma"], lo, hi)
+            _compare_slopes(Layer(problem, [target], [x]), model, case)
+        rows.append([*row, clarabel.seconds, common.right(clarabel.value, case["k"])])
         if number % 8 == 0:
             scs = peers.by_scs(standard, seconds=_SCS_SECONDS / 4)
             print(
                 f"  SCS, a = {case['a']}: {scs.seconds:.1f} s, k off by {abs(scs.value / case['k'] - 1):.0e}",
                 flush=True,
             )
-    right, ours, theirs, confirmed, a, errors = np.array(rows, float).T
+    right, ours, theirs, confirmed = np.array(rows, float).T
     print(
         f"the typed portfolio: {right.sum():.0f} of {len(rows)} right, median {np.median(ours):.2f} s; "
         f"Clarabel {confirmed.sum():.0f} right, median {np.median(theirs):.2f} s"
     )
-    for aversion in np.unique(a):
-        print(
-            f"  errors in dx/dτ at a = {aversion:g}: {errors[(a == aversion) & ~np.isnan(errors)].round(4)}",
-            flush=True,
-        )
 
 
 def main(data: Path | None) -> None:

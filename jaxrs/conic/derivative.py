@@ -7,7 +7,8 @@ In a fixed metric, with `w = ŷ - ŝ` and `ŷ = Π*(w)`, a solution satisfies
 Moving `J`'s eigenvalues off 0 and 1 by `ε` gives a matrix `K_ε` that the method's own linear system
 can factorise, with weights `W = (J + ε(I - J))(I - J + εJ)⁻¹`. With `G = K_ε⁻¹K`, a Krylov method solves
 `G² d = G K_ε⁻¹ r`. Where `K` is regular that is `K d = r`. Where it is singular, `G` removes the
-part of `r` that no step can answer, so `d` stays bounded.
+part of `r` that no step can answer, so `d` stays bounded. Where the factors of `K_ε` have lost too
+many digits, `K_ε⁻¹` is applied with iterative refinement.
 """
 
 import functools
@@ -27,6 +28,7 @@ from jaxrs.conic.lanes import in_lanes
 from jaxrs.conic.problem import Pair, Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.status import Status, has_answer
+from jaxrs.conic.systems.system import Regularisation
 from jaxrs.context import in_context, on_auto_axes
 from jaxrs.records import replace
 from jaxrs_kernels import krylov, loops, trees
@@ -37,6 +39,7 @@ Linear = Callable[[Pair], Pair]
 
 _METRIC_POWER = 0.25  # the weights W stiffen the metric again, so it starts out mild
 _MEMORY, _CYCLES = 20, 5  # of the Krylov method
+_IN_FLOAT32 = (Regularisation(1e-2),)  # which has too few digits for a smaller ε
 # For a derivative to be trusted: the error that the refined point must reach, the most that the
 # linear solve may leave, and the most that it may leave at points this many residuals away.
 _REFINED = {"float64": 1e-6, "float32": 1e-4}
@@ -71,8 +74,10 @@ class _Conditions:
         feasibility = trees.subtract(trees.subtract(y, w), view.room(x))
         return (stationarity, feasibility), view.unscale(x, w, y)
 
-    def operators(self, transposed: bool, epsilon: Array | float) -> tuple[Linear, Linear]:
-        """`K` and `K_ε⁻¹`, or their transposes."""
+    def operators(
+        self, transposed: bool, epsilon: Array | float, solves: Array | int
+    ) -> tuple[Linear, Linear]:
+        """`K` and `K_ε⁻¹`, or their transposes. The arguments are those of a `Regularisation`."""
         view, columns, system = self.view, self.scales.columns, self.fixed.system
         spectra = view.each("spectral", self.w, self.hints)
 
@@ -94,7 +99,7 @@ class _Conditions:
         resolvent = of_jacobian(lambda j: 1 / slack(j))
         before, after = (resolvent, weights) if transposed else (weights, resolvent)
 
-        def exact(d: Pair) -> Pair:
+        def product(jacobian: Scalings, d: Pair) -> Pair:
             x, w = trees.multiply(columns, d[0]), d[1]
             rows = trees.add(view.matvec(x), w) if transposed else w
             turned = each_once(scalings.apply(jacobian, each_once(rows)))
@@ -109,7 +114,20 @@ class _Conditions:
             w = trees.subtract(w, scalings.apply(resolvent, rhs[1]))
             return jax.tree.map(jnp.divide, x, columns), w
 
-        return exact, inverse
+        exact = functools.partial(product, jacobian)
+        if isinstance(solves, int) and solves == 1:
+            return exact, inverse
+        moved = of_jacobian(lambda j: slack(1 - j))
+
+        def refined(rhs: Pair) -> Pair:
+            def correct(_: Array, state: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
+                d = trees.add(state[0], inverse(state[1]))
+                diagonal = trees.scale(epsilon**2, d[0]), trees.scale(-epsilon, d[1])
+                return d, trees.subtract(rhs, trees.add(product(moved, d), diagonal))
+
+            return loops.fori_loop(0, solves, correct, (trees.zeros_like(rhs), rhs))[0]
+
+        return exact, refined
 
     @in_context
     def solve(self, rhs: Pair, transposed: bool) -> Pair:
@@ -132,15 +150,16 @@ class _Conditions:
         )
 
     def _solve(self, rhs: Pair, transposed: bool) -> Pair:
-        """With each `ε` in turn until one leaves a small residual, or else with the best."""
+        """With each regularisation in turn until one leaves a small residual, or else with the best."""
         rhs, dtype = trees.keep(self.answered, rhs), self.tolerance.dtype
-        ladder = self.fixed.system.regularisations if dtype == jnp.float64 else (1e-2,)
+        ladder = self.fixed.system.regularisations if dtype == jnp.float64 else _IN_FLOAT32
         if len(ladder) == 1:
-            return self._iterate(rhs, *self.operators(transposed, ladder[0]))
+            return self._iterate(rhs, *self.operators(transposed, *ladder[0]))
 
         def attempt(state: tuple[Array, Pair, Array]) -> tuple[Array, Pair, Array]:
             rung, best, least = state
-            exact, inverse = self.operators(transposed, jnp.asarray(ladder)[rung])
+            epsilon, solves = (jnp.asarray(field)[rung] for field in zip(*ladder, strict=True))
+            exact, inverse = self.operators(transposed, epsilon, solves)
             found = self._iterate(rhs, exact, inverse)
             left = trees.norm(trees.subtract(exact(found), rhs))
             # Where `K` is singular, every `ε` leaves about the same, and the first is kept.

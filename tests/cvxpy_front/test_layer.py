@@ -189,3 +189,20 @@ def test_the_derivative_of_the_papers_portfolio_as_it_would_be_typed(optimised):
     layer = front.Layer(problem, [tau], [x])
     slope = jax.jvp(lambda target: layer(target)[0], (-0.11,), (1.0,))[1]
     near(slope, (sides[1] - sides[0]) / 2e-4, 1e-2)
+
+
+def test_the_derivative_of_a_stiff_typed_portfolio(optimised):
+    """Its weights move along directions of little curvature, which a mild preconditioner misses."""
+    formulations, returns = pytest.importorskip("bench.formulations"), market.draw(100, 0)
+    posed, tau = (returns, 6.0, 8.0, returns.min() - 0.1, returns.max() + 0.1), cp.Parameter()
+    lean, weights = formulations.portfolio(*posed, tau, lean=True)
+    sides = []
+    for step in (-2e-4, 2e-4):
+        tau.value = -0.0768 + step
+        lean.solve(solver="CLARABEL", max_step_fraction=0.9)
+        sides.append(weights.value)
+    problem, x = formulations.portfolio(*posed, tau)
+    layer = front.Layer(problem, [tau], [x])
+    slope = jax.jvp(lambda target: layer(target)[0], (-0.0768,), (1.0,))[1]
+    near(slope, (sides[1] - sides[0]) / 4e-4, 5e-2)  # Clarabel's differences are good to 2% here
+    close(jax.grad(lambda target: layer(target)[0][-1])(-0.0768), slope[-1], rtol=1e-3)

@@ -8,7 +8,7 @@ from jaxrs.conic import scalings
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.systems.matrices import Dense, Matrix
-from jaxrs.conic.systems.system import Solve, System, diagonal_share
+from jaxrs.conic.systems.system import Regularisation, Solve, System, diagonal_share
 from jaxrs_kernels import blocks, krylov
 
 # The most variables for which the n × n normal matrix is formed: 200 MB in float64.
@@ -34,9 +34,14 @@ class General(System):
         return super().metric_range if self.fits else 30.0
 
     @property
-    def regularisations(self) -> tuple[float, ...]:
-        # The least needs the fewest steps, but a stiff program's factors lose too many digits to it.
-        return (1e-5, 3e-4, 1e-2) if self.fits else (1e-2,)
+    def regularisations(self) -> tuple[Regularisation, ...]:
+        # Only a small ε resolves the directions of little curvature, but a stiff program's factors
+        # lose most of their digits to it. Refinement wins back about one digit for each solve.
+        # A larger ε is the last resort, for factors so poor that refinement diverges.
+        mild = Regularisation(1e-2)
+        if not self.fits:
+            return (mild,)
+        return Regularisation(1e-5), Regularisation(1e-5, solves=12), Regularisation(3e-4), mild
 
     def matvec(self, x: Array) -> Rows:
         return self.layout.split(self.A @ x)

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 from jax import Array
@@ -19,6 +20,13 @@ _DIAGONAL_SHARE = {"float64": 1e-15, "float32": 1e-6}
 
 def diagonal_share(like: Array) -> float:
     return _DIAGONAL_SHARE[like.dtype.name]
+
+
+class Regularisation(NamedTuple):
+    """One form of the derivative's preconditioner."""
+
+    epsilon: float  # its weights run from this to its reciprocal
+    solves: int = 1  # each after the first is a step of iterative refinement
 
 
 class System(eqx.Module):
@@ -53,6 +61,6 @@ class System(eqx.Module):
         return 1.0
 
     @property
-    def regularisations(self) -> tuple[float, ...]:
-        """The `ε` to try in the derivative's preconditioner, whose weights run from `ε` to `1/ε`."""
-        return (1e-3,)
+    def regularisations(self) -> tuple[Regularisation, ...]:
+        """The derivative's preconditioners, in the order in which to try them."""
+        return (Regularisation(1e-3),)
