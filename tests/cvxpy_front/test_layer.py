@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxrs.cli import market
-from tests.support import close, near
+from tests.support import central_difference, close, near
 
 cp = pytest.importorskip("cvxpy")
 front = pytest.importorskip("jaxrs.cvxpy")
@@ -177,18 +177,25 @@ def test_interface_solves_a_batch_at_once():
     close(found[0][:, context.var_recover[0].primal], np.maximum(A_VALUE, 0), atol=1e-6)
 
 
+def clarabel_slope(problem, x, tau, at, step, **settings):
+    def solution(target):
+        tau.value = target
+        problem.solve(solver="CLARABEL", **settings)
+        return x.value
+
+    return central_difference(solution, at, 1.0, step)
+
+
 def test_the_derivative_of_the_papers_portfolio_as_it_would_be_typed(optimised):
     """Its rule coefficients are not unique, and its sparse factors lose many digits."""
     formulations, tau = pytest.importorskip("bench.formulations"), cp.Parameter()
     problem, x = formulations.portfolio(market.draw(100, 0), 2.0, 1.0, -0.8, 0.5, tau)
-    sides = []
-    for step in (-1e-4, 1e-4):
-        tau.value = -0.11 + step
-        problem.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
-        sides.append(x.value)
+    expected = clarabel_slope(
+        problem, x, tau, -0.11, 1e-4, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11
+    )
     layer = front.Layer(problem, [tau], [x])
     slope = jax.jvp(lambda target: layer(target)[0], (-0.11,), (1.0,))[1]
-    near(slope, (sides[1] - sides[0]) / 2e-4, 1e-2)
+    near(slope, expected, 1e-2)
 
 
 def test_the_derivative_of_a_stiff_typed_portfolio(optimised):
@@ -196,13 +203,9 @@ def test_the_derivative_of_a_stiff_typed_portfolio(optimised):
     formulations, returns = pytest.importorskip("bench.formulations"), market.draw(100, 0)
     posed, tau = (returns, 6.0, 8.0, returns.min() - 0.1, returns.max() + 0.1), cp.Parameter()
     lean, weights = formulations.portfolio(*posed, tau, lean=True)
-    sides = []
-    for step in (-2e-4, 2e-4):
-        tau.value = -0.0768 + step
-        lean.solve(solver="CLARABEL", max_step_fraction=0.9)
-        sides.append(weights.value)
+    expected = clarabel_slope(lean, weights, tau, -0.0768, 2e-4, max_step_fraction=0.9)
     problem, x = formulations.portfolio(*posed, tau)
     layer = front.Layer(problem, [tau], [x])
     slope = jax.jvp(lambda target: layer(target)[0], (-0.0768,), (1.0,))[1]
-    near(slope, (sides[1] - sides[0]) / 4e-4, 5e-2)  # Clarabel's differences are good to 2% here
+    near(slope, expected, 5e-2)  # Clarabel's differences are good to 2% here
     close(jax.grad(lambda target: layer(target)[0][-1])(-0.0768), slope[-1], rtol=1e-3)
