@@ -21,9 +21,13 @@ bend, count = float(sys.argv[1]), int(sys.argv[2])
 with compilations() as compiled:
     loss = jaxrs.losses.Custom(lambda w: jax.numpy.exp(bend * w))
     evaluation = jaxrs.Composite(loss, lambda x, z: x[0] - z[0])
-    model = jaxrs.Model(evaluation, np.linspace(0, 1, count)[:, None], jaxrs.Box([1], [2]))
+    samples, box = np.linspace(0, 1, count)[:, None], jaxrs.Box([1], [2])
+    model = jaxrs.Model(evaluation, samples, box)
     if sys.argv[3] == "solve":
         value = jaxrs.empirical(model).value
+    elif sys.argv[3] == "differentiate":  # the value grows as `exp(bend shift)`
+        shifted = lambda shift: jaxrs.empirical(jaxrs.Model(evaluation, samples - shift, box)).value
+        value = jax.grad(shifted)(0.0) / bend
     else:
         value = np.mean(np.asarray(model.losses([1.0])))
 print(repr(float(value)), len(compiled))
@@ -49,6 +53,11 @@ def test_two_processes_at_once_then_a_hit_with_the_same_bits(tmp_path):
     assert first[1] + second[1] > 0 and first[0] == second[0]
     assert finish(start(tmp_path, job="solve")) == (first[0], 0)
     assert finish(start(tmp_path, count=11, job="solve"))[1] == 0  # the same bucket
+
+
+def test_a_second_process_differentiates_the_results_of_stored_code(tmp_path):
+    first, second = (finish(start(tmp_path, job="differentiate")) for _ in range(2))
+    assert second[0] == first[0] and second[1] < first[1]
 
 
 def test_other_losses_damage_and_untrusted_folders(tmp_path):

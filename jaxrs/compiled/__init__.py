@@ -90,7 +90,10 @@ def _load(parts: tuple[Any, ...]) -> Any:
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
     device = _device()
     inputs, outputs = map(jax.tree.structure, trees)
-    return serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
+    run = serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
+    # In JAX 0.12.1 an unpickled array type equals no other, since its layout is compared by identity,
+    # and derivatives then refuse the results. An array's one shard is the same buffer, typed afresh.
+    return lambda *leaves: jax.tree.map(lambda result: result.addressable_data(0), run(*leaves))
 
 
 @jax.tree_util.register_static
