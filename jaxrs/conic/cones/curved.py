@@ -77,8 +77,9 @@ class Curved(Skewed):
         u = jnp.clip(-lean / blocks.positive_or(rise, jnp.inf), self.lo, self.hi)
         value, slope, _ = self.jet(u)
         least = lean * slope + rise * (u * slope - value)
-        for end in () if self.depth is None else (self.lo, self.hi):
-            least = jnp.minimum(least, lean * self.jet(end)[1] + rise * self.depth)
+        if self.depth is not None:
+            for end in (self.lo, self.hi):
+                least = jnp.minimum(least, lean * self.jet(end)[1] + rise * self.depth)
         return constant + least
 
     def first_hint(self, rows: Array) -> Array:
