@@ -1,32 +1,46 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-all test-oldest lint docs bench figures
 
-demo: .venv/base
-	$(BIN)/jaxrs demo
+demo: $(VENV)/base
+	$(BIN)/jaxrs demo --rule exact
 
-test: .venv/dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+test: $(VENV)/dev
+	$(BIN)/python $(PYTEST) -m "not slow"
 
-lint: .venv/dev
+test-all: $(VENV)/dev
+	$(BIN)/python $(PYTEST)
+
+test-oldest: | $(BIN)/python
+	$(BIN)/python -m venv --clear $(VENV)/oldest
+	$(BIN)/python tests/oldest.py > $(VENV)/oldest/bounds.txt
+	$(VENV)/oldest/bin/python -m pip install --quiet -c $(VENV)/oldest/bounds.txt -e ".[plot,cvxpy,files,sklearn]" pytest
+	$(VENV)/oldest/bin/python -m pytest tests/test_smoke.py
+
+lint: $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: .venv/docs
+docs: $(VENV)/docs
 	$(BIN)/mkdocs build --strict
 
-bench: .venv/bench
+bench: $(VENV)/bench
 	$(BIN)/python -m bench $(ARGS)
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+figures: $(VENV)/bench
+	$(BIN)/python -m bench readme $(ARGS)
 
-.venv/base: pyproject.toml | $(BIN)/python
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-.venv/dev .venv/docs .venv/bench: pyproject.toml | $(BIN)/python
+$(VENV)/dev $(VENV)/docs $(VENV)/bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[$(@F)]"
 	touch $@

@@ -4,17 +4,22 @@ nav:
   - index.md
   - tutorial.md
   - models.md
+  - exact.md
+  - portfolios.md
   - programs.md
   - derivatives.md
   - batching.md
   - cvxpy.md
+  - learning.md
   - estimators.md
   - cli.md
+  - troubleshooting.md
   - reference.md
   - reformulation.md
   - solver.md
   - extending.md
   - benchmarks.md
+  - study.md
   - layout.md
 validation:
   anchors: warn

@@ -6,14 +6,17 @@ Each name is imported when it is first used, so that a command which needs no so
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxrs import moved
+
 if TYPE_CHECKING:
     from jaxrs import losses, models, plot
+    from jaxrs.backtesting.walk import Backtest, backtest
     from jaxrs.batching import batch, shard_samples
     from jaxrs.conic.cones.projection import project
     from jaxrs.conic.cones.specs import PSD, SOC, Exp, Nonneg, Perspective, Power, Zero
     from jaxrs.conic.program import ConeProgram
     from jaxrs.conic.solve import Solution, solve
-    from jaxrs.conic.status import Status
+    from jaxrs.runtime.status import Status
     from jaxrs.satisficing.audit import Audit, audit
     from jaxrs.satisficing.evaluations import Composite, MaxAffine, QuadraticForm
     from jaxrs.satisficing.model import Model
@@ -37,6 +40,7 @@ __all__ = [
     "PSD",
     "SOC",
     "Audit",
+    "Backtest",
     "Ball",
     "Box",
     "Budgeted",
@@ -63,6 +67,7 @@ __all__ = [
     "Tuned",
     "Zero",
     "audit",
+    "backtest",
     "batch",
     "empirical",
     "frontier",
@@ -80,12 +85,13 @@ __all__ = [
 
 _MODULES = ("losses", "models", "plot")
 _HOMES = {
+    "backtesting.walk": "Backtest backtest",
     "batching": "batch shard_samples",
     "conic.cones.projection": "project",
     "conic.cones.specs": "PSD SOC Exp Nonneg Perspective Power Zero",
     "conic.program": "ConeProgram",
     "conic.solve": "Solution solve",
-    "conic.status": "Status",
+    "runtime.status": "Status",
     "satisficing.audit": "Audit audit",
     "satisficing.evaluations": "Composite MaxAffine QuadraticForm",
     "satisficing.model": "Model",
@@ -96,6 +102,8 @@ _HOMES = {
     "satisficing.solving": "Decision empirical frontier robust satisfice worst_case",
     "tuning.tuner": "Tuned tune",
 }
+
+moved.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -6,14 +6,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrs import checks, workers
-from jaxrs.conic.results import Result
-from jaxrs.progress import bar
-from jaxrs.records import replace
+from jaxrs.runtime import checks, compiled, workers
+from jaxrs.runtime.context import device
+from jaxrs.runtime.progress import bar
+from jaxrs.runtime.records import Static, replace
+from jaxrs.runtime.results import Result
+from jaxrs.runtime.tracing import Graph, is_key
 from jaxrs.satisficing.model import Model
 from jaxrs_kernels import loops
 
@@ -28,6 +31,9 @@ def _mesh(devices: Sequence[Any] | None) -> Mesh:
 
 def _spread(array: Any, mesh: Mesh) -> Array:
     """Split along the first axis. Every process holds the whole array, and places its own part."""
+    if is_key(array):
+        bits = _spread(jax.random.key_data(array), mesh)
+        return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(array))
     host = np.asarray(array)
     sharding = NamedSharding(mesh, PartitionSpec(_AXIS))
     return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
@@ -44,18 +50,38 @@ def _without_warm_starts(results: Any) -> Any:
     return jax.tree.map(strip, results, is_leaf=lambda node: isinstance(node, Result))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _chunk(function: Callable[..., Any], mesh: Mesh | None, arguments: Any) -> Any:
+@functools.partial(compiled.stored, lasting=True)
+def _batch(graph: Static, constants: list[Any], leaves: list[Any]) -> list[Any]:
+    return jax.core.eval_jaxpr(graph.value.jaxpr, constants, *leaves)
+
+
+def _compiled(function: Callable[..., Any], mesh: Mesh | None, like: Any) -> Callable[[Any], Any]:
+    """`vmap(function)` on a chunk. It is traced on every call, so it sees what it reads now. That is
+    quick, since the trace does not enter the solvers, and the trace is the executable's name."""
+
     def members(arguments: Any) -> Any:
         return _without_warm_starts(jax.vmap(function)(*arguments))
 
-    if mesh is None:
-        return members(arguments)
-    split = PartitionSpec(_AXIS)
-    results = jax.shard_map(members, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return jax.lax.with_sharding_constraint(
-        results(arguments), NamedSharding(mesh, PartitionSpec())
+    def on_mesh(arguments: Any) -> Any:
+        assert mesh is not None
+        split, whole = PartitionSpec(_AXIS), NamedSharding(mesh, PartitionSpec())
+        shares = jax.shard_map(members, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+        return jax.lax.with_sharding_constraint(shares(arguments), whole)
+
+    place = device() if mesh is None else mesh.devices.flat[0]
+    with loops.known_platform(place.platform), compiled.opaque():
+        traced, shapes = jax.make_jaxpr(members if mesh is None else on_mesh, return_shape=True)(
+            like
+        )
+    graph, structure = Static(Graph(traced, differentiated=False)), jax.tree.structure(shapes)
+    constants = [v if is_key(v) else np.asarray(v) for v in traced.consts]
+    return lambda chunk: jax.tree.unflatten(
+        structure, _batch(graph, constants, jax.tree.leaves(chunk))
     )
+
+
+def _on_host(leaf: Any) -> Any:
+    return leaf if is_key(leaf) else np.asarray(leaf)
 
 
 def batch(
@@ -67,8 +93,8 @@ def batch(
 ) -> Any:
     """`jax.vmap(function)(*arguments)`, a chunk at a time, on every core.
 
-    It is a loop on the host, so put `jax.grad` inside `function`. Reuse the same `function` to reuse
-    its compilation.
+    It is a loop on the host, so put `jax.grad` inside `function`. Its executable is kept in the store,
+    under a name taken from what `function` computes now.
 
     Args:
         function: What to do for one member.
@@ -84,7 +110,7 @@ def batch(
     Raises:
         ValueError: If the arguments have no common leading axis. An error in a chunk is raised too.
     """
-    arguments = jax.tree.map(np.asarray, arguments)
+    arguments = jax.tree.map(_on_host, arguments)
     sizes = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(arguments)}
     if len(sizes) != 1 or 0 in sizes:
         raise ValueError(
@@ -94,7 +120,7 @@ def batch(
     size = min(checks.as_count(chunk_size, "chunk_size"), total)
     if mesh is not None:
         size = -(-size // mesh.size) * mesh.size
-    elif jax.default_backend() == "cpu":
+    elif device().platform == "cpu":
         size = min(size, -(-total // (_CHUNKS_A_CORE * workers.cores())))
 
     def chunk(start: int) -> Any:
@@ -103,13 +129,10 @@ def batch(
         taken = jax.tree.map(lambda leaf: leaf[members], arguments)
         return taken if mesh is None else jax.tree.map(lambda leaf: _spread(leaf, mesh), taken)
 
-    with loops.known_platform(
-        jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-    ):
-        compiled = _chunk.lower(function, mesh, chunk(0)).compile()
+    run = _compiled(function, mesh, chunk(0))
 
     def solved(start: int) -> Any:
-        return jax.tree.map(lambda leaf: np.array(leaf)[: total - start], compiled(chunk(start)))
+        return jax.tree.map(lambda leaf: _on_host(leaf)[: total - start], run(chunk(start)))
 
     parts, starts = [], range(0, total, size)
     # Devices take their chunks in one order, and keep every core busy by themselves.
@@ -118,7 +141,7 @@ def batch(
         for start, part in zip(starts, results, strict=True):
             parts.append(part)
             shown.update(min(size, total - start))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    return jax.tree.map(lambda *each: (jnp if is_key(each[0]) else np).concatenate(each), *parts)
 
 
 def shard_samples(model: Model, devices: Sequence[Any] | None = None) -> Model:

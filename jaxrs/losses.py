@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxrs import checks
-from jaxrs.compiled import stored
-from jaxrs.records import Readable
-from jaxrs.tracing import Traced
+from jaxrs.runtime import checks
+from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.records import Readable
+from jaxrs.runtime.tracing import Traced
 from jaxrs_kernels.blocks import positive_or
 
 __all__ = [
@@ -27,6 +27,8 @@ __all__ = [
     "Quadratic",
     "SquaredHinge",
 ]
+
+_MOST_POINTS = 4096
 
 
 def horizon(dtype: DTypeLike) -> float:
@@ -41,6 +43,7 @@ class Loss(Readable):
     _levels_off: ClassVar[tuple[bool, bool]] = (False, False)
     increasing: ClassVar[bool] = False  # whether it is known never to fall, in any argument
     asymptote: ClassVar[float] = -np.inf  # a lower bound that the loss nears but never reaches
+    least: ClassVar[Any] = -np.inf  # any known lower bound
 
     @abc.abstractmethod
     def __call__(self, w: ArrayLike) -> Array: ...
@@ -76,9 +79,24 @@ class Loss(Readable):
     def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         """The interval outside which the slope is level or past the horizon, and a unit of u."""
 
+    def spans(self, arguments: Array) -> Array:
+        """Whether the loss at all of these is the one that its cone holds, which goes on along its
+        tangents outside the span. An infinite argument is left to `has_depth`."""
+        first, last, _ = self.span(arguments.dtype)
+        arguments = jnp.where(jnp.isinf(arguments), 0.0, arguments)
+        inside = jnp.clip(arguments, first, last)
+        (value, slope, _), true = self.jet(inside), self.jet(arguments)[0]
+        rise = slope * (arguments - inside)
+        return jnp.all(true - (value + rise) <= 1e-6 * (jnp.abs(value) + jnp.abs(rise)) + 1e-12)
+
     def level_ends(self) -> tuple[Any, Any]:
         """Whether the depth stays finite as the argument falls, and as it rises."""
         return self._levels_off
+
+    @property
+    def may_be_lipschitz(self) -> bool:
+        """Whether its kind allows that, whatever its parameters."""
+        return all(self._levels_off) or isinstance(self, Custom)
 
     def has_depth(self, lo: Array, hi: Array) -> checks.Flag:
         """Whether `perspective_depth(lo, hi)` is finite, short of an overflow."""
@@ -92,6 +110,16 @@ class Loss(Readable):
         """The steepest slope of a loss whose depth is finite on the whole line."""
         dtype = jnp.result_type(float)
         return jnp.max(jnp.abs(self.jet(jnp.array(self.span(dtype)[:2], dtype))[1]))
+
+    def end_slopes(self) -> Array:
+        """How fast the loss grows as its argument rises for ever, and as it falls for ever.
+
+        It is zero where the loss does not grow, and also where it has no last slope.
+        """
+        dtype = jnp.result_type(float)
+        low, high = self.jet(jnp.array(self.span(dtype)[:2], dtype))[1]
+        level = jnp.stack(self.level_ends()[::-1])
+        return jnp.where(level, jnp.maximum(jnp.stack([high, -low]), 0.0), 0.0)
 
     def valid(self) -> checks.Flag:
         return np.True_
@@ -136,6 +164,10 @@ class Exponential(Loss):
         reach = float(np.log(horizon(dtype))) * unit
         return -reach, reach, unit
 
+    @property
+    def least(self) -> Array:  # type: ignore[override]
+        return -1 / self.a
+
     def level_ends(self) -> tuple[Any, Any]:
         return True, checks.host(self.a)[1] == 0
 
@@ -155,6 +187,8 @@ class Exponential(Loss):
 class Quadratic(Loss):
     """`w²`."""
 
+    least = 0.0
+
     def __call__(self, w: ArrayLike) -> Array:
         return jnp.square(jnp.asarray(w))
 
@@ -167,6 +201,7 @@ class SquaredHinge(Loss):
     """`max(0, w)²`."""
 
     _levels_off = (True, False)
+    least = 0.0
     increasing = True
 
     def __call__(self, w: ArrayLike) -> Array:
@@ -187,6 +222,7 @@ class Huber(Loss):
     """
 
     delta: Array
+    least = 0.0
     _levels_off = (True, True)
 
     def __init__(self, delta: ArrayLike = 1.0):
@@ -213,7 +249,7 @@ class LogExp(Loss):
 
     _levels_off = (True, True)
     increasing = True
-    asymptote = 0.0
+    asymptote = least = 0.0
 
     def __call__(self, w: ArrayLike) -> Array:
         return jnp.logaddexp(0.0, w)
@@ -280,7 +316,13 @@ class Custom(Loss):
         lo, hi = jnp.broadcast_arrays(checks.as_float(lo, "lo"), checks.as_float(hi, "hi"))
         if lo.size == 1:
             return super().perspective_depth(lo.reshape(()), hi.reshape(()))
-        ticks = np.linspace(0, 1, max(2, int(4096 ** (1 / lo.size))))
+        if 2**lo.size > _MOST_POINTS:
+            raise ValueError(
+                f"A Custom loss of {lo.size} arguments needs a grid of 2^{lo.size} points for its "
+                f"depth, and the limit is {_MOST_POINTS:,}, which is 12 arguments. Use LogSumExp, "
+                "MaxAffine or Recourse for more."
+            )
+        ticks = np.linspace(0, 1, int(_MOST_POINTS ** (1 / lo.size) + 1e-9))
         grid = np.stack(np.meshgrid(*[ticks] * lo.size), axis=-1).reshape(-1, lo.size)
         bounded = jnp.all(jnp.isfinite(hi - lo))
         points = jnp.where(bounded, lo[None] + grid * (hi - lo)[None], 0.0)

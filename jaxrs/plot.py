@@ -1,4 +1,4 @@
-"""Pictures of a frontier and of a tuning run. They need matplotlib, from the `plot` extra.
+"""Pictures of frontiers, tuning runs and back-tests. They need matplotlib, from the `plot` extra.
 
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrs.conic.status import Status
+from jaxrs.runtime.status import Status
 from jaxrs.satisficing.solving import Decision
 from jaxrs.tuning.tuner import Tuned
 
-__all__ = ["frontier", "validation", "weights"]
+__all__ = ["backtest", "frontier", "validation", "weights"]
 
 _MOST_NAMED = 10
 _NAME_WIDTH = 22  # a longer name is wrapped
@@ -83,6 +83,27 @@ def _solved(
     return order, places[order]
 
 
+def _stacked(ax: Any, places: Any, x: np.ndarray, labels: list[str]) -> None:
+    """Weights, one row for each label: stacked if none is negative, and otherwise as lines."""
+    labels, fonts = _legible(labels)
+    if (x >= 0).all():
+        if len(x) > _MOST_NAMED:
+            ranked = np.argsort(-x.sum(axis=1))
+            top, rest = ranked[: _MOST_NAMED - 1], ranked[_MOST_NAMED - 1 :]
+            x = np.vstack([x[top], x[rest].sum(axis=0)])
+            labels = [*(labels[i] for i in top), f"{len(rest)} others"]
+        drawn = ax.stackplot(places, x, edgecolor="white", linewidth=0.3)
+        ax.margins(0)
+    else:
+        drawn = ax.plot(places, x.T)
+    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False, "reverse": True}
+    # A legend passes over a label that begins with an underscore, so its texts are set afterwards.
+    legend = ax.legend(drawn, ["name"] * len(drawn), prop={"family": fonts}, **beside)
+    for text, artist, label in zip(legend.get_texts()[::-1], drawn, labels, strict=True):
+        text.set_text(label)
+        artist.set_label(label)
+
+
 def frontier(
     taus: ArrayLike, result: Decision, *, z0: ArrayLike | None = None, ax: Any = None
 ) -> Any:
@@ -133,24 +154,8 @@ def weights(
     order, places = _solved(taus, result, z0)
     x = np.asarray(result.x)[order].T
     labels = [f"x[{i}]" for i in range(len(x))] if names is None else list(names)
-    labels, fonts = _legible(labels)
     ax = _target_axis(ax, z0)
-    if (x >= 0).all():
-        if len(x) > _MOST_NAMED:
-            ranked = np.argsort(-x.sum(axis=1))
-            top, rest = ranked[: _MOST_NAMED - 1], ranked[_MOST_NAMED - 1 :]
-            x = np.vstack([x[top], x[rest].sum(axis=0)])
-            labels = [*(labels[i] for i in top), f"{len(rest)} others"]
-        drawn = ax.stackplot(places, x, edgecolor="white", linewidth=0.3)
-        ax.margins(0)
-    else:
-        drawn = ax.plot(places, x.T)
-    beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False, "reverse": True}
-    # A legend passes over a label that begins with an underscore, so its texts are set afterwards.
-    legend = ax.legend(drawn, ["name"] * len(drawn), prop={"family": fonts}, **beside)
-    for text, artist, label in zip(legend.get_texts()[::-1], drawn, labels, strict=True):
-        text.set_text(label)
-        artist.set_label(label)
+    _stacked(ax, places, x, labels)
     ax.set(ylabel="weight", title="Weights along the frontier")
     return ax
 
@@ -184,3 +189,39 @@ def validation(tuned: Tuned, *, ax: Any = None) -> Any:
     ax.set(ylabel="validation loss", title="Tuning the target")
     ax.legend(frameon=False)
     return ax
+
+
+def backtest(result: Any, *, axes: Any = None) -> Any:
+    """Each strategy's wealth and drawdown over time, and the weights that satisficing held.
+
+    Args:
+        result: What `jaxrs.backtest` returned.
+        axes: Three axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ModuleNotFoundError: If matplotlib is not installed.
+    """
+    from jaxrs.backtesting import summary
+
+    if axes is None:
+        axes = pyplot().subplots(3, 1, figsize=(10, 9), sharex=True, layout="constrained")[1]
+    returns, held = result.returns, result.weights["satisficing"]
+    dates = summary.as_dates(returns.index)
+    times = np.arange(len(returns)) if dates is None else dates
+    for name, falls in summary.drawdown(returns).items():
+        style = {"label": name, "lw": 1.8 if name == "satisficing" else 0.9}
+        axes[0].semilogy(times, (1 + returns[name]).cumprod(), **style)
+        axes[1].plot(times, -100 * falls, **style)
+    axes[0].set(ylabel="wealth, after fees", title="Back-test")
+    axes[0].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    for formatter in (axes[0].yaxis.set_major_formatter, axes[0].yaxis.set_minor_formatter):
+        formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "125" else "")
+    axes[1].set(ylabel="drawdown, %")
+    _stacked(axes[2], times, held.to_numpy().T, [str(name) for name in held])
+    axes[2].set(ylabel="weights of satisficing")
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return axes

@@ -4,14 +4,17 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+import scipy.sparse
 import scipy.special
 
 from jaxrs import losses, models
-from jaxrs.conic.status import require_solved
+from jaxrs.runtime import checks
+from jaxrs.runtime.status import require_solved
 from jaxrs.satisficing.model import Model, as_weights
 from jaxrs.satisficing.penalties import L1, L2, LInf
 from jaxrs.satisficing.solving import empirical
-from jaxrs.tuning.tuner import tune
+from jaxrs.tuning.folds import by_copies
+from jaxrs.tuning.tuner import on_folds
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -33,14 +36,17 @@ _PENALTIES: dict[str, Any] = {"l1": L1, "linf": LInf, "l2": L2}
 def _distinct(X: np.ndarray, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows `(X, y)` that have weight, and their weights.
 
-    So a repeated row is never on both sides of a fold, and whole weights equal repeats exactly.
+    So whole weights equal repeats exactly. The folds share a row's weight out again (`by_copies`).
     """
-    given = np.ones(len(X)) if sample_weight is None else np.asarray(sample_weight, float)
-    given = np.full(len(X), given) if given.ndim == 0 else given
-    as_weights(given, len(X))
-    rows, place = np.unique(np.column_stack([X, y])[given > 0], axis=0, return_inverse=True)
-    weights = np.bincount(place.ravel(), given[given > 0])
-    return rows, weights / weights.sum()
+    given = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
+    given = np.full(len(y), given) if given.ndim == 0 else given
+    as_weights(given, len(y))
+    # Standardised columns are dense whatever they were.
+    table = np.column_stack(
+        [scipy.sparse.csr_array(X).toarray() if scipy.sparse.issparse(X) else X, y]
+    )
+    rows, place = np.unique(table[given > 0], axis=0, return_inverse=True)
+    return rows, np.bincount(place.ravel(), given[given > 0])
 
 
 def _standardised(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -48,6 +54,7 @@ def _standardised(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray,
 
     A constant column becomes zero, and its deviation infinite, so that it gets no coefficient.
     """
+    weights = weights / weights.sum()
     mean = weights @ columns
     deviation = np.sqrt(weights @ (columns - mean) ** 2)
     deviation = np.where(deviation > 1e-12 * np.abs(mean), deviation, np.inf)
@@ -59,28 +66,36 @@ class _Satisficing(BaseEstimator):
     folds: int
     steps: int
     random_state: Any
+    rule: str | None = None  # also for an estimator that was pickled without one
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def _options(self, weights: np.ndarray) -> dict[str, Any]:
         if self.penalty not in _PENALTIES:
             raise ValueError(f"penalty must be one of {list(_PENALTIES)}, not {self.penalty!r}.")
-        return {"penalty": _PENALTIES[self.penalty](), "rule": "tight", "sample_weight": weights}
+        rule = self.rule or ("exact" if self.penalty == "l2" else "tight")
+        return {"penalty": _PENALTIES[self.penalty](), "rule": rule, "sample_weight": weights}
 
-    def _tuned(self, model: Model) -> tuple[np.ndarray, float, float]:
+    def _tuned(self, model: Model, counts: np.ndarray) -> tuple[np.ndarray, float, float]:
         """The decision, its target and its fragility."""
         if len(model.samples) == 1:
             plain = empirical(model)
             return np.array(plain.x), float(plain.value), np.nan
         seed = int(check_random_state(self.random_state).randint(2**31))
-        folds = min(self.folds, len(model.samples))
-        found = tune(model, folds, seed=seed, steps=self.steps, progress=False)
+        folds = min(
+            checks.as_count(self.folds, "folds", 2), int(np.maximum(np.round(counts), 1).sum())
+        )
+        found = on_folds(model, by_copies(model, counts, folds, seed), self.steps, False, {})
         require_solved(found.status, "The solve at the tuned target")
         return np.array(found.x), float(found.tau), float(found.k)
 
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return (
-            validate_data(self, X, dtype=np.float64, reset=False) @ self.coef_.T + self.intercept_
-        )
+        X = validate_data(self, X, dtype=np.float64, accept_sparse="csr", reset=False)
+        return X @ self.coef_.T + self.intercept_
 
 
 class SatisficingRegressor(RegressorMixin, _Satisficing):
@@ -90,12 +105,13 @@ class SatisficingRegressor(RegressorMixin, _Satisficing):
 
     Args:
         delta: Where the loss turns linear, in standard deviations of the target.
-        penalty: The cost of moving a sample. With "l2" samples may move anywhere, where the tight
-            rule is exact and needs no rows of its own. With "l1" or "linf" they stay within a tenth
-            beyond each column's range, and a fit takes tens of times as long.
+        penalty: The cost of moving a sample. With "l2" samples may move anywhere. With "l1" or
+            "linf" they stay within a tenth beyond each column's range, and a fit takes longer.
         folds: The number of cross-validation folds.
         steps: The most gradient steps from each starting point.
         random_state: For shuffling the folds.
+        rule: As for `Composite`. By default "exact" under "l2", where all rules agree, and "tight"
+            otherwise. "exact" is quicker under those too.
 
     Attributes:
         coef_: The coefficients, in the units of the raw columns.
@@ -112,19 +128,20 @@ class SatisficingRegressor(RegressorMixin, _Satisficing):
         folds: int = 5,
         steps: int = 4,
         random_state: Any = 0,
+        rule: str | None = None,
     ):
         self.delta, self.penalty, self.folds = delta, penalty, folds
-        self.steps, self.random_state = steps, random_state
+        self.steps, self.random_state, self.rule = steps, random_state, rule
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit on the rows of `X`, their targets `y`, and their non-negative weights."""
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        X, y = validate_data(self, X, y, dtype=np.float64, accept_sparse="csr", y_numeric=True)
         with jax.enable_x64(True):
             rows, weights = _distinct(X, y, sample_weight)
             rows, mean, deviation = _standardised(rows, weights)
             loss, options = losses.Huber(self.delta), self._options(weights)
             x, self.tau_, self.k_ = self._tuned(
-                models.regression(rows[:, :-1], rows[:, -1], loss, **options)
+                models.regression(rows[:, :-1], rows[:, -1], loss, **options), weights
             )
         x *= np.nan_to_num(deviation[-1], posinf=0.0)
         self.coef_ = x[:-1] / deviation[:-1]
@@ -148,6 +165,7 @@ class SatisficingClassifier(ClassifierMixin, _Satisficing):
         folds: The number of cross-validation folds.
         steps: The most gradient steps from each starting point.
         random_state: For shuffling the folds.
+        rule: As for `SatisficingRegressor`.
 
     Attributes:
         classes_: The labels, in order.
@@ -166,13 +184,14 @@ class SatisficingClassifier(ClassifierMixin, _Satisficing):
         folds: int = 5,
         steps: int = 4,
         random_state: Any = 0,
+        rule: str | None = None,
     ):
         self.bound, self.penalty, self.folds = bound, penalty, folds
-        self.steps, self.random_state = steps, random_state
+        self.steps, self.random_state, self.rule = steps, random_state, rule
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit on the rows of `X`, their labels `y`, and their non-negative weights."""
-        X, y = validate_data(self, X, y, dtype=np.float64)
+        X, y = validate_data(self, X, y, dtype=np.float64, accept_sparse="csr")
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         with jax.enable_x64(True):
@@ -183,7 +202,10 @@ class SatisficingClassifier(ClassifierMixin, _Satisficing):
             options = {"bound": self.bound, **self._options(weights)}
             fits = [
                 self._tuned(
-                    models.classification(features, rows[:, -1] == code, losses.LogExp(), **options)
+                    models.classification(
+                        features, rows[:, -1] == code, losses.LogExp(), **options
+                    ),
+                    weights,
                 )
                 for code in ([1] if len(self.classes_) == 2 else range(len(self.classes_)))
             ]

@@ -13,7 +13,7 @@ from tests import planted
 VARIABLES, EQUALITIES, INEQUALITIES = 10, 3, 12
 FAMILIES = ("linear", "quadratic", "conic")
 ENDINGS = ("SOLVED", "SOLVED", "INFEASIBLE", "UNBOUNDED")
-TWISTS = ("units", "noise", "far bounds", "all")
+TWISTS = ("units", "noise", "far bounds", "all", "lopsided")
 
 
 class Case(NamedTuple):
@@ -59,10 +59,26 @@ def _well_scaled(family, ending, far, random):
     return A, b, c, root.T @ root, x
 
 
+def _lopsided(rows, random):
+    """One cone's rows made 1e6 apart, by a map that keeps the cone."""
+    first, power = [-13, -10, -6, -3][random.integers(4)], random.choice([-6, 6])
+    one, two, three = range(first, first + 3)
+    if first < -6:  # the sum and the difference of a second-order cone's first rows
+        u, v = (
+            (rows[one] + rows[two]) * 10 ** (power / 2),
+            (rows[one] - rows[two]) / 10 ** (power / 2),
+        )
+        rows[one], rows[two] = (u + v) / 2, (u - v) / 2
+    else:
+        rows[one] += np.log(10.0**power) * rows[two]
+        rows[three] *= 10.0**power
+    return rows[:, :-1], rows[:, -1]
+
+
 def draw(family, seed):
     """The endings and the twists come round in turn as the seed counts up."""
     random = np.random.default_rng([FAMILIES.index(family), seed])
-    ending, twist = ENDINGS[seed % 4], TWISTS[seed // 4 % 4]
+    ending, twist = ENDINGS[seed % 4], TWISTS[seed // 4 % 5]
     far = 10 ** random.uniform(3, 10) if twist in ("far bounds", "all") else 3.0
     A, b, c, P, x = _well_scaled(family, ending, far, random)
     value, size = x @ P @ x / 2 + c @ x, x @ P @ x / 2 + np.abs(c) @ x
@@ -71,7 +87,9 @@ def draw(family, seed):
         # Noise in A could close a ray at 1e15, which would change the right answer.
         if ending != "UNBOUNDED":
             A = A + 1e-16 * random.normal(size=A.shape) * (random.random(A.shape) < random.random())
-    if twist in ("units", "all"):
+    if twist == "lopsided" and family == "conic":
+        A, b = _lopsided(np.column_stack([A, b]), random)
+    if twist in ("units", "all", "lopsided"):
         counts = [cone.rows for cone in cones_of(family)[2:]]
         counts = [1] * (len(b) - sum(counts)) + counts
         rows = np.repeat(10 ** random.uniform(-6, 6, len(counts)), counts)

@@ -16,7 +16,7 @@ import jaxrs
 SAMPLES = 16
 FAMILIES = ("seller 1", "seller 2", "seller 3", "recourse 1", "recourse 2", "recourse 3", "cvar")
 QUESTIONS = ("satisfice", "robust", "satisfice", "empirical", "too tight")
-TWISTS = ("wide", "units", "sizes", "all")
+TWISTS = ("wide", "units", "sizes", "all", "origins", "origins")
 
 
 class Plain(NamedTuple):
@@ -37,11 +37,12 @@ class Case(NamedTuple):
     expected: float  # k, or the value; infinite for a target that is out of reach
     plain: Plain
     units: tuple  # of x, of z and of the loss
+    origins: tuple  # likewise
 
 
-def program(plain, question, parameter=None, units=(1.0, 1.0, 1.0)):
-    """The linear program, for data that have been multiplied by `units`."""
-    tensor, samples, lo, hi, H, h = in_units(plain, *units)
+def program(plain, question, parameter=None, units=(1.0, 1.0, 1.0), origins=(0.0, 0.0, 0.0)):
+    """The linear program, for data that have been multiplied by `units` and then moved."""
+    tensor, samples, lo, hi, H, h = moved(in_units(plain, *units), *origins)
     x, k, bounds = cp.Variable(H.shape[1]), cp.Variable(nonneg=True), cp.Variable(len(samples))
     rows = [H @ x <= h]
     for piece in tensor:
@@ -50,7 +51,7 @@ def program(plain, question, parameter=None, units=(1.0, 1.0, 1.0)):
         if question != "empirical":
             up, down = (cp.Variable(len(lo), nonneg=True) for _ in range(2))
             # In units of the loss that they add, so that a far side leaves them of ordinary size.
-            far = np.maximum(hi, units[1]) / units[1]
+            far = np.maximum(hi - origins[1], units[1]) / units[1]
             rows += [up / far >= slopes[:-1] - k, down >= -slopes[:-1] - k]
             loss += (hi - samples) / far @ up + (samples - lo) @ down
         rows.append(loss <= bounds)
@@ -71,6 +72,17 @@ def in_units(plain, x, z, loss):
     x, z = np.broadcast_to(x, plain.H.shape[1]), np.broadcast_to(z, plain.lo.shape)
     tensor = loss * plain.tensor / np.append(x, 1)[:, None] / np.append(z, 1)
     return Plain(tensor, z * plain.samples, z * plain.lo, z * plain.hi, plain.H / x, plain.h)
+
+
+def moved(plain, x, z, loss):
+    x, z = np.broadcast_to(x, plain.H.shape[1]), np.broadcast_to(z, plain.lo.shape)
+    tensor = plain.tensor.copy()
+    tensor[:, :, -1] -= tensor[:, :, :-1] @ z
+    tensor[:, -1] -= x @ tensor[:, :-1]
+    tensor[:, -1, -1] += loss
+    return Plain(
+        tensor, plain.samples + z, plain.lo + z, plain.hi + z, plain.H, plain.h + plain.H @ x
+    )
 
 
 def _seller(products, sizes, wide, random):
@@ -98,26 +110,29 @@ def _cvar(wealth, wide, random):
     )
 
 
-def _evaluation(family, tensor, rows):
+def _evaluation(family, tensor, rows, origins):
     def pieces(x, z, tensor=tensor):
         return (x @ tensor[:, :-1] + tensor[:, -1]) @ np.eye(len(z) + 1, len(z)) @ z + (
             x @ tensor[:, :-1, -1].T + tensor[:, -1, -1]
         )
 
+    a, m, level = origins
     if not family.startswith("recourse"):
-        return jaxrs.MaxAffine(pieces)
+        return jaxrs.MaxAffine(lambda x, z: pieces(x - a, z - m) + level)
     # One variable for each product, above both of its pieces. `rows` are the rows' own units.
     n = tensor.shape[1] - 1
     own = np.eye(n + 1)[:n, :, None] + np.eye(n + 1)[:n, None, :]
     rhs = rows[:, None, None] * np.concatenate([own * tensor[0], own * tensor[-1]])
     B = rows[:, None] * np.vstack([np.eye(n)] * 2)
-    return jaxrs.Recourse(B, np.ones(n), lambda x, z: pieces(x, z, rhs))
+    return jaxrs.Recourse(
+        B, np.ones(n), lambda x, z: pieces(x - a, z - m, rhs), cost=lambda x: level + 0 * x[0]
+    )
 
 
 def draw(family, seed):
     """The questions and the twists come round in turn as the seed counts up."""
     random = np.random.default_rng([FAMILIES.index(family), seed])
-    question, twist = QUESTIONS[seed % 5], TWISTS[seed % 4]
+    question, twist = QUESTIONS[seed % 5], TWISTS[seed % 6]
     wide = 10 ** random.uniform(3, 8) if twist in ("wide", "all") else 1.0
     varied = twist in ("sizes", "all")
     if family == "cvar":
@@ -131,7 +146,7 @@ def draw(family, seed):
 
     n_x = plain.H.shape[1]
     x, z, loss, rows = np.ones(n_x), 1.0, 1.0, np.ones(2 * n_x)
-    if twist in ("units", "all"):
+    if twist in ("units", "all", "origins"):
         x, z, loss, rows = (10 ** random.uniform(-6, 6, np.shape(v)) for v in (x, z, loss, rows))
     elif varied:  # as in a large business
         x, loss = (size := 10 ** random.uniform(2, 9)) * x, size
@@ -140,8 +155,20 @@ def draw(family, seed):
     if twist == "all":
         unit = in_units(plain._replace(tensor=np.ones_like(tensor)), x, z, loss).tensor
         tensor = tensor + 1e-16 * unit * random.normal(size=tensor.shape)
-    decisions = jaxrs.Polyhedron(H, h) if family == "cvar" else jaxrs.Box(0, x * plain.h[:n_x])
-    model = jaxrs.Model(_evaluation(family, tensor, rows), samples, decisions, jaxrs.Box(lo, hi))
+    a, m, level = origins = 0 * x, 0 * lo, 0.0
+    if twist == "origins":
+        powers = random.uniform(2, 8, 3)
+        if family == "cvar":  # whose loss has a product of x and z, and so of their shifts
+            powers[:2] = 7 * random.dirichlet([1, 1])
+        a, m, level = origins = tuple(
+            0.3 * unit * 10**power * random.choice([-1, 1], np.shape(like))
+            for unit, power, like in zip((x, z, loss), powers, origins, strict=True)
+        )
+    decisions = (
+        jaxrs.Polyhedron(H, h + H @ a) if family == "cvar" else jaxrs.Box(a, a + x * plain.h[:n_x])
+    )
+    evaluation = _evaluation(family, tensor, rows, origins)
+    model = jaxrs.Model(evaluation, samples + m, decisions, jaxrs.Box(lo + m, hi + m))
 
     if question == "empirical":
         parameter, expected = (), loss * z0
@@ -149,12 +176,12 @@ def draw(family, seed):
         parameter, expected = (z * margin,), loss * optimum(plain, question, margin)
     elif question == "satisfice":
         parameter, expected = (
-            (loss * (z0 + margin),),
+            (level + loss * (z0 + margin),),
             loss / z * optimum(plain, question, z0 + margin),
         )
     else:
-        question, parameter, expected = "satisfice", (loss * (z0 - margin / 100),), np.inf
-    return Case(model, question, parameter, expected, plain, (x, z, loss))
+        question, parameter, expected = "satisfice", (level + loss * (z0 - margin / 100),), np.inf
+    return Case(model, question, parameter, expected, plain, (x, z, loss), origins)
 
 
 def judge(case, status, value):
@@ -165,6 +192,7 @@ def judge(case, status, value):
         return "right" if status == "INFEASIBLE" else "false"
     _, z, loss = case.units
     unit = loss / z if case.question == "satisfice" else loss
+    value -= 0 if case.question == "satisfice" else case.origins[2]
     close = abs(value - case.expected) <= 1e-4 * max(abs(case.expected), 1e-2 * unit)
     return "right" if status == "SOLVED" and close else "false"
 

@@ -28,6 +28,12 @@ def of_model(level):
     return found.x[0] + found.k
 
 
+def of_exact(level):
+    model = jaxrs.models.portfolio(MODEL.samples, 2.0, jaxrs.LInf(), rule="exact")
+    found = jaxrs.satisfice(model, level / 10)  # where x is unique
+    return found.x[0] + found.k
+
+
 function = globals()[sys.argv[1]]
 mesh, split = jax.make_mesh((2,), ("members",)), PartitionSpec("members")
 batch, levels = (

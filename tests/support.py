@@ -22,14 +22,20 @@ def external(name):
 
 
 def reference(name):
-    """Stored answers, which add to a test's own oracle; `None` where they are absent."""
-    path = SHARED / f"reference/{name}.json"
-    return json.loads(path.read_text()) if path.exists() else None
+    """Stored answers. The test is skipped where they are absent."""
+    return json.loads(external(f"reference/{name}.json").read_text())
 
 
 def portfolio_reference():
     """The paper's portfolios with their answers: the stored ones, or some that Clarabel solves."""
-    return reference("portfolio") or pytest.importorskip("bench.references").portfolios(6)
+    if (SHARED / "reference/portfolio.json").exists():
+        return reference("portfolio")
+    return pytest.importorskip("bench.references").portfolios(6)
+
+
+def slow(cases, but=()):
+    """Parameters that the quick tier leaves out, but for some."""
+    return [case if case in but else pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
 def close(actual, expected, rtol=0.0, atol=0.0):

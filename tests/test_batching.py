@@ -10,11 +10,12 @@ import numpy as np
 import pytest
 
 import jaxrs
-from jaxrs import workers
 from jaxrs.cli import market
+from jaxrs.runtime import workers
 from tests.support import ROOT, close, solved
 
 MODEL, TARGET = jaxrs.models.portfolio(market.draw(100, 0), 2.0, jaxrs.Budgeted(3)), -0.1
+EXACT = jaxrs.models.portfolio(market.draw(100, 0), 2.0, jaxrs.Budgeted(3), rule="exact")
 LEVELS = np.linspace(1, 2, 11)
 
 
@@ -50,7 +51,8 @@ def test_work_is_shared_and_an_error_stops_it():
     assert len(started) < 100 * workers.cores()
 
 
-@pytest.mark.parametrize("function", ["of_program", "of_model"])
+@pytest.mark.slow
+@pytest.mark.parametrize("function", ["of_program", "of_model", "of_exact"])
 def test_both_kinds_of_mesh_equal_one_device(function):
     command = [sys.executable, "-m", "tests.mesh_worker", function]
     found = json.loads(subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout)
@@ -58,6 +60,7 @@ def test_both_kinds_of_mesh_equal_one_device(function):
         close(found[way], found["one device"], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("processes", [1, 2])
 def test_sharding_gives_the_single_device_results(processes):
     with socket.socket() as probe:
@@ -80,5 +83,6 @@ def test_sharding_gives_the_single_device_results(processes):
         report = json.loads(output.splitlines()[-1])
         assert report["devices"] == 4 and report["share"] == 0.25
         close(report["k"], single.k, rtol=1e-6)
+        close(report["exact"], solved(jaxrs.satisfice(EXACT, TARGET)).k, rtol=1e-5)
         close(report["x"], single.x, atol=1e-4)
         close(report["batch"], np.outer(LEVELS, [0.5, 0.5]), rtol=1e-5)

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import runpy
 
@@ -10,22 +11,29 @@ import pytest
 
 import jaxrs
 from tests.manual import PAGES, examples
-from tests.support import ROOT, close, solved
+from tests.support import ROOT, close, slow, solved
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")])
-def test_python_examples(page, tmp_path, monkeypatch, capsys, request):
-    """A comment after a `print` gives the start of what it prints."""
-    if page in ("README.md", "derivatives.md"):  # they share the portfolio tests' compilations
-        request.getfixturevalue("optimised")
+@pytest.mark.parametrize(
+    "page", slow([page for page in PAGES if examples(page, "python")], but=["README.md"])
+)
+def test_python_examples(page, tmp_path, monkeypatch, capsys):
+    """A comment after a `print` gives the start of what that very call prints."""
     monkeypatch.chdir(tmp_path)
-    namespace = {}
+    said = {}
+
+    def record(*values, sep=" "):
+        said[inspect.currentframe().f_back.f_lineno] = sep.join(map(str, values))
+        print(*values)
+
+    namespace = {"print": record}
     for code in examples(page, "python"):
         exec(code, namespace)
         printed = capsys.readouterr().out
         assert "nan" not in printed
-        for promised in re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE):
-            assert any(line.startswith(promised) for line in printed.splitlines()), printed
+        for line, promised in enumerate(code.splitlines(), 1):
+            if found := re.match(r"print\(.*\)  # (.*)$", promised):
+                assert said[line].startswith(found[1]), printed
 
 
 def test_docstring_examples():
@@ -47,6 +55,7 @@ def example(name):
     return runpy.run_path(str(ROOT / f"examples/{name}.py"))
 
 
+@pytest.mark.slow
 def test_cvar_example():
     script = example("cvar")
     weights, z0, tau, k = script["main"]()
@@ -57,6 +66,7 @@ def test_cvar_example():
     assert np.mean(np.sort(-returns @ weights)[-6:]) <= tau + 1e-6 and k > 0
 
 
+@pytest.mark.slow
 def test_newsvendor_example():
     script = example("newsvendor")
     orders, z0, k = script["main"]()
@@ -67,6 +77,7 @@ def test_newsvendor_example():
     assert 0 < k <= price.max() * (1 + 1e-4) and np.all(orders > 0)
 
 
+@pytest.mark.slow
 def test_logistic_regression_example():
     script = example("wasserstein_logistic")
     cp, features, labels = pytest.importorskip("cvxpy"), script["FEATURES"], script["LABELS"]
@@ -76,6 +87,7 @@ def test_logistic_regression_example():
     close(script["main"]().value, cp.Problem(cp.Minimize(loss)).solve(solver="CLARABEL"), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_walk_forward_example():
     script = example("walk_forward")
     found, earned = script["main"]()
@@ -85,6 +97,13 @@ def test_walk_forward_example():
     close(earned[-1], returns[-1] @ last.x, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_training_through_a_layer_lowers_the_loss():
     before, after = example("train_through_layer")["main"](6)
     assert after < before - 0.002
+
+
+@pytest.mark.slow
+def test_learning_to_choose_three_of_ten(optimised):
+    before, after = example("choose_three")["main"]()
+    assert after < before / 4

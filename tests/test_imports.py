@@ -4,21 +4,8 @@ import re
 
 from tests.support import ROOT
 
-ORDER = [
-    "checks",
-    "records",
-    "context",
-    "workers",
-    "compiled",
-    "tracing",
-    "progress",
-    "losses",
-    "conic",
-    "satisficing",
-    "cvxpy",
-    "models",
-]
-ORDER += ["batching", "tuning", "plot", "sklearn", "cli"]
+ORDER = ["runtime", "losses", "conic", "satisficing", "cvxpy", "models", "batching", "tuning"]
+ORDER += ["backtesting", "plot", "sklearn", "cli"]
 
 
 def test_no_layer_imports_a_higher_one():
@@ -33,3 +20,10 @@ def test_no_layer_imports_a_higher_one():
 def test_the_kernels_know_nothing_of_jaxrs():
     sources = [path.read_text() for path in (ROOT / "kernels").rglob("*.py")]
     assert sources and not any(re.search(r"(from|import) jaxrs\b", text) for text in sources)
+
+
+def test_a_model_is_described_without_its_engines():
+    drivers = {"solving.py", "audit.py"}
+    for path in (ROOT / "jaxrs/satisficing").glob("*.py"):
+        uses_one = re.search(r"jaxrs\.satisficing\.(rules|exact)", path.read_text())
+        assert bool(uses_one) == (path.name in drivers), path

@@ -13,7 +13,7 @@ from tests.support import close
 pytest.importorskip("sklearn")
 from sklearn.model_selection import cross_val_score  # noqa: E402
 from sklearn.pipeline import make_pipeline  # noqa: E402
-from sklearn.preprocessing import FunctionTransformer  # noqa: E402
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder  # noqa: E402
 
 from jaxrs.sklearn import SatisficingClassifier, SatisficingRegressor  # noqa: E402
 
@@ -37,6 +37,7 @@ def test_regressor_on_raw_columns_without_float64():
     close(SatisficingRegressor(steps=0).fit(RAW, y, weights).coef_, repeated.coef_, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_classifier_with_three_named_classes_in_a_pipeline():
     labels = np.array(["low", "mid", "top"])[np.argmax(PLAIN @ [[-1, 0, 1], [-1, 1.5, -1]], axis=1)]
     pipeline = make_pipeline(FunctionTransformer(), SatisficingClassifier(steps=0))
@@ -56,3 +57,15 @@ def test_separable_classes(noise):
     X = labels[:, None] + noise * np.random.default_rng(1).normal(size=(24, 2)) * [0.5, 1]
     fitted = SatisficingClassifier(steps=0).fit(X, labels)
     assert fitted.predict_proba(X)[np.arange(24), labels].min() > 0.9
+
+
+@pytest.mark.slow
+def test_a_categorical_column_as_a_sparse_matrix():
+    levels = RANDOM.integers(0, 4, 800)
+    labels = RANDOM.random(800) < np.array([0.8, 0.1, 0.9, 0.2])[levels]
+    X = OneHotEncoder().fit_transform(levels[:, None])
+    best = np.mean(labels == (levels % 2 == 0))
+    assert SatisficingClassifier().fit(X, labels).score(X, labels) == best > 0.8
+    means = np.array([3.0, -1, 0, 2])
+    y = means[levels] + RANDOM.integers(-1, 2, 800)
+    close(SatisficingRegressor().fit(X, y).predict(np.eye(4)), means, atol=0.15)

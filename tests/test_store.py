@@ -1,15 +1,19 @@
 """The store of compiled code, through new processes where a process's memory would hide it."""
 
+import gc
 import os
+import shutil
 import subprocess
 import sys
+import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import jaxrs
-from jaxrs.compiled import folder
+from jaxrs.runtime.compiled import executables, folder
 from tests.support import ROOT, close, compilations, solved
 
 # The least mean of `exp(bend w)` for `w = x - z` and `x >= 1` is at `x = 1`.
@@ -34,8 +38,12 @@ print(repr(float(value)), len(compiled))
 """
 
 
-def start(store, bend=1.0, count=10, job="score"):
+def start(store, bend=1.0, count=10, job="score", jax_cache=None):
     environment = {**os.environ, "JAXRS_CACHE_DIR": str(store), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    if jax_cache is not None:
+        environment["JAX_ENABLE_COMPILATION_CACHE"] = "1"
+        environment["JAX_COMPILATION_CACHE_DIR"] = str(jax_cache)
+        environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     command = [sys.executable, "-c", SCRIPT, str(bend), str(count), job]
     return subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True)
 
@@ -48,6 +56,7 @@ def finish(process):
     return float(value), int(compiled)
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_then_a_hit_with_the_same_bits(tmp_path):
     first, second = map(finish, [start(tmp_path, job="solve") for _ in range(2)])
     assert first[1] + second[1] > 0 and first[0] == second[0]
@@ -55,11 +64,36 @@ def test_two_processes_at_once_then_a_hit_with_the_same_bits(tmp_path):
     assert finish(start(tmp_path, count=11, job="solve"))[1] == 0  # the same bucket
 
 
+@pytest.mark.slow
 def test_a_second_process_differentiates_the_results_of_stored_code(tmp_path):
     first, second = (finish(start(tmp_path, job="differentiate")) for _ in range(2))
     assert second[0] == first[0] and second[1] < first[1]
 
 
+@pytest.mark.slow
+def test_a_deleted_store_beside_the_cache_of_jax(tmp_path):
+    store, cache = tmp_path / "store", tmp_path / "jax"
+    finish(start(store, jax_cache=cache))
+    shutil.rmtree(store)
+    finish(start(store, jax_cache=cache))
+    assert finish(start(store, jax_cache=cache))[1] == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_many_shapes_leave_a_bounded_number_of_memory_maps(monkeypatch):
+    def maps_after(counts):
+        for count in counts:
+            close(jaxrs.models.portfolio(np.full((count, 1), 0.1), 0.0).losses([1.0]), -0.1)
+        gc.collect()
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    monkeypatch.setattr(executables, "MOST_LOADED", 4)
+    with warnings.catch_warnings(action="ignore"):
+        early = maps_after(range(1, 21))
+        assert maps_after(range(21, 201)) < early + 200
+
+
+@pytest.mark.slow
 def test_other_losses_damage_and_untrusted_folders(tmp_path):
     store = tmp_path / "new" / "store"
     cold = finish(start(store))[1]
@@ -122,3 +156,30 @@ def test_building_checking_and_reading_compile_nothing_and_questions_share_one_e
         assert jaxrs.satisfice(other, -1.0).status.item() == jaxrs.Status.INFEASIBLE
         assert "SOLVED" in repr(found) and "Budgeted(gamma=1.5)" in repr(model)
     assert len(compiled) == 1
+
+
+# The least `‖x‖₁` with `x >= lower`, for a diagonal that a sparse factorisation serves if it is long.
+SPARSE = """
+import sys, jax, jaxrs, numpy as np, scipy.sparse
+from tests.support import compilations
+jax.config.update("jax_enable_x64", True)
+lower = np.random.default_rng(int(sys.argv[1])).uniform(1, 2, n := int(sys.argv[2]))
+program = jaxrs.ConeProgram(-scipy.sparse.eye_array(n), -lower, np.ones(n), cones=[jaxrs.Nonneg(n)])
+with compilations() as compiled:
+    found = jaxrs.solve(program)
+print(np.allclose(found.x, lower, rtol=1e-4), program.sparse, len(compiled) > 0)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [10, 5000])
+def test_a_sparse_program_is_stored(size, tmp_path):
+    environment = {
+        **os.environ,
+        "JAXRS_CACHE_DIR": str(tmp_path),
+        "JAX_ENABLE_COMPILATION_CACHE": "0",
+    }
+    for seed in (0, 1):
+        command = [sys.executable, "-c", SPARSE, str(seed), str(size)]
+        printed = subprocess.check_output(command, cwd=ROOT, env=environment, text=True)
+        assert printed.split() == ["True", str(size > 10), str(seed == 0)]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 
 import jaxrs
 from jaxrs import Box, ConeProgram, MaxAffine, Model, Nonneg, Status, losses, satisfice, solve
@@ -16,6 +17,7 @@ front = pytest.importorskip("jaxrs.cvxpy")
 both_methods = pytest.mark.parametrize("method", ["admm", "pdhg"])
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize("family", awkward.FAMILIES)
 def test_awkward_programs(family, method):
@@ -29,6 +31,7 @@ def test_awkward_programs(family, method):
     assert np.mean(np.array(verdicts) == "right") >= (0.95 if method == "admm" else 0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["seller 1", "seller 3", "recourse 3", "cvar"])
 def test_awkward_models(family):
     for seed in range(20):
@@ -36,6 +39,13 @@ def test_awkward_models(family):
         assert awkward_models.judge(case, *awkward_models.answer(case)[:2]) == "right", seed
 
 
+@pytest.mark.slow
+def test_a_value_near_a_far_constant_is_right_above_it(optimised):
+    case = awkward_models.draw("cvar", 41)
+    assert awkward_models.judge(case, *awkward_models.answer(case, method="pdhg")[:2]) == "right"
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("top", [1e3, 1e7, 1e9, 1e15, np.inf])
 def test_a_seller_on_a_wide_support(top):
     pieces = MaxAffine(lambda x, z: jnp.array([-2 * x[0], x[0] - 3 * z[0]]))
@@ -56,6 +66,7 @@ def test_the_guarantee_holds_at_the_far_end_of_the_support(top):
     assert np.mean(np.max(loss - found.k * np.abs(ends - demands.T), axis=0)) <= 9 * (1 + 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wealth", [1e-6, 1.0, 1e6, 1e9, 1e12])
 def test_cvar_of_any_wealth(wealth):
     H = np.array([[-1.0, 0, 0], [0, -1, 0], [1, 1, 0], [-1, -1, 0]])
@@ -69,6 +80,7 @@ def test_cvar_of_any_wealth(wealth):
     close(solved(satisfice(model, 0.02 * wealth)).k, 1.2 * wealth, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-6, 1.0, 1e6])
 def test_models_that_are_truly_infeasible_or_unbounded(size):
     def model_of(lo, hi):
@@ -97,6 +109,7 @@ def test_tiny_costs_and_large_bounds_do_not_set_the_scale(power, method):
     assert solve(endless, method).status == Status.UNBOUNDED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [1e-15, 1e-12, 0.0])
 def test_control_with_rounding_in_its_dynamics(noise):
     X, U, shift = cp.Variable((13, 2)), cp.Variable(12), cp.Parameter(value=noise)
@@ -108,6 +121,7 @@ def test_control_with_rounding_in_its_dynamics(noise):
     close(ours, problem.solve(solver="CLARABEL"), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decay", [0.1, 0.25, 0.7])
 def test_weights_that_decay_to_nothing(decay):
     p, outcomes = decay ** np.arange(40) / np.sum(decay ** np.arange(40)), np.sin(np.arange(40))
@@ -118,6 +132,7 @@ def test_weights_that_decay_to_nothing(decay):
     assert problem.status == cp.OPTIMAL
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e4, 1e8, 1e12])
 @pytest.mark.parametrize("misfit", [0.0, 1e-3, 1.0])
 @pytest.mark.parametrize("atom", [cp.sum_squares, cp.norm2])
@@ -131,6 +146,7 @@ def test_least_squares_with_a_large_right_side(size, misfit, atom):
     close(x.value, np.linalg.lstsq(A, b)[0], atol=1e-5 * size)
 
 
+@pytest.mark.slow
 def test_matrices_that_are_semidefinite_up_to_rounding():
     root = np.random.default_rng(0).normal(size=(6, 6))
     covariance = root @ root.T
@@ -155,6 +171,7 @@ def test_matrices_that_are_semidefinite_up_to_rounding():
         ConeProgram(c=[0, 0], P=np.diag([-1e-9, 1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("margin", [1e-4, 1e-3, 1e-1])
 def test_quadratic_regression_on_raw_columns(margin):
     features, targets = pytest.importorskip("sklearn.datasets").load_diabetes(
@@ -173,6 +190,7 @@ def test_quadratic_regression_on_raw_columns(margin):
     close(solved(satisfice(model, tau)).k, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_loss_on_a_cost_is_tested_where_the_cost_can_go():
     def model_of(rebate):
         square = losses.Custom(lambda w: w**2)
@@ -189,6 +207,7 @@ def test_a_loss_on_a_cost_is_tested_where_the_cost_can_go():
     close(solved(jaxrs.empirical(model_of(0.0))).value, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_that_may_be_off_are_flagged():
     def clipped(level, **settings):
         program = ConeProgram([[1.0]], [1.0], [-level], [[1.0]], [Nonneg(1)])

@@ -1,5 +1,5 @@
 """The three experiments of Ramachandra, Rujeerapaiboon and Sim, *Robust Conic Satisficing*, and
-one on the tight rule."""
+one that compares their rule with the tight and the exact."""
 
 import itertools
 import time
@@ -12,9 +12,9 @@ import pandas as pd
 from jax import Array
 
 import jaxrs
-from jaxrs import workers
 from jaxrs.cli import market
-from jaxrs.progress import bar
+from jaxrs.runtime import workers
+from jaxrs.runtime.progress import bar
 
 GAMMAS = (1, 3, 6, 8)
 MARGINS = (0.005, 0.01, 0.04, 0.07)
@@ -139,7 +139,7 @@ def tight_rule(draws: int, risk_aversions: Sequence[float], seed: int) -> pd.Dat
     """Each rule's `k` over the audited one, and its true certainty equivalent, at Γ = 3.
 
     The long-short weights lie in `[-0.3, 0.8]`. A rule's figures are over the draws that it solves,
-    and the gain is over those that both rules solve.
+    and the gain is over those that the dual rule solves too.
     """
     n, rows = market.draw(1, 0).shape[1], []
     budget = jaxrs.Polyhedron(None, None, np.ones((1, n)), np.ones(1))
@@ -149,7 +149,7 @@ def tight_rule(draws: int, risk_aversions: Sequence[float], seed: int) -> pd.Dat
     def one(case: tuple[str, float, int]) -> list[tuple[Any, ...]]:
         region, a, draw = case
         returns, found = market.draw(_SAMPLES, seed + draw), []
-        for rule in ("dual", "tight"):
+        for rule in ("dual", "tight", "exact"):
             model = market_model(returns, a, 3.0, decisions=regions[region], rule=rule)
             tau = float(jaxrs.empirical(model).value) + MARGINS[1]
             best = jaxrs.satisfice(model, tau, max_iter=_TUNING["max_iter"])

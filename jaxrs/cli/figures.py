@@ -72,22 +72,23 @@ def tight_rule(table: pd.DataFrame) -> Any:
     figure, (left, right) = plot.pyplot().subplots(1, 2, figsize=(11, 4), layout="constrained")
     for (decisions, rule), rows in table.groupby(["decisions", "rule"]):
         style = {"color": "C0" if decisions == "long-only" else "C1", "marker": "."}
-        dashes = "--" if rule == "dual" else "-"
+        dashes = {"dual": "--", "tight": ":", "exact": "-"}[rule]
         left.semilogy(
             rows.risk_aversion, rows.k_over_audit, ls=dashes, label=f"{decisions}, {rule}", **style
         )
-        if rule == "tight":
+        if rule != "dual":
             right.errorbar(
                 rows.risk_aversion,
                 rows.gain,
                 2 * rows.standard_error,
                 capsize=2,
-                label=decisions,
+                ls=dashes,
+                label=f"{decisions}, {rule}",
                 **style,
             )
     right.axhline(0, color="grey", lw=0.7)
     left.set(xlabel="risk aversion", ylabel="k over the audited fragility, median")
-    right.set(xlabel="risk aversion", ylabel="certainty equivalent, tight less dual, ± 2 s.e.")
+    right.set(xlabel="risk aversion", ylabel="certainty equivalent, less the dual rule's, ± 2 s.e.")
     for ax in (left, right):
         ax.legend(frameon=False)
     return figure

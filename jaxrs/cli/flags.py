@@ -3,6 +3,7 @@
 import argparse
 import math
 from pathlib import Path
+from typing import Any
 
 KINDS = {"percent": "percent returns", "fraction": "fractional returns", "prices": "prices"}
 EXPERIMENTS = ("portfolio", "rules", "tight", "lot-sizing")
@@ -51,7 +52,11 @@ def for_reading(parser: argparse.ArgumentParser) -> None:
         metavar="A,B",
         help='use only these assets; a name with a comma goes in "quotes"',
     )
-    add("--field", metavar="NAME", help="which of an asset's fields (default: the adjusted close)")
+    add(
+        "--field",
+        metavar="NAME",
+        help="the heading of an asset's prices (default: the adjusted close)",
+    )
     add("--by", metavar="NAME", help="the column that names the assets of a long table")
     add(
         "--missing",
@@ -65,19 +70,66 @@ def for_reading(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether 01/02/2024 is in February",
     )
+    add("--order", choices=["oldest-first", "newest-first"], help="where dates cannot be read")
     add("--encoding", help="such as cp1251 or shift_jis")
 
 
-def for_portfolio(parser: argparse.ArgumentParser) -> None:
+def for_limits(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("limits and fees").add_argument
+    add("--min-weight", type=float, metavar="W", help="for each asset (default 0)")
+    add("--max-weight", type=float, metavar="W", help="for each asset (default 1)")
+    add(
+        "--group", action="append", metavar="A,B:LO:HI", help="limits on a sum; either may be empty"
+    )
+    add("--gross", type=float, metavar="G", help="the most that the weights' sizes may sum to")
+    add(
+        "--previous", metavar="WEIGHTS", help="those held now: a file from --output, or A=0.6,B=0.4"
+    )
+    add("--turnover", type=float, metavar="T", help="the most that the trades' sizes may sum to")
+    add("--cost", type=float, metavar="FEE", help="on each unit traded: 0.002 is 20 basis points")
+    add("--riskless", metavar="A,B", help="columns that never drift, such as cash")
+
+
+def _for_model(parser: argparse.ArgumentParser, rule: str) -> Any:
     model = parser.add_argument_group("the model")
     model.add_argument("--risk-aversion", type=float, default=4.0, metavar="A", help="default 4")
     model.add_argument("--gamma", type=float, help="the budgeted norm's Γ (default: the ℓ1 norm)")
     model.add_argument(
         "--rule",
-        choices=["dual", "tight"],
-        default="dual",
-        help="the paper's rule (the default), or the tight one, whose k is nearer the true fragility",
+        choices=["exact", "tight", "dual"],
+        default=rule,
+        help=f"exact is the quickest and has the least k; dual is the paper's (default {rule})",
     )
+    return model
+
+
+def _for_output(parser: argparse.ArgumentParser, written: str, drawn: str, picture: str) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object")
+    add("--output", type=Path, metavar="CSV", help=f"write the {written} to a file")
+    add(
+        "--plot",
+        nargs="?",
+        const=picture,
+        type=Path,
+        metavar="FILE",
+        help=f"draw {drawn} (default {picture})",
+    )
+
+
+def for_backtest(parser: argparse.ArgumentParser) -> None:
+    add = _for_model(parser, "exact").add_argument
+    add("--window", type=positive, default=60, metavar="N", help="past periods to use (default 60)")
+    add("--every", type=positive, default=1, metavar="N", help="periods between trades (default 1)")
+    add("--margin", type=float, help="use this target above Z0, and do not tune")
+    add("--folds", type=positive, default=3, metavar="N", help="default 3")
+    add("--periods-per-year", type=above_zero, metavar="N", help="default: from the dates")
+    add("--seed", type=seed, default=0, help="for the bootstrap (default 0)")
+    _for_output(parser, "returns", "wealth, drawdown and the weights", "backtest.png")
+
+
+def for_portfolio(parser: argparse.ArgumentParser) -> None:
+    model = _for_model(parser, "dual")
     model.add_argument("--tau", "--target", type=float, help="use this target, and do not tune")
     model.add_argument("--folds", type=positive, default=5, metavar="N", help="default 5")
     model.add_argument(
@@ -86,17 +138,7 @@ def for_portfolio(parser: argparse.ArgumentParser) -> None:
         help="shuffle the folds (default: time order for a file)",
     )
     model.add_argument("--seed", type=seed, default=0, help="for shuffling and drawing (default 0)")
-    output = parser.add_argument_group("output")
-    output.add_argument("--json", action="store_true", help="print one JSON object")
-    output.add_argument("--output", type=Path, metavar="CSV", help="write the weights to a file")
-    output.add_argument(
-        "--plot",
-        nargs="?",
-        const="portfolio.png",
-        type=Path,
-        metavar="FILE",
-        help="draw the frontier, the weights and the tuning (default portfolio.png)",
-    )
+    _for_output(parser, "weights", "the frontier, the weights and the tuning", "portfolio.png")
 
 
 def for_study(parser: argparse.ArgumentParser) -> None:

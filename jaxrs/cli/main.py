@@ -9,6 +9,7 @@ from importlib import metadata
 from typing import NoReturn
 
 from jaxrs.cli import flags
+from jaxrs.cli.notes import printable
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,11 +40,20 @@ def _portfolio(arguments: argparse.Namespace) -> None:
     _use_float64()
     arguments.shuffle = bool(arguments.shuffle)
     found = returns.read(arguments)
-    samples = found.table.to_numpy().round(returns.DECIMALS)
-    portfolio.run(samples, list(found.table.columns), found.notes, arguments)
+    portfolio.run(found.table.round(returns.DECIMALS), found.notes, arguments)
+
+
+def _backtest(arguments: argparse.Namespace) -> None:
+    from jaxrs.cli import backtest, returns
+
+    _use_float64()
+    found = returns.read(arguments)
+    backtest.run(found.table.round(returns.DECIMALS), found.notes, arguments)
 
 
 def _demo(arguments: argparse.Namespace) -> None:
+    import pandas as pd
+
     from jaxrs.cli import market, portfolio
 
     _use_float64()
@@ -51,7 +61,7 @@ def _demo(arguments: argparse.Namespace) -> None:
     names = [f"asset {i + 1}" for i in range(drawn.shape[1])]
     note = f"Drew {len(drawn)} returns of {len(names)} assets from the paper's two-point market."
     arguments.shuffle = arguments.shuffle is not False
-    portfolio.run(drawn, names, [note], arguments)
+    portfolio.run(pd.DataFrame(drawn, range(1, len(drawn) + 1), names), [note], arguments)
 
 
 def _study(arguments: argparse.Namespace) -> None:
@@ -68,7 +78,12 @@ def parser() -> argparse.ArgumentParser:
     from_file = commands.add_parser("portfolio", help="tune a portfolio on returns or prices")
     flags.for_reading(from_file)
     flags.for_portfolio(from_file)
+    flags.for_limits(from_file)
     from_file.set_defaults(run=_portfolio)
+    walking = commands.add_parser("backtest", help="test portfolios on each period's past alone")
+    for add in (flags.for_reading, flags.for_backtest, flags.for_limits):
+        add(walking)
+    walking.set_defaults(run=_backtest)
     reading = commands.add_parser("read", help="print the returns that portfolio would use, as CSV")
     flags.for_reading(reading)
     reading.set_defaults(run=_read)
@@ -77,6 +92,7 @@ def parser() -> argparse.ArgumentParser:
         "--samples", type=flags.positive, default=100, metavar="N", help="default 100"
     )
     flags.for_portfolio(demo)
+    flags.for_limits(demo)
     demo.set_defaults(run=_demo)
     experiments = commands.add_parser("study", help="run the paper's experiments and draw them")
     flags.for_study(experiments)
@@ -100,7 +116,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             message = f"{error.filename}: {error.strerror}."
         if isinstance(error, MemoryError) or "out of memory" in message.lower():
             message = "Out of memory; cut the file, or use fewer returns with --last or --columns."
-        print(f"jaxrs: error: {' '.join(message.split())}", file=sys.stderr)
+        print(f"jaxrs: error: {printable(' '.join(message.split()))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -3,33 +3,30 @@
 import argparse
 import json
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import jaxrs
-from jaxrs import plot
-from jaxrs.cli import report
-from jaxrs.cli.notes import Notes
-from jaxrs.conic.status import require_solved
+from jaxrs.cli import limits, report
+from jaxrs.cli.notes import Notes, noting_warnings
+from jaxrs.runtime.status import require_solved
 
-# Samples times assets; the solver needs about 3 kB for each, in each fold.
-MOST_ENTRIES = 250_000
+MOST_BYTES = 4e9
 
 
-def _check_outputs(arguments: argparse.Namespace) -> None:
-    """Fail before the solve, not after it."""
-    source = Path(getattr(arguments, "file", "-")).resolve()
-    for flag, path in (("--output", arguments.output), ("--plot", arguments.plot)):
-        if path is not None and path.resolve() == source:
-            raise ValueError(f"{flag} would overwrite the input file; choose another name.")
-        if path is not None and (path.is_dir() or not path.parent.is_dir()):
-            raise ValueError(f"{flag} {path} must name a file in a folder that exists.")
-    if arguments.plot is not None:
-        plot.pyplot()
-        if arguments.plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise ValueError(f"--plot {arguments.plot} must end in .png, .svg or .pdf.")
+def require_room(periods: int, assets: int, rule: str, at_once: int) -> None:
+    """Refuse a table whose solves would need too much memory."""
+    each = 400 * periods * assets + 800 * assets**2
+    if rule != "exact":
+        each = 3000 * periods * assets + 500 * assets**2
+    if (needed := each * at_once) > MOST_BYTES:
+        other = "" if rule == "exact" else ", or --rule exact"
+        raise ValueError(
+            f"{periods} rows of {assets} assets would need about {needed / 1e9:.0f} GB, and the limit is "
+            f"{MOST_BYTES / 1e9:.0f} GB; use --last or --columns{other}."
+        )
 
 
 def _solve(
@@ -67,15 +64,19 @@ def _solve(
     return {name: np.asarray(value).tolist() for name, value in values.items()}, None
 
 
-def run(samples: np.ndarray, names: list[str], notes: Notes, arguments: argparse.Namespace) -> None:
-    _check_outputs(arguments)
-    if samples.size > MOST_ENTRIES:
-        raise ValueError(
-            f"{len(samples)} rows of {len(names)} assets are more than {MOST_ENTRIES:,} returns; "
-            "use --last or --columns."
-        )
+def run(table: pd.DataFrame, notes: Notes, arguments: argparse.Namespace) -> None:
+    report.check_outputs(arguments)
+    names = list(table.columns)
+    at_once = arguments.folds if arguments.tau is None else 1
+    require_room(len(table), len(names), arguments.rule, at_once)
     penalty = None if arguments.gamma is None else jaxrs.Budgeted(arguments.gamma)
-    model = jaxrs.models.portfolio(samples, arguments.risk_aversion, penalty, rule=arguments.rule)
+    mandate = limits.keywords(arguments, names)
+    if arguments.previous is None and (arguments.cost or arguments.turnover is not None):
+        raise ValueError("--turnover and --cost need --previous, the weights that are held now.")
+    with noting_warnings(notes):
+        model = jaxrs.models.portfolio(
+            table, arguments.risk_aversion, penalty, rule=arguments.rule, **mandate
+        )
     # Someone at a terminal can check what was read while the solver compiles.
     shown, stream = len(notes) * sys.stderr.isatty(), sys.stderr if arguments.json else sys.stdout
     if shown:
@@ -95,11 +96,16 @@ def run(samples: np.ndarray, names: list[str], notes: Notes, arguments: argparse
         "risk_aversion": arguments.risk_aversion,
         "gamma": arguments.gamma,
         "rule": arguments.rule,
-        "samples": len(samples),
+        "samples": len(table),
         "notes": notes,
     }
+    result["worst_case"] = report.worst_case(model, result)
     print(*notes[shown:], "", sep="\n", file=stream)
-    print(json.dumps(result, indent=2) if arguments.json else report.table(result))
+    print(
+        json.dumps(result, indent=2)
+        if arguments.json
+        else f"{report.table(result)}\n\n{report.explanation(result)}"
+    )
     if arguments.output is not None:
         report.write_weights(arguments.output, result)
     if arguments.plot is not None:

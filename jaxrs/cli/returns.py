@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxrs.cli import splits
 from jaxrs.cli.flags import KINDS
-from jaxrs.cli.notes import Notes, as_text, some
+from jaxrs.cli.notes import Notes, as_text, printable, some
 from jaxrs.cli.reader import layouts, sources, tables
 from jaxrs.cli.reader.columns import Choices
 from jaxrs.cli.reader.layouts import Panel
@@ -196,6 +197,8 @@ def read(arguments: argparse.Namespace) -> Returns:
     if log and given == "prices":
         raise ValueError("--log is for returns, and contradicts --prices.")
     texts = sources.read(arguments.file, arguments.inside, arguments.encoding, notes)
+    if arguments.encoding and texts[0].typed:
+        raise ValueError(f"--encoding is for text, which {arguments.file} is not.")
     found = [table for source in texts for table in tables.find(source)]
     del texts
     if not found:
@@ -204,6 +207,9 @@ def read(arguments: argparse.Namespace) -> Returns:
     flags = {name: getattr(arguments, name) for name in Choices._fields}
     flags["kind"] = given or ("fraction" if log else None)
     panel = layouts.panel(chosen, Choices(**flags), notes)
+    if chosen.typed and given == "fraction":  # a workbook's 3.06% is a fraction too
+        panel.values = np.where(panel.percent, panel.values / 100, panel.values)
+        panel.percent = np.zeros_like(panel.percent)
     if np.isnan(panel.values).all():
         raise ValueError("Every value in the table is missing.")
     if arguments.log is None:
@@ -216,6 +222,8 @@ def read(arguments: argparse.Namespace) -> Returns:
         panel.dates[rows[prices:]],
         [panel.assets[j] for j in columns],
     )
+    if prices:
+        splits.check(chosen, Choices(**flags), table, notes)
     total = int((~np.isnan(panel.values)).any(axis=1).sum()) - prices
     if (arguments.last or 0) > total:
         notes.append(f"--last {arguments.last} was given, but there are only {total} returns.")
@@ -224,7 +232,7 @@ def read(arguments: argparse.Namespace) -> Returns:
     notes.append(f"Used {len(table)} of {total} rows, {span}, read as {meaning}.")
     notes.append(f"Used {table.shape[1]} columns: {some(table.columns, 200)}.")
     _point_out(table, notes)
-    return Returns(table, notes)
+    return Returns(table, list(map(printable, notes)))
 
 
 def write(returns: Returns) -> None:

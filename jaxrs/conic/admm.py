@@ -34,8 +34,7 @@ _WARM_POWER = 0.55
 # differ in which one suits them.
 _PATIENCE = 8
 _CONDITIONS = (1e6, 1e8, 1e5)
-# Later updates fade as 1/k², so that the changes are summable and ADMM's proof holds.
-_FREE_UPDATES = 400
+_LEAST_REACH = 10.0
 
 
 class State(NamedTuple):
@@ -46,7 +45,7 @@ class State(NamedTuple):
     power: Array  # for the metric, at its next update
     reach: Array  # how far the metric may be from the middle of its range
     careful: Array  # whether every projection is exact
-    updates: Array
+    begun: Array  # whether a block has run
     restarts: Array
     waited: Array
 
@@ -61,6 +60,16 @@ class _Step(NamedTuple):
     latest: Array
 
 
+def _apart(now: _Step) -> _Step:
+    """With a three-row cone's multiplier as three arrays, which one kernel of a GPU can project."""
+    parts: Any = tuple(jnp.split(v, 3 if len(v) == 3 else 1) for v in now.y)
+    return now._replace(y=parts)
+
+
+def _stacked(now: _Step) -> _Step:
+    return now._replace(y=tuple(map(jnp.concatenate, now.y)))
+
+
 class ADMM(Method):
     name = "ADMM"
     steps_per_check = 12
@@ -70,7 +79,9 @@ class ADMM(Method):
         point, metric = start or Start(problem.origin(), problem.metric(scales.rows))
         one, zero = jnp.ones_like(scales.unit), jnp.zeros((), jnp.int32)
         settings = jnp.inf * one, _WARM_POWER * one, problem.system.metric_range * one
-        return State(point, problem.first_hints(), metric, *settings, zero > 0, zero, zero, zero)
+        return State(
+            point, problem.first_hints(), metric, *settings, zero > 0, zero > 0, zero, zero
+        )
 
     def advance(
         self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
@@ -79,8 +90,8 @@ class ADMM(Method):
         solve = problem.system.factor(
             view.metric, jax.tree.map(lambda e: _SHIFT / e**2, scales.columns)
         )
-        # One Newton step tracks a projection well enough, until progress suggests otherwise.
-        careful = state.careful | (stalled > 3)
+        # One Newton step tracks a projection well enough, until a block breaks or progress stops.
+        careful = state.careful
 
         def step(i: Array, now: _Step, exact: Array | bool, pace: Array | float = 1.0) -> _Step:
             push = trees.subtract(trees.subtract(trees.scale(2.0, now.y), now.w), now.room)
@@ -105,9 +116,11 @@ class ADMM(Method):
 
         def on_accelerator(first: _Step) -> _Step:
             """With no branch, and a fixed count: steps beyond `max_iter` stand still."""
-            last = loops.fori_loop(
-                0, self.steps_per_check, lambda i, now: step(i, now, False, i < steps), first
-            )
+
+            def turn(i: Array, now: _Step) -> _Step:
+                return _apart(step(i, _stacked(now), False, i < steps))
+
+            last = _stacked(loops.fori_loop(0, self.steps_per_check, turn, _apart(first)))
             y, hints = view.project(last.w, last.hints, exact=True)
             return last._replace(y=y, hints=hints)
 
@@ -122,24 +135,24 @@ class ADMM(Method):
         # thrown away; exact projections are tried first, and then a narrower metric.
         broken = ~(last.latest <= 3 * last.early + 1e-10 * scales.unit)
         # A warm start may lie outside this problem's cones, so it is never reported as it is.
-        kept = trees.keep(state.updates > 0, state.point)
+        kept = trees.keep(state.begun, state.point)
         point = trees.where(broken, kept, view.unscale(last.x, last.w, last.y))
         count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
         threshold = _THRESHOLD * jnp.maximum(
             last.latest / max(count, 1) ** 0.5, 1e-14 * scales.unit
         )
         waited = jnp.minimum(stalled, state.waited + 1)
-        restart = (waited >= _PATIENCE * (state.restarts + 1)) & (state.updates < _FREE_UPDATES)
+        restart = waited >= _PATIENCE * (state.restarts + 1)
         narrow = broken & careful
         following = State(
             point,
             trees.where(broken, state.hints, last.hints),
             view.metric,
             jnp.where(broken, jnp.inf, threshold),
-            jnp.where(restart, 0.5, jnp.where(narrow, 0.8, 1.0)),
-            jnp.where(narrow, jnp.maximum(state.reach / 3, 10.0), state.reach),
+            jnp.where(restart, 0.5, jnp.ones_like(state.power)),
+            jnp.where(narrow, jnp.maximum(state.reach / 3, _LEAST_REACH), state.reach),
             state.careful | broken | restart,
-            state.updates + 1,
+            jnp.ones_like(state.begun),
             state.restarts + restart,
             jnp.where(restart, 0, waited),
         )
@@ -152,14 +165,16 @@ class ADMM(Method):
             x, w = trees.subtract((last.x, last.w), (first.x, first.w))
             return view.ray(x, w, last.hints)
 
+        overflowed = ~jnp.isfinite(last.latest) & (state.reach <= _LEAST_REACH)
+        point = point._replace(x=trees.keep(~overflowed, point.x, jnp.nan))
         return following, Progress(point, drift, drifting, view.metric)
 
 
 def _middle(problem: Problem, scales: Scales, point: Point) -> Array | float:
     """The middle of the metric's range, relative to its start.
 
-    Near `Z0` the multipliers outgrow the slacks, and the metric would stall at a fixed ceiling. The
-    linear system minds only its spread, so the whole range rises by the factor that balances them.
+    Near the edge of feasibility the multipliers outgrow the slacks, and the metric would stall at a
+    fixed ceiling. The linear system minds only its spread, so the whole range rises by the factor that balances them.
     """
     if problem.system.metric_rise == 1:
         return 1.0
@@ -170,13 +185,12 @@ def _middle(problem: Problem, scales: Scales, point: Point) -> Array | float:
 
 
 def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
-    strength = jnp.minimum(1.0, (_FREE_UPDATES / (state.updates + 1)) ** 2)
     spread = jnp.sqrt(jnp.asarray(_CONDITIONS))[state.restarts % len(_CONDITIONS)]
     middle = _middle(problem, scales, state.point)
 
     def gain(size: Array) -> Array:
         factor = jnp.sqrt(jnp.sqrt(1 + (size / state.threshold) ** 2))
-        return 1 + strength * (jnp.minimum(factor, _MOST_GAIN) - 1)
+        return jnp.minimum(factor, _MOST_GAIN)
 
     def reshape(values: Array) -> Array:
         raised = loops.when(state.power != 1, lambda: values**state.power, values)

@@ -26,7 +26,6 @@ from jaxrs_kernels import loops, trees
 _CERTAINTY = {"float64": 1e-8, "float32": 1e-4}
 # An entry this far below its row and its column, after equilibration, may be a zero's rounding.
 _NOISE = {"float64": 1e-13, "float32": 1e-6}
-_ROUNDS = 6  # of pruning, on an accelerator
 
 
 class Certificate(NamedTuple):
@@ -83,7 +82,7 @@ def _pruned(
         alive = state[2] & (allowed > 0)
         return jnp.where(dropped, 0.0, ray), alive & jnp.any(dropped), alive
 
-    ray, going, proven = loops.until(lambda s: s[1], prune, (ray, suspected, suspected), _ROUNDS)
+    ray, going, proven = loops.while_loop(lambda s: s[1], prune, (ray, suspected, suspected))
     return ray, proven & ~going
 
 
@@ -104,8 +103,8 @@ def examine(data: Magnitudes, problem: Problem, ray: Point, unit: Array) -> Cert
         return (descent > least) & (unit * leak <= _CERTAINTY[x.dtype.name] ** 0.5 * descent)
 
     def failing_multipliers(y: Array, allowed: Array) -> Array:
-        missed = jnp.abs(real.T @ y) > allowed * (size.T @ data.uniform(jnp.abs(y)))
-        return data.uniform(size @ missed.astype(y.dtype)) > 0
+        missed = jnp.abs(real.T @ y) > allowed * (size.T @ layout.each(data.cones, "beside", y))
+        return layout.each(data.cones, "dropped", size @ missed.astype(y.dtype) > 0, y) > 0
 
     def slack(x: Array) -> Array:
         """An inequality's is found afresh; a cone keeps its own while it has a variable left."""

@@ -8,9 +8,9 @@ import scipy.sparse.linalg
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxrs import checks
 from jaxrs.conic.systems import matrices
 from jaxrs.conic.systems.general import CHOLESKY_LIMIT
+from jaxrs.runtime import checks
 from jaxrs_kernels import krylov
 from jaxrs_kernels.blocks import positive_or
 

@@ -13,9 +13,8 @@ many digits, `K_ε⁻¹` is applied with iterative refinement.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -24,13 +23,14 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrs.conic import scalings
 from jaxrs.conic.driver import Outcome
-from jaxrs.conic.lanes import in_lanes
 from jaxrs.conic.problem import Pair, Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows, Scalings
-from jaxrs.conic.status import Status, has_answer
 from jaxrs.conic.systems.system import Regularisation
-from jaxrs.context import in_context, on_auto_axes
-from jaxrs.records import replace
+from jaxrs.runtime.context import in_context
+from jaxrs.runtime.implicit import Check, along
+from jaxrs.runtime.lanes import in_lanes
+from jaxrs.runtime.records import replace
+from jaxrs.runtime.status import Status, has_answer
 from jaxrs_kernels import krylov, loops, trees
 from jaxrs_kernels.blocks import each_once, positive_or
 from jaxrs_kernels.trees import Tree
@@ -140,7 +140,7 @@ class _Conditions:
             if not jax.sharding.get_abstract_mesh().manual_axes:
                 return self._solve(rhs, transposed)
             # In `shard_map`, JAX needs all that a linear solve closes over to differ by device.
-            return jax.jit(anew)(*self.data, rhs)
+            return loops.jit(anew)(*self.data, rhs)
         # The host holds one factorisation at a time, so the members of a batch take turns.
         return jax.lax.platform_dependent(
             *self.data[1:],
@@ -199,13 +199,6 @@ def _cones_move(tangent: Problem) -> bool:
     return not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangent.cones))
 
 
-def _along(function: Callable[[Tree], Tree], problem: Tree, tangent: Tree) -> Tree:
-    """The derivative in the data that move. The rest cost nothing, in time or in compilation."""
-    moving = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangent)
-    (varied, fixed), (direction, _) = (eqx.partition(tree, moving) for tree in (problem, tangent))
-    return jax.jvp(lambda part: function(eqx.combine(part, fixed)), (varied,), (direction,))[1]
-
-
 @jax.custom_jvp
 def _solution(problem: Problem, scales: Scales, outcome: Outcome) -> Point:
     return outcome.point
@@ -230,7 +223,7 @@ def _solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     def linear(d: Pair) -> tuple[Pair, Point]:
         return affine(d, project(d[1]))
 
-    forced, direct = _along(conditions_of, problem, tangents[0])
+    forced, direct = along(conditions_of, problem, tangents[0])
     # As one vector, since JAX transposes this solve only if all of its input is a tangent.
     rhs, unravel = ravel_pytree(forced)
 
@@ -264,7 +257,7 @@ def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Arr
         violation = trees.add(data.system.matvec(x), trees.subtract(s, data.b))
         return data.objective(x) + trees.dot(y, violation)
 
-    return _value(*primals), _along(lagrangian, problem, tangents[0])
+    return _value(*primals), along(lagrangian, problem, tangents[0])
 
 
 def _cleaned(problem: Problem, scales: Scales, outcome: Outcome) -> Outcome:
@@ -282,40 +275,8 @@ def attach(problem: Problem, scales: Scales, outcome: Outcome) -> tuple[Point, A
     return trees.keep(answered, (point, _value(problem, point, scales, outcome)))
 
 
-def with_derivative_of(
-    implicit: Callable[[Tree, Tree], Tree], inputs: Tree, fixed: Tree, values: Tree
-) -> Tree:
-    """`values`, with the derivative of `implicit(inputs, fixed)` in the inputs.
-
-    That function is traced only if a derivative is asked for.
-    """
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
-        return values
-    placed = on_auto_axes(implicit)
-
-    @jax.custom_jvp
-    def attached(inputs: Tree, fixed: Tree, values: Tree) -> Tree:
-        return values
-
-    @functools.partial(attached.defjvp, symbolic_zeros=True)
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
-        moved = _along(lambda data: placed(data, primals[1]), primals[0], tangents[0])
-        return attached(*primals), moved
-
-    # Copied, since a custom derivative under `jit` fails on a NumPy array that `vmap` has wrapped.
-    inputs = jax.tree.map(lambda v: jnp.copy(v) if isinstance(v, jax.core.Tracer) else v, inputs)
-    return attached(inputs, fixed, values)
-
-
-class Check(NamedTuple):
-    residual: Array  # of the linear solve, relative to its right-hand side
-    trusted: Array
-
-
-def adjoint(
-    problem: Problem, scales: Scales, outcome: Outcome, cotangent: Tree
-) -> tuple[Problem, Check]:
-    """The gradient of `cotangent · x` in the problem's matrices and vectors, and its check.
+def check(problem: Problem, scales: Scales, outcome: Outcome, cotangent: Tree) -> Check:
+    """Whether the gradient of `cotangent · x` can be trusted.
 
     It is trusted when the point was solved to a small error, the linear solve succeeded, and the
     same adjoint also serves the points around this one that the remaining error leaves possible.
@@ -327,7 +288,7 @@ def adjoint(
     rhs = trees.multiply(scales.columns, cotangent), trees.zeros_like(problem.b)
     step = conditions.solve(rhs, True)
     y = view.each("multiplier", pair[1], conditions.hints)
-    left, pull = jax.vjp(lambda data: conditions.evaluate(data, pair, y)[0], problem)
+    left = conditions.evaluate(problem, pair, y)[0]
 
     rows = trees.add(view.matvec(trees.multiply(scales.columns, step[0])), step[1])
     top = trees.add(
@@ -343,9 +304,7 @@ def adjoint(
 
     def missed(side: Array) -> Array:
         """The adjoint's residual, with the Jacobians taken a little along its own rows."""
-        w = jax.tree.map(
-            lambda v, far, along: v + side * far * jnp.sign(along), pair[1], doubt, rows
-        )
+        w = jax.tree.map(lambda v, far, way: v + side * far * jnp.sign(way), pair[1], doubt, rows)
         spectra = view.each("spectral", w, view.each("locate", w, conditions.hints, True))
         turned = scalings.apply(tuple(spectral(lambda j: j) for spectral in spectra), rows)
         return trees.norm((top, trees.subtract(turned, step[1])))
@@ -354,5 +313,4 @@ def adjoint(
     residual, *nearby = jax.lax.map(missed, jnp.array([0, 1, -1], mean.dtype)) / size
     trusted = (outcome.status == int(Status.SOLVED)) & (outcome.error <= _REFINED[size.dtype.name])
     trusted &= (residual <= _RESIDUAL) & (jnp.maximum(*nearby) <= _NEARBY)
-    checked = Check(jnp.where(conditions.answered, residual, jnp.nan), trusted)
-    return pull(trees.scale(-1.0, step))[0], checked
+    return Check(jnp.where(conditions.answered, residual, jnp.nan), trusted)

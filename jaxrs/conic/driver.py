@@ -11,12 +11,10 @@ from jaxrs.conic.method import Start
 from jaxrs.conic.options import Options
 from jaxrs.conic.problem import Point, Problem, Scales
 from jaxrs.conic.scalings import Scalings
-from jaxrs.conic.status import RUNNING, Status, code, has_answer
 from jaxrs.conic.termination import Criteria
+from jaxrs.runtime.status import INACCURATE_FACTOR, RUNNING, Status, code, has_answer
 from jaxrs_kernels import loops, trees
 
-# A run that ends within this many tolerances is INACCURATE.
-_INACCURATE_FACTOR = 100.0
 _REFINING_STEPS = 900  # that refinement may take beyond as many as the solve itself
 
 
@@ -71,7 +69,7 @@ def _iterate(
         state, progress = method.advance(problem, scales, loop.state, steps, loop.stalled)
         point, errors = progress.point, criteria.errors(problem, progress.point, tol)
         if options.verbose:
-            report.row(method, done, done + steps, errors)
+            report.row(method.name, done, done + steps, errors)
         optimality = jnp.where(seeking_point, 0.0, jnp.maximum(errors.dual, errors.gap))
         error = jnp.maximum(errors.primal, optimality)
         better = error < outcome.error
@@ -79,9 +77,11 @@ def _iterate(
 
         stalled = jnp.where(errors.progress < 0.5 * loop.milestone, 0, loop.stalled + 1)
         exhausted = (done + steps >= options.max_iter) | (stalled >= options.patience)
-        exhausted |= ~jnp.isfinite(errors.objective)
-        close = best_error <= _INACCURATE_FACTOR * tol
-        status = jnp.where(close, code(Status.INACCURATE), code(Status.MAX_ITER))
+        overflowed = ~jnp.isfinite(errors.objective)
+        exhausted |= overflowed
+        close = best_error <= INACCURATE_FACTOR * tol
+        status = jnp.where(overflowed, code(Status.NUMERICAL_ERROR), code(Status.MAX_ITER))
+        status = jnp.where(close, code(Status.INACCURATE), status)
         status = jnp.where(error <= tol, code(Status.SOLVED), jnp.where(exhausted, status, RUNNING))
         if criteria.certifies:
             ray = loops.when(progress.drifting, progress.drift, progress.point)

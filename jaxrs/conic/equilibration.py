@@ -7,10 +7,12 @@ variables and `ω` for the objective that minimise the weighted squares of
 
 over the entries that are not zero. A change of units shifts that minimiser by exactly as much, so
 the scaled data are the same in all units. Least squares would follow rounding noise and far bounds,
-so the fit is repeated with those weighed down. Ruiz's equilibration then brings each row's and each
-column's largest entry to one, and a last factor balances `b` against `c`.
+so the fit is repeated with those weighed down. Each row's largest entry is then brought to one, then each
+column's, and a last factor balances `b` against `c`.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,10 +21,11 @@ from jax import Array
 
 from jaxrs.conic.problem import Problem, Scales
 from jaxrs.conic.systems.general import General
+from jaxrs.conic.systems.matrices import Matrix
 from jaxrs_kernels import krylov, loops, trees
 from jaxrs_kernels.blocks import positive_or
 
-_FITS, _FIT_STEPS, _RUIZ_PASSES = 3, 40, 10
+_FITS, _FIT_STEPS = 3, 40
 # An entry of A this far below the largest of its row is left out of the next fit.
 _NEGLIGIBLE = 1e-7
 # The weight of an entry of b, c or P beside one of A. Bounds and costs say less about units.
@@ -35,7 +38,7 @@ _NEAR, _TOKEN = 10.0, 1e-13
 
 
 class _Logs(NamedTuple):
-    rows: Array  # ρ, repeated on each row of a cone
+    rows: Array  # ρ
     columns: Array  # γ
     objective: Array  # ω
 
@@ -44,10 +47,15 @@ def _log(entries: Array) -> Array:
     return jnp.log(positive_or(jnp.abs(entries), 1.0))
 
 
-def _geometric(problem: Problem, system: General, diagonal: Array) -> tuple[Array, Array]:
-    """The row and column factors of the fit in the module's docstring."""
-    A, layout = system.A, system.layout
-    vectors = layout.join(problem.b), problem.c, diagonal
+def _diagonal(problem: Problem) -> Array:
+    P = problem.system.P  # type: ignore[attr-defined]
+    return jnp.zeros_like(problem.c) if P is None else jnp.abs(P.diagonal())
+
+
+def geometric(problem: Problem, A: Matrix, b: Array, free: Callable[[Array], Array]) -> _Logs:
+    """The fit in the module's docstring. `free` projects the rows' logarithms onto those allowed."""
+    layout = problem.system.layout  # type: ignore[attr-defined]
+    vectors = b, problem.c, _diagonal(problem)
     logs = tuple(map(_log, vectors))
 
     def of_vectors(at: _Logs) -> tuple[Array, ...]:
@@ -55,8 +63,7 @@ def _geometric(problem: Problem, system: General, diagonal: Array) -> tuple[Arra
 
     def gathered(rows: Array, columns: Array, b: Array, c: Array, p: Array) -> _Logs:
         """The transpose of the map from the logarithms to the entries."""
-        pooled = layout.each(problem.cones, "mean", rows + b)
-        return _Logs(pooled, columns + c + 2 * p, jnp.sum(c + p))
+        return _Logs(free(rows + b), columns + c + 2 * p, jnp.sum(c + p))
 
     def fit(turn: Array, at: _Logs) -> _Logs:
         columns = jnp.exp(at.columns)
@@ -80,6 +87,7 @@ def _geometric(problem: Problem, system: General, diagonal: Array) -> tuple[Arra
         totals = sizes @ jnp.ones_like(columns), sizes.T @ jnp.ones_like(least)
         rhs = trees.scale(-1.0, gathered(*totals, *trees.multiply(weights, logs)))
         counts = gathered(in_row, in_column + 2 * weights[2], *weights)
+        counts = counts._replace(rows=layout.each(problem.cones, "mean", in_row + weights[0]))
         return krylov.conjugate_gradients(
             normal,
             lambda v: jax.tree.map(lambda p, count: p / positive_or(count, 1.0), v, counts),
@@ -91,8 +99,7 @@ def _geometric(problem: Problem, system: General, diagonal: Array) -> tuple[Arra
         )
 
     start = trees.zeros_like(_Logs(*vectors[:2], jnp.sum(problem.c)))
-    found = loops.fori_loop(0, _FITS, fit, start)
-    return jnp.exp(found.rows), jnp.exp(found.columns)
+    return loops.fori_loop(0, _FITS, fit, start)
 
 
 def _typical(magnitudes: Array, matters: Array) -> Array:
@@ -106,33 +113,27 @@ def _typical(magnitudes: Array, matters: Array) -> Array:
     return jnp.sqrt(jnp.sum(jnp.minimum(magnitudes, 100 * centre) ** 2) / count)
 
 
-def _inverse_root(peaks: Array) -> Array:
-    return jax.lax.rsqrt(positive_or(peaks, 1.0))
-
-
 def equilibrate(problem: Problem) -> Scales:
     """Scales that are uniform inside each cone."""
     system = problem.system
     assert isinstance(system, General)
     A, P, layout = system.A, system.P, system.layout
     b, c = layout.join(problem.b), problem.c
-    diagonal = jnp.zeros_like(c) if P is None else jnp.abs(P.diagonal())
+    diagonal = _diagonal(problem)
 
     def uniform(magnitudes: Array) -> Array:
         return layout.each(problem.cones, "uniform", magnitudes)
 
-    def ruiz(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, columns = scales
-        row_peaks = uniform(rows * A.row_maxima(columns))
-        column_peaks = columns * A.T.row_maxima(rows)
-        return rows * _inverse_root(row_peaks), columns * _inverse_root(column_peaks)
-
-    columns = _geometric(problem, system, diagonal)[1]
+    columns = jnp.exp(
+        geometric(problem, A, b, functools.partial(layout.each, problem.cones, "mean")).columns
+    )
     peaks = uniform(A.row_maxima(columns))
-    rows, columns = loops.fori_loop(0, _RUIZ_PASSES, ruiz, (1 / positive_or(peaks, 1.0), columns))
+    rows = 1 / positive_or(peaks, 1.0)
+    column_peaks = A.T.row_maxima(rows)
+    columns = 1 / positive_or(column_peaks, 1 / columns)
 
     # A row with no variable, or a variable in no row, says nothing about the others' sizes.
-    used_rows, used_columns = peaks > 0, A.T.row_maxima(rows) > 0
+    used_rows, used_columns = peaks > 0, column_peaks > 0
     bounds, costs = jnp.where(used_rows, rows * jnp.abs(b), 0.0), columns * jnp.abs(c)
     # A bound that the origin meets may be far away. Any other forces x to be as large as itself.
     loose = layout.gather(jnp.asarray(layout.plan.inequality)) & (b > 0)
@@ -151,5 +152,5 @@ def equilibrate(problem: Problem) -> Scales:
     balance, unit = jnp.sqrt(dual / primal), jnp.sqrt(dual) * jnp.sqrt(primal)
     rows, columns = rows * balance, columns / balance
     rows = jnp.where(used_rows | (uniform(jnp.abs(b)) == 0), rows, unit / uniform(jnp.abs(b)))
-    alone = jnp.where(diagonal > 0, _inverse_root(diagonal), unit / positive_or(jnp.abs(c), unit))
+    alone = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), unit / positive_or(jnp.abs(c), unit))
     return Scales(layout.split(rows), jnp.where(used_columns, columns, alone), unit)

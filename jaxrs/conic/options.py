@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import checks
 from jaxrs.conic.admm import ADMM
 from jaxrs.conic.method import Method
 from jaxrs.conic.pdhg import PDHG
-from jaxrs.records import replace
+from jaxrs.runtime import checks
+from jaxrs.runtime.records import replace
 
 # A solve that will be differentiated aims at this share of its tolerance.
 _REFINEMENT = 1e-4
@@ -29,6 +29,7 @@ class Settings(TypedDict, total=False):
     warm_start: Any
     verbose: bool
     check_derivative: bool | ArrayLike
+    time_limit: float | None
 
 
 class Options(eqx.Module):

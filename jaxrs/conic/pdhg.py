@@ -14,9 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrs.conic.cones.smoothed import with_step
 from jaxrs.conic.method import Method, Progress, Start
 from jaxrs.conic.problem import Pair, Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows
+from jaxrs.runtime.records import replace
 from jaxrs_kernels import krylov, loops, trees
 from jaxrs_kernels.trees import Tree
 
@@ -101,10 +103,11 @@ class PDHG(Method):
     ) -> tuple[State, Progress]:
         rows, columns, norm, curvature = state.geometry
         system = problem.system
-        # The scaling is uniform in each cone, so projections are Euclidean.
-        plain = View(problem, problem.metric(jax.tree.map(jnp.ones_like, rows)))
         sigma = _SAFETY * state.weight / norm
         tau = _SAFETY / (state.weight * norm + curvature)
+        # The scaling is uniform in each cone, so projections are Euclidean.
+        stepped = replace(problem, cones=tuple(with_step(cone, sigma) for cone in problem.cones))
+        plain = View(stepped, problem.metric(jax.tree.map(jnp.ones_like, rows)))
 
         def resolvent(pair: Pair, hints: Any) -> tuple[Pair, Rows, Any]:
             x, y = pair

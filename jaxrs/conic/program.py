@@ -12,7 +12,6 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR, JAXSparse
 from jax.typing import ArrayLike
 
-from jaxrs import checks
 from jaxrs.conic import convexity
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Cone
@@ -20,6 +19,8 @@ from jaxrs.conic.problem import Problem
 from jaxrs.conic.systems import choice, kkt, matrices
 from jaxrs.conic.systems.direct import SparseDirect, groups_of
 from jaxrs.conic.systems.general import General
+from jaxrs.runtime import checks
+from jaxrs.runtime.records import Stored
 from jaxrs_kernels import trees
 
 # A bound at least this large is no bound.
@@ -49,7 +50,7 @@ def _as_matrix(value: Any, name: str) -> Array | BCOO:
         return BCOO((data, checks.on_device(indices)), shape=value.shape)
 
 
-class ConeProgram(eqx.Module):
+class ConeProgram(Stored):
     """Minimise `½ xᵀPx + cᵀx` subject to `Ax + s = b`, with `s` in the product of `cones`.
 
     Args:
@@ -72,6 +73,8 @@ class ConeProgram(eqx.Module):
     layout: Layout
     # Whether its pattern, where that was known, favours a sparse factorisation.
     sparse: bool = eqx.field(static=True, repr=False)
+    # How many variables at the end a builder added for its own use. A solution leaves them out.
+    hidden: int = eqx.field(static=True, repr=False, default=0)
 
     def __init__(
         self,
@@ -104,7 +107,7 @@ class ConeProgram(eqx.Module):
             )
         if self.P is not None:
             convexity.require(self.P)
-        self.sparse = _prefers_sparse(self.A, self.P, self.layout)
+        self.sparse, self.hidden = _prefers_sparse(self.A, self.P, self.layout), 0
 
     @property
     def cones(self) -> list[Cone]:

@@ -5,9 +5,8 @@ import functools
 import jax
 from jax import Array
 
-from jaxrs.conic.method import Method
-from jaxrs.conic.status import Status
 from jaxrs.conic.termination import Errors
+from jaxrs.runtime.status import Status
 
 _HEADER = f"{'iter':>7} {'objective':>15} {'primal res':>11} {'dual res':>11} {'gap':>11}"
 
@@ -24,8 +23,8 @@ def _print_ending(status: Array, iterations: Array) -> None:
     print(f"{'-' * len(_HEADER)}\n{ending.name} after {iterations} iterations. {ending.advice}")
 
 
-def row(method: Method, before: Array, after: Array, errors: Errors) -> None:
-    jax.debug.callback(functools.partial(_print_row, method.name), before, after, errors)
+def row(name: str, before: Array, after: Array, errors: Errors) -> None:
+    jax.debug.callback(functools.partial(_print_row, name), before, after, errors)
 
 
 def ending(status: Array, iterations: Array) -> None:

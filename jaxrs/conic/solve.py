@@ -1,6 +1,5 @@
 """Solving a cone program."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,23 +8,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import checks
-from jaxrs.compiled import is_plain, stored, stored_shapes
-from jaxrs.conic import derivative, driver, options, report
+from jaxrs.conic import balance, central, deadline, driver, options, report, sensitivity
 from jaxrs.conic.driver import Outcome
 from jaxrs.conic.equilibration import equilibrate
-from jaxrs.conic.lanes import in_lanes
 from jaxrs.conic.method import Start
 from jaxrs.conic.options import Options, Settings
-from jaxrs.conic.problem import Point, Problem, Scales
+from jaxrs.conic.problem import Point, Problem
 from jaxrs.conic.program import ConeProgram, lower
-from jaxrs.conic.results import Result, alike, derivative_probe, failed_value
 from jaxrs.conic.scalings import Scalings
-from jaxrs.conic.status import Status, has_answer, initial
+from jaxrs.conic.sensitivity import Solved
 from jaxrs.conic.systems.general import CHOLESKY_LIMIT
 from jaxrs.conic.termination import Componentwise
-from jaxrs.context import in_context, on_auto_axes
-from jaxrs.records import replace
+from jaxrs.runtime import checks
+from jaxrs.runtime.compiled import stored, stored_shapes
+from jaxrs.runtime.context import device, fixed, in_context, is_plain, is_staged
+from jaxrs.runtime.implicit import with_derivative_of
+from jaxrs.runtime.lanes import in_lanes
+from jaxrs.runtime.records import replace
+from jaxrs.runtime.results import Result, alike, derivative_probe, failed_value, first_entries
+from jaxrs.runtime.status import Status, code, has_answer, initial
 from jaxrs_kernels import trees
 
 
@@ -52,6 +53,7 @@ class Solution(Result):
     derivative_residual: Array | None = None
     _metric: Scalings | None = None
     derivative_trusted: Array | None = None
+    _whole: Array | None = None  # `x` with a program's hidden variables
 
 
 def solve(
@@ -63,6 +65,8 @@ def solve(
     *,
     verbose: bool = False,
     check_derivative: bool | ArrayLike = False,
+    smoothing: ArrayLike | None = None,
+    time_limit: float | None = None,
     **unknown: Any,
 ) -> Solution:
     """Solve a cone program. The result is differentiable in the program's data.
@@ -76,57 +80,94 @@ def solve(
         verbose: Print an iteration table.
         check_derivative: Fill in `derivative_trusted` and `derivative_residual`, for the gradient
             of `v · x`. Give the vector `v`, or `True` for a fixed random one.
+        smoothing: A number `mu`. The answer is unchanged, but its derivative is that of the minimiser
+            of the objective less `mu` times the barrier of the non-negative, second-order and
+            semidefinite cones. So a linear program has a derivative that is not zero.
+        time_limit: Seconds, not counting compilation, after which the best point so far comes back.
+            It is for plain calls alone.
         **unknown: Refused, with a list of the settings above.
 
     Returns:
         A `Solution`. Look at its `status` before its numbers.
 
     Raises:
-        ValueError: If a setting is unknown or out of range, or ADMM is asked for without float64.
+        ValueError: If a setting is unknown or out of range, ADMM is asked for without float64, or
+            `smoothing` for a program with no strictly feasible point.
 
     Example:
         >>> program = jaxrs.ConeProgram([[-1.0]], [-2.0], [3.0], cones=[jaxrs.Nonneg(1)])
         >>> round(float(jaxrs.solve(program).objective), 4)
         6.0
     """
-    checks.require_known(unknown, list(Settings.__annotations__))
+    checks.require_known(unknown, [*Settings.__annotations__, "smoothing"])
     if not isinstance(program, ConeProgram):
         raise ValueError(f"program must be a jaxrs.ConeProgram, not {type(program).__name__}.")
     if jnp.ndim(program.c) != 1 or jnp.ndim(program.b) != 1:
         raise ValueError("program holds a batch; solve it with jax.vmap(jaxrs.solve).")
     if not checks.has_float64():
         program = replace(program, sparse=False)
-    probe = derivative_probe(check_derivative, program.c.size)
+    shown = program.c.size - program.hidden
+    if (probe := derivative_probe(check_derivative, shown)) is not None:
+        probe = checks.host(probe)[0].pad(probe, (0, program.hidden))
 
     def options_for(factorised: bool) -> Options:
         automatic = "admm" if checks.has_float64() and factorised else "pdhg"
         chosen = options.choose(automatic, method, tol, max_iter, verbose)
         chosen = options.for_data(chosen if probe is None else options.refining(chosen), program)
-        return jax.lax.stop_gradient(chosen)
+        return fixed(chosen)
 
-    fixed, chosen = jax.lax.stop_gradient(program), options_for(program.c.size <= CHOLESKY_LIMIT)
-    plain = is_plain((fixed, chosen))
-    warm = jax.lax.stop_gradient(_warm(fixed, warm_start)) if plain or warm_start else None
+    data, chosen = fixed(program), options_for(program.c.size <= CHOLESKY_LIMIT)
+    plain = is_plain((data, chosen))
+    warm = fixed(_warm(data, warm_start)) if plain or warm_start else None
 
-    def on_cpu() -> tuple[Solution, Scales, Outcome]:
-        return _run(fixed, warm, options_for(True))
+    mu = None if smoothing is None else fixed(checks.as_float(smoothing, "smoothing", 0))
+    if mu is not None:
+        checks.require(checks.host(mu)[1] >= 0, "smoothing must be a number that is not negative.")
+        mu = None if checks.concrete(mu) == 0 else mu
 
-    def anywhere() -> tuple[Solution, Scales, Outcome]:
-        return _run(replace(fixed, sparse=False), warm, chosen)
+    def run(data: ConeProgram, chosen: Options) -> tuple[Solution, Solved]:
+        def attempt(chosen: Options, last: Any) -> Any:
+            return _run(
+                data, warm if last is None else _warm(data, replace(last[0], _whole=None)), chosen
+            )
 
-    if program.sparse and not plain:
-        found, *solved = jax.lax.platform_dependent(cpu=on_cpu, default=anywhere)
-    else:
-        found, *solved = (
-            on_cpu() if program.sparse and jax.default_backend() == "cpu" else anywhere()
+        plainly = chosen if mu is None else replace(chosen, aim=np.ones((), chosen.aim.dtype))
+        found, solved = deadline.within(
+            time_limit, plain, attempt, plainly, program.c.size, lambda r: r[0]
         )
+        return found, solved if mu is None else central.run(data, solved._replace(mu=mu), chosen)
+
+    def on_cpu() -> tuple[Solution, Solved]:
+        return run(data, options_for(True))
+
+    def anywhere() -> tuple[Solution, Solved]:
+        return run(replace(data, sparse=False), chosen)
+
+    if program.sparse and is_staged():
+        found, solved = jax.lax.platform_dependent(cpu=on_cpu, default=anywhere)
+    else:
+        found, solved = on_cpu() if program.sparse and device().platform == "cpu" else anywhere()
+    if mu is not None:
+        found = _require_interior(found, solved.outcome)
     values = found.x, found.y, found.s, found.objective
-    x, y, s, objective = derivative.with_derivative_of(_implicit, program, solved, values)
-    residual, trusted = (
-        (None, None) if probe is None else _check(fixed, solved[0], solved[1], probe)
-    )
+    x, y, s, objective = with_derivative_of((sensitivity.implicit,), program, solved, values)
+    residual, trusted = (None, None) if probe is None else sensitivity.check(data, solved, probe)
     fields = {"derivative_residual": residual, "derivative_trusted": trusted}
-    return replace(found, x=x, y=y, s=s, objective=objective, **fields)
+    fields["_whole"] = found.x if program.hidden else None
+    return replace(found, x=first_entries(x, shown), y=y, s=s, objective=objective, **fields)
+
+
+def _require_interior(found: Solution, central: Outcome) -> Solution:
+    xp, status, reached = checks.host(found.status, central.status)
+    sound = (status > int(Status.INACCURATE)) | (reached == int(Status.SOLVED))
+    checks.require(
+        sound,
+        "smoothing needs a strictly feasible point, and none was found. Write an equality as one, not "
+        "as two inequalities; if there is such a point, raise smoothing or max_iter.",
+    )
+    return replace(
+        found, status=checks.on_device(xp.where(sound, status, code(Status.INVALID_INPUT)))
+    )
 
 
 class _Warm(NamedTuple):
@@ -150,7 +191,8 @@ def _warm(program: ConeProgram, earlier: Solution | None) -> _Warm:
         return cold
     if not isinstance(earlier, Solution):
         raise ValueError("warm_start must be an earlier result of jaxrs.solve.")
-    x, s, y = (checks.as_float(v, "warm_start") for v in (earlier.x, earlier.s, earlier.y))
+    whole = earlier.x if earlier._whole is None else earlier._whole
+    x, s, y = (checks.as_float(v, "warm_start") for v in (whole, earlier.s, earlier.y))
     if not alike((x, s, y), like[:3]):
         raise ValueError("warm_start comes from a program of another size.")
     metric: Any = earlier._metric if alike(earlier._metric, like.metric) else cold.metric
@@ -159,37 +201,46 @@ def _warm(program: ConeProgram, earlier: Solution | None) -> _Warm:
 
 @stored
 @in_context
-def _run(
-    program: ConeProgram, warm: _Warm | None, chosen: Options
-) -> tuple[Solution, Scales, Outcome]:
+def _run(program: ConeProgram, warm: _Warm | None, chosen: Options) -> tuple[Solution, Solved]:
     def member(program: ConeProgram, warm: _Warm | None, chosen: Options) -> Any:
         problem, valid, infinite = lower(program)
+        even = balance.of(problem)
+        problem = even.problem(problem)
         scales, layout, start = equilibrate(problem), program.layout, None
         if warm is not None:
             rows = (jnp.where(infinite, 1.0, warm.s), jnp.where(infinite, 0.0, warm.y))
             point = Point(warm.x, *(layout.split(layout.gather(v)) for v in rows))
             known = trees.all_finite(warm.metric)
-            start = Start(point, trees.where(known, warm.metric, problem.metric(scales.rows)))
+            start = Start(
+                even.point(layout, point),
+                trees.where(known, warm.metric, problem.metric(scales.rows)),
+            )
         before = driver.blank(problem, scales, initial(valid), chosen)
-        outcome = driver.run(problem, scales, Componentwise(problem, scales), start, before, chosen)
+        criteria = Componentwise(problem, scales, even.turn)
+        outcome = driver.run(problem, scales, criteria, start, before, chosen)
+        void = (outcome.status <= code(Status.INACCURATE)) & ~criteria.in_range(
+            problem, outcome.point, chosen.tol
+        )
+        status = jnp.where(void, code(Status.OUTSIDE_DOMAIN), outcome.status)
+        solved = Solved(even, scales, outcome._replace(status=status))
         if chosen.verbose:
-            report.ending(outcome.status, outcome.iterations)
-        return _solution(program, problem, infinite, outcome), scales, outcome
+            report.ending(status, outcome.iterations)
+        return _solution(program, problem, infinite, solved), solved
 
     m, n = program.b.size, program.c.size
     return in_lanes(member, None if program.sparse else n * (m + n))(program, warm, chosen)
 
 
-def _solution(
-    program: ConeProgram, problem: Problem, infinite: Array, outcome: Outcome
-) -> Solution:
+def _solution(program: ConeProgram, problem: Problem, infinite: Array, solved: Solved) -> Solution:
     """The outcome in the user's rows, with a certificate normalised."""
-    layout, status, point = program.layout, outcome.status, outcome.point
+    layout, outcome = program.layout, solved.outcome
+    status, point = outcome.status, outcome.point
     answered = has_answer(status)
     unbounded, infeasible = status == int(Status.UNBOUNDED), status == int(Status.INFEASIBLE)
     otherwise = jnp.where(answered, 1.0, jnp.nan)
     descent = jnp.where(unbounded, -1 / trees.dot(problem.c, point.x), otherwise)
     ascent = jnp.where(infeasible, -1 / trees.dot(problem.b, point.y), otherwise)
+    point = solved.balance.point(layout, point, -1)
     y, s = ascent * layout.restore(point.y), descent * layout.restore(point.s)
     return Solution(
         descent * point.x,
@@ -200,19 +251,3 @@ def _solution(
         outcome.iterations,
         _metric=outcome.metric,
     )
-
-
-@jax.jit
-@functools.partial(jax.checkpoint, prevent_cse=False)  # or the forward pass computes unused parts
-@in_context
-def _implicit(program: ConeProgram, solved: tuple[Scales, Outcome]) -> tuple[Array, ...]:
-    problem, _, infinite = lower(program)
-    point, objective = derivative.attach(problem, *solved)
-    y, s = (jnp.where(infinite, 0.0, program.layout.restore(v)) for v in (point.y, point.s))
-    return point.x, y, s, objective
-
-
-@stored
-@on_auto_axes
-def _check(program: ConeProgram, scales: Scales, outcome: Outcome, probe: Array) -> Any:
-    return derivative.adjoint(lower(program)[0], scales, outcome, probe)[1]

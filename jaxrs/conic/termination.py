@@ -7,7 +7,9 @@ With the residuals `r = Ax + s - b` and `d = Px + Aᵀy + c`, a point is a solut
 
 and `abs(gap) + abs(yᵀr) + abs(xᵀd)`, which estimates the objective's error, is small beside the
 objective. The first two are the componentwise backward errors of Oettli and Prager: each row meets
-only its own terms, so no choice of units can change the outcome. A cone's rows are judged together.
+only its own terms, so no choice of units can change the outcome. A cone's rows are judged as
+`Group.sizes` says. Nearly collinear columns can each pass while a combination of them fails, so the
+faintest combination is tested as one more column.
 
 A row such as `x_j >= 0` has no terms left at its solution, so `least_size` gives it a size.
 """
@@ -19,9 +21,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.conic import certificates
+from jaxrs.conic.balance import Turn
 from jaxrs.conic.certificates import Certificate
 from jaxrs.conic.problem import Point, Problem, Scales
-from jaxrs_kernels import trees
+from jaxrs.conic.systems.general import General
+from jaxrs_kernels import loops, trees
 
 # The estimate of the objective's error may be this many times the tolerance.
 OBJECTIVE_ALLOWANCE = 3.0
@@ -29,6 +33,9 @@ OBJECTIVE_ALLOWANCE = 3.0
 OBJECTIVE_FLOOR = 1e-2
 # What rounding can leave of the largest term in a program, after a linear solve.
 _ROUNDING = {"float64": 1e-12, "float32": 1e-6}
+
+# The square of the singular value below which a direction is faint, and the tolerances that it gets.
+_FAINT_SHIFT, _FAINT_ALLOWANCE = 1e-12, 100.0
 
 
 class Errors(NamedTuple):
@@ -73,18 +80,43 @@ def least_size(data: Array, largest: Array, other: Array, tol: Array) -> Array:
     return jnp.maximum(size, rounding / tol * largest)
 
 
+def _faintest(problem: Problem, scales: Scales) -> Array:
+    """A mix of the directions of `x` that `A` and `P` see least, by inverse iteration.
+
+    Any vector gives a fair test. It is zero where the factors are too large, or too inexact.
+    """
+    columns, system = scales.columns, problem.system
+    if not (isinstance(system, General) and system.fits and columns.dtype == jnp.float64):
+        return jnp.zeros_like(columns)
+    solve = system.factor(problem.metric(scales.rows), _FAINT_SHIFT / columns**2)
+
+    def sharpen(_: Array, v: Array) -> Array:
+        v = solve(v / columns**2)
+        return v / trees.largest(v / columns)
+
+    v = loops.fori_loop(
+        0, 3, sharpen, columns * jnp.cos(jnp.arange(columns.size, dtype=columns.dtype))
+    )
+    return trees.keep(trees.all_finite(v), v)
+
+
 class Componentwise(Criteria):
     """The tests of the module's docstring, for a program with explicit matrices."""
 
-    def __init__(self, problem: Problem, scales: Scales):
+    def __init__(self, problem: Problem, scales: Scales, turn: Turn | None = None):
         self.scales, self.data = scales, certificates.Magnitudes(problem, scales)
+        A, rows = self.data.A, self.data.rows
+        self.turn = turn or (lambda rows: rows)
+        self.turned = self.data.size if turn is None else turn.matrix(A).map(jnp.abs)
+        self.faint = v = _faintest(problem, scales)
+        self.seen, self.bent = trees.norm(rows * (A @ v)), jnp.abs(problem.system.quadratic(v))
 
     def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:
         data, unit = self.data, self.scales.unit
         x, s, y, b, c = map(trees.flat, (*point, problem.b, problem.c))
         ax, aty, px = data.A @ x, data.A.T @ y, problem.system.quadratic(x)
         primal, dual = ax + s - b, px + aty + c
-        pushes, pulls = data.row_terms(x), data.column_terms(y) + data.curvature_terms(x)
+        pushes, pulls = self.turned @ jnp.abs(x), data.column_terms(y) + data.curvature_terms(x)
         rows, columns = data.rows, data.columns
         push, pull = trees.largest(rows * pushes), trees.largest(columns * pulls)
         b_size, c_size = data.uniform(jnp.abs(b)), jnp.abs(c)
@@ -97,18 +129,28 @@ class Componentwise(Criteria):
             trees.largest(ratio(primal, b_size + net_push / rows)),
             trees.largest(ratio(dual, c_size + net_pull / columns)),
         )
+        sizes = jnp.abs(self.turn(b)) + pushes + least_row / rows
+        v, eps = self.faint, jnp.finfo(x.dtype).eps
+        along = (
+            jnp.abs(c @ v)
+            + self.seen * (trees.norm(y / rows) + least_column)
+            + self.bent @ jnp.abs(x)
+        )
+        along = _FAINT_ALLOWANCE * along + 20 * eps / tol * (jnp.abs(v) @ (c_size + pulls))
         own = (
-            trees.largest(ratio(primal, b_size + pushes + least_row / rows)),
-            trees.largest(ratio(dual, c_size + pulls + least_column / columns)),
+            trees.largest(ratio(self.turn(primal), data.layout.each(data.cones, "sizes", sizes))),
+            trees.largest(
+                [ratio(dual, c_size + pulls + least_column / columns), ratio(v @ dual, along)]
+            ),
         )
 
         curvature, linear = x @ px, c @ x
         objective = 0.5 * curvature + linear
-        terms = jnp.abs(y) @ (b_size + pushes) + jnp.abs(x) @ (c_size + pulls)
+        terms = jnp.abs(y) @ (b_size + data.uniform(pushes)) + jnp.abs(x) @ (c_size + pulls)
         natural = terms + least_row * least_column
         size = jnp.maximum(jnp.abs(objective), OBJECTIVE_FLOOR * jnp.minimum(1.0, natural))
         error = jnp.abs(curvature + linear + b @ y) + jnp.abs(y @ primal) + jnp.abs(x @ dual)
-        rounding = 4 * jnp.finfo(x.dtype).eps * terms
+        rounding = 4 * eps * terms
         gap = ratio(error, OBJECTIVE_ALLOWANCE * size + rounding / tol)
         steady = ratio(error, OBJECTIVE_ALLOWANCE * (size + OBJECTIVE_FLOOR * unit**2))
         return Errors(
@@ -119,6 +161,13 @@ class Componentwise(Criteria):
             trees.largest([*overall, steady]),
             jnp.zeros_like(gap),
         )
+
+    def in_range(self, problem: Problem, point: Point, tol: Array) -> Array:
+        """Whether no loss of a cone was cut off at this solution."""
+        terms = self.data.size @ jnp.abs(point.x) + self.scales.unit / self.data.rows
+        allowed = self.data.layout.split(tol * (terms + jnp.abs(trees.flat(problem.b))))
+        parts = zip(problem.cones, point.s, allowed, strict=True)
+        return jnp.all(jnp.array([cone.holds(*rest) for cone, *rest in parts], bool))
 
     def certificate(self, problem: Problem, ray: Point) -> Certificate:
         return certificates.examine(self.data, problem, ray, self.scales.unit)

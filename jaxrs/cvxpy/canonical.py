@@ -9,10 +9,10 @@ import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from jaxrs import checks
 from jaxrs.conic.cones.specs import PSD, SOC, Cone, Exp, Nonneg, Power, Zero
 from jaxrs.conic.program import ConeProgram
-from jaxrs.records import replace
+from jaxrs.runtime import checks
+from jaxrs.runtime.records import replace
 
 
 def cones_of(dims: Any) -> list[Cone]:
@@ -33,13 +33,14 @@ def _coordinates(reduced: Any) -> tuple[np.ndarray, tuple[int, int]]:
 
 
 class Pattern(eqx.Module):
-    """Where the values that cvxpylayers computes from the parameters belong in a program."""
+    """Where the values that are computed from the parameters belong in a program."""
 
     template: ConeProgram  # with the program's structure, and its patterns
     b_rows: Array
 
-    def __init__(self, context: Any):
-        cones, n = cones_of(context.cone_dims), context.q.shape[0] - 1
+    def __init__(self, dims: Any, context: Any):
+        """`context` has the maps `q`, `reduced_A` and `reduced_P` of CVXPY's parametrised program."""
+        cones, n = cones_of(dims), context.q.shape[0] - 1
         m = sum(cone.rows for cone in cones)
 
         def zeros(entries: np.ndarray, rows: int) -> Any:

@@ -9,9 +9,9 @@ import numpy as np
 from cvxpylayers.interfaces.base import SolverInterface
 
 from jaxrs.conic.solve import solve
-from jaxrs.conic.status import Status
 from jaxrs.cvxpy.canonical import Pattern
 from jaxrs.cvxpy.settings import translated
+from jaxrs.runtime.status import Status
 
 
 class Interface(SolverInterface):
@@ -31,7 +31,7 @@ class Interface(SolverInterface):
         if self.pattern is not None:
             raise ValueError("This Interface already serves a layer; make a new one for each.")
         with jax.enable_x64(True):
-            self.pattern = Pattern(ctx)
+            self.pattern = Pattern(ctx.cone_dims, ctx)
 
     def solve_numpy_batch(
         self, P: Any, q: Any, A: Any, dims: Any, solver_args: dict[str, Any], needs_grad: bool

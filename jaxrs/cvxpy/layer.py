@@ -1,91 +1,58 @@
 """A CVXPY problem as a pure JAX function of its parameters."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from cvxpylayers.utils.parse_args import parse_args
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import checks
-from jaxrs.compiled import is_plain
+from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import Solution, solve
-from jaxrs.conic.status import Status
-from jaxrs.cvxpy.canonical import Pattern
-from jaxrs.cvxpy.interface import Interface
+from jaxrs.cvxpy import maps
+from jaxrs.cvxpy.maps import Maps
 from jaxrs.cvxpy.settings import translated
-from jaxrs_kernels import sparse, symmetric, trees
+from jaxrs.runtime import checks
+from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.context import fixed, is_plain
 
 _ROUNDING = 1e-6  # of the largest eigenvalue: room for a matrix that was held in float32
 
 
-def _entries(matrix: Any) -> sparse.Entries:
-    by_row = scipy.sparse.csr_array(matrix).tocoo()
-    return checks.on_device(sparse.Entries(by_row.row, by_row.col, by_row.data))
+class _Declared(NamedTuple):
+    """What a parameter promises, which is what made the problem convex."""
+
+    name: str
+    shape: tuple[int, ...]
+    range: tuple[np.ndarray, np.ndarray]
+    attributes: list[str]
+
+    def require(self, value: np.ndarray) -> None:
+        if np.isnan(value).any():
+            raise ValueError(f"{self.name} holds NaN.")
+        kinds = set(self.attributes)
+        if kinds & {"symmetric", "PSD", "NSD"}:  # only the upper triangle is used
+            value = np.triu(value) + np.triu(value, 1).mT
+        broken = (value < self.range[0]).any() or (value > self.range[1]).any()
+        if kinds & {"PSD", "NSD"}:
+            spectrum = np.linalg.eigvalsh(value if "PSD" in kinds else -value)
+            broken |= (spectrum < -_ROUNDING * np.abs(spectrum).max(axis=-1, keepdims=True)).any()
+        if broken:
+            raise ValueError(
+                f"{self.name} is declared {' and '.join(self.attributes)}, but its value is not."
+            )
 
 
-def _triangle(shape: tuple[int, ...]) -> np.ndarray:
-    """Where CVXPY keeps each entry of a symmetric matrix, or of a stack of them."""
-    *stack, n, _ = shape
-    members = np.arange(math.prod(stack)).reshape(stack, order="F")
-    return members[..., None, None] + members.size * symmetric.positions(n)
+@stored
+def _program(maps: Maps, values: Sequence[Array]) -> ConeProgram:
+    return maps.program(values)
 
 
-def _require_declared(parameter: cp.Parameter, value: np.ndarray, number: int) -> None:
-    """The attributes of a parameter are what made the problem convex."""
-    name, attributes = f"parameter {number} ({parameter.name()})", parameter.attributes
-    if np.isnan(value).any():
-        raise ValueError(f"{name} holds NaN.")
-    lo, hi = value.min(initial=np.inf), value.max(initial=-np.inf)
-    broken = {"nonneg": lo < 0, "pos": lo < 0, "nonpos": hi > 0, "neg": hi > 0}
-    if attributes["PSD"] or attributes["NSD"]:
-        spectrum = np.linalg.eigvalsh(value)
-        rounding = _ROUNDING * np.abs(spectrum).max(axis=-1, keepdims=True)
-        broken |= {"PSD": (spectrum < -rounding).any(), "NSD": (spectrum > rounding).any()}
-    for attribute, fails in broken.items():
-        if fails and attributes[attribute]:
-            raise ValueError(f"{name} is declared {attribute}, but its value is not.")
-
-
-def _primal_reader(variable: cp.Variable, start: int) -> Callable[[Array], Array]:
-    """CVXPY stores only the free entries of a structured variable."""
-    shape = variable.shape
-    if variable.attributes["diag"]:
-        return lambda x: jnp.diag(x[start : start + shape[0]])
-    if variable.sparse_idx is not None:
-        places = tuple(variable.sparse_idx)
-        return lambda x: jnp.zeros(shape, x.dtype).at[places].set(x[start : start + len(places[0])])
-    if variable.ndim >= 2 and variable.is_symmetric():
-        return lambda x: x[start + _triangle(shape)]
-    return lambda x: x[start : start + variable.size].reshape(shape, order="F")
-
-
-def _dual_reader(
-    variable: cp.Variable, rows: slice, problem: cp.Problem
-) -> Callable[[Array], Array]:
-    """The rows of a vectorised cone constraint come cone by cone, not argument by argument."""
-    constraint, place = next(
-        (constraint, i)
-        for constraint in problem.constraints
-        for i, dual in enumerate(constraint.dual_variables)
-        if dual.id == variable.id
-    )
-    if isinstance(constraint, cp.constraints.PSD):
-        return lambda y: symmetric.unpack(y[rows])
-    parts, picked = constraint.dual_variables, np.arange(rows.start, rows.stop)
-    if len(parts) > 1:
-        first = rows.start - sum(part.size for part in parts[:place])
-        table = first + np.arange(sum(part.size for part in parts)).reshape(parts[0].size, -1)
-        picked = table[:, place]
-        if isinstance(constraint, cp.constraints.SOC) and place:
-            picked = table[:, 1:].ravel(order="F" if constraint.axis == 1 else "C")
-    return lambda y: y[picked].reshape(variable.shape, order="F")
+@stored
+def _variables(maps: Maps, found: Solution) -> tuple[Array, ...]:
+    return maps.variables(found)
 
 
 class Layer:
@@ -93,7 +60,8 @@ class Layer:
 
     Args:
         problem: A problem that follows CVXPY's DPP rules.
-        parameters: Its parameters, in the order of the call's arguments.
+        parameters: Its parameters, in the order of the call's arguments. A `CallbackParam` may be
+            left out, and is then evaluated at each call, which must not be traced.
         variables: What the call returns. They may include constraints' dual variables.
         solver: Accepted so that a program for cvxpylayers runs unchanged; jaxrs always solves.
         gp: Whether it is a geometric program.
@@ -101,6 +69,7 @@ class Layer:
         canon_backend: CVXPY's backend for compiling the problem.
         solver_args: Settings of `jaxrs.solve`, or the common ones of cvxpylayers' solvers, such as
             `eps` and `max_iters`. One with no meaning here is named in a warning.
+        smoothing: As for `jaxrs.solve`. It may also be among the `solver_args` of a call.
 
     Raises:
         ValueError: If the problem is not DPP, or a parameter or variable is not its own.
@@ -116,29 +85,34 @@ class Layer:
         verbose: bool = False,
         canon_backend: str | None = None,
         solver_args: dict[str, Any] | None = None,
+        *,
+        smoothing: ArrayLike | None = None,
     ):
-        self._context = context = parse_args(
-            problem,
-            variables,
-            parameters,
-            None,
-            gp,
-            False,
-            canon_backend,
-            custom_solver=Interface(),
+        self._parameters, self._settings = (
+            list(parameters),
+            {"verbose": verbose, "smoothing": smoothing, **translated(solver_args)},
         )
-        self._parameters = list(parameters)
-        self._settings = {"verbose": verbose, **translated(solver_args)}
-        self._readers = [
-            (place.source, _primal_reader(variable, place.primal.start))
-            if place.source == "primal"
-            else (place.source, _dual_reader(variable, place.dual, problem))
-            for variable, place in zip(variables, context.var_recover, strict=True)
+        unlisted = [p for p in problem.parameters() if not any(p is given for given in parameters)]
+        if len(parameters) + len(unlisted) != len(problem.parameters()) or not all(
+            isinstance(p, cp.CallbackParam) for p in unlisted
+        ):
+            raise ValueError("The layer's parameters must exactly match problem.parameters().")
+        self._callbacks, every = unlisted, [*parameters, *unlisted]
+        self._declared = [
+            _Declared(
+                f"parameter {i} ({p.name()})",
+                p.shape,
+                maps.range_of(p),
+                [k for k, v in p.attributes.items() if v is not None and v is not False],
+            )
+            for i, p in enumerate(every)
         ]
-        self._matrices = context.reduced_P.reduced_mat, context.q, context.reduced_A.reduced_mat
-        self._data: dict[bool, Any] = {}  # with float64 on, and off
+        self._maps = maps.of(problem, every, variables, gp, canon_backend)
+        self._data: dict[bool, Maps] = {}  # on the device, with float64 on and off
         self._latest: dict[Any, Solution] = {}  # by the shapes of the call
-        self._compiled = jax.jit(self._solve, static_argnums=(0, 1))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_data": {}, "_latest": {}}
 
     def __call__(
         self,
@@ -168,66 +142,71 @@ class Layer:
         *parameters: ArrayLike,
         solver_args: dict[str, Any] | None = None,
         warm_start: bool = False,
+        check_derivative: bool | ArrayLike = False,
     ) -> Solution:
-        """As a call, but the result for the canonical cone program, with its status and iterations."""
-        return self._call(parameters, translated(solver_args), warm_start)[1]
+        """As a call, but the result for the canonical cone program, with its status and iterations.
+
+        With `check_derivative`, as for `jaxrs.solve`, it says whether the gradient can be trusted.
+        """
+        checking = {} if check_derivative is False else {"check_derivative": check_derivative}
+        return self._call(parameters, translated(solver_args) | checking, warm_start)[1]
 
     def _call(self, parameters: Sequence[ArrayLike], settings: dict[str, Any], warm: bool) -> Any:
         settings, wide = {**self._settings, **settings}, checks.has_float64()
         if settings.get("method") != "pdhg":
             checks.require_float64("Layer")
+        if len(parameters) != len(self._parameters):
+            raise ValueError(
+                f"The layer takes {len(self._parameters)} parameters, but was given {len(parameters)}."
+            )
         values = [checks.as_float(v, f"parameter {i}") for i, v in enumerate(parameters)]
-        self._context.validate_params(values)
-        for i, (parameter, value) in enumerate(zip(self._parameters, values, strict=True)):
-            if (known := checks.concrete(jax.lax.stop_gradient(value))) is not None:
-                _require_declared(parameter, known, i)
+        values += self._called_back(values)
+        axes = [
+            0 if v.shape != p.shape else None for v, p in zip(values, self._declared, strict=True)
+        ]
+        for declared, value in zip(self._declared, values, strict=True):
+            if declared.shape not in (value.shape, value.shape[1:]):
+                raise ValueError(
+                    f"{declared.name} has the shape {declared.shape}, but its value has {value.shape}."
+                )
+            if (known := checks.concrete(fixed(value))) is not None:
+                declared.require(known)
+        if len(sizes := {len(v) for v, axis in zip(values, axes, strict=True) if axis == 0}) > 1:
+            raise ValueError(f"The parameters' batches differ in size: {sorted(sizes)}.")
         if wide not in self._data:
-            maps = [None if matrix is None else _entries(matrix) for matrix in self._matrices]
-            with jax.ensure_compile_time_eval():
-                self._data[wide] = Pattern(self._context), maps
-        shapes = wide, *(value.shape for value in values)
-        axes = tuple(
-            0 if v.ndim > p.ndim else None for v, p in zip(values, self._parameters, strict=True)
-        )
-        start = self._latest.get(shapes) if warm else None
-        variables, found = self._compiled(
-            axes, tuple(settings.items()), *self._data[wide], start, values
-        )
-        if checks.host(found.status)[0] is np and is_plain(kept := jax.lax.stop_gradient(found)):
+            self._data[wide] = checks.on_device(self._maps)
+        data, shapes = self._data[wide], (wide, *(value.shape for value in values))
+
+        def one(start: Solution | None, *values: Array) -> tuple[tuple[Array, ...], Solution]:
+            found = solve(_program(data, values), warm_start=start, **settings)
+            return _variables(data, found), found
+
+        run = jax.vmap(one, (0, *axes)) if sizes else one
+        variables, found = run(self._latest.get(shapes) if warm else None, *values)
+        if is_plain(kept := fixed(found)):
             self._latest = {shapes: kept}
         return variables, found
 
-    def _solve(
-        self,
-        axes: tuple[int | None, ...],
-        settings: Any,
-        pattern: Pattern,
-        maps: list[sparse.Entries | None],
-        start: Solution | None,
-        values: list[Array],
-    ) -> Any:
-        """The pattern and the maps are arguments, since XLA would fold constants slowly."""
-        context = self._context
-
-        def one(start: Solution | None, *values: Array) -> tuple[tuple[Array, ...], Solution]:
-            columns = {}
-            for i, value in enumerate(values):
-                if context.gp_log_mask and context.gp_log_mask[i]:
-                    value = jnp.log(value)
-                flat = value.ravel(order="F")
-                if context.param_triu_indices[i]:
-                    flat = value.ravel()[np.unique(_triangle(value.shape), return_index=True)[1]]
-                columns[context.user_order_to_col_order[i]] = flat
-            vector = jnp.concatenate([*(columns[j] for j in sorted(columns)), jnp.ones(1)])
-            P, q, A = (
-                jnp.zeros(0) if entries is None else sparse.matvec(entries, vector, matrix.shape[0])
-                for entries, matrix in zip(maps, self._matrices, strict=True)
+    def _called_back(self, values: list[Array]) -> list[Array]:
+        """The unlisted callbacks' values, with the other parameters set for the while."""
+        if not self._callbacks:
+            return []
+        if checks.host(values)[0] is not np or any(
+            v.shape != p.shape for v, p in zip(values, self._parameters, strict=True)
+        ):
+            raise ValueError(
+                "To trace or batch a layer, list each CallbackParam among its parameters."
             )
-            found = solve(pattern.program(P, q, A), warm_start=start, **dict(settings))
-            usable = found.status <= int(Status.INACCURATE)
-            x, y = trees.keep(usable, (found.x, found.y))
-            sources = {"primal": jnp.exp(x) if context.gp else x, "dual": y}
-            variables = tuple(read(sources[source]) for source, read in self._readers)
-            return trees.keep(usable, variables, jnp.nan), found
-
-        return jax.vmap(one, (0, *axes))(start, *values) if 0 in axes else one(start, *values)
+        settable = [
+            pair
+            for pair in zip(self._parameters, values, strict=True)
+            if not isinstance(pair[0], cp.CallbackParam)
+        ]
+        before = [parameter.value for parameter, _ in settable]
+        try:
+            for parameter, value in settable:
+                parameter.value = np.asarray(value)
+            return [checks.as_float(p.value, p.name()) for p in self._callbacks]
+        finally:
+            for (parameter, _), value in zip(settable, before, strict=True):
+                parameter.value = value

@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-_OURS = ("method", "tol", "max_iter", "verbose", "check_derivative")
+_OURS = ("method", "tol", "max_iter", "verbose", "check_derivative", "smoothing")
 # The names in SCS, diffcp, ECOS, Clarabel, Moreau and MPAX.
 _TOLERANCES = (
     "eps", "eps_abs", "eps_rel", "abstol", "reltol", "feastol", "tol_gap_abs", "tol_gap_rel",

@@ -6,17 +6,18 @@ from typing import Any
 import cvxpy.settings as keys
 import jax
 import numpy as np
+import scipy.sparse
 from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from jaxrs import checks
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
-from jaxrs.conic.status import Status
 from jaxrs.cvxpy.canonical import cones_of
+from jaxrs.runtime import checks
+from jaxrs.runtime.status import Status
 
 _STATUSES = {
     Status.SOLVED: keys.OPTIMAL,
@@ -27,9 +28,19 @@ _STATUSES = {
 }
 
 
+def _padded(matrix: Any) -> Any:
+    """With zeros stored up to a round count. CVXPY drops a coefficient that happens to be zero, and
+    each new count of entries would be compiled anew."""
+    matrix = matrix.tocoo()
+    step = max(2 ** int(matrix.nnz).bit_length() // 8, 64)
+    extra = (-matrix.nnz % step) * bool(matrix.nnz)
+    places = (np.pad(index, (0, extra), "wrap") for index in (matrix.row, matrix.col))
+    return scipy.sparse.coo_array((np.pad(matrix.data, (0, extra)), tuple(places)), matrix.shape)
+
+
 def _checked(settings: dict[str, Any]) -> dict[str, Any]:
     settings = {name: value for name, value in settings.items() if name != "use_quad_obj"}
-    checks.require_known(settings, ["method", "algorithm", "tol", "max_iter"])
+    checks.require_known(settings, ["method", "algorithm", "tol", "max_iter", "time_limit"])
     return {"method" if name == "algorithm" else name: value for name, value in settings.items()}
 
 
@@ -39,7 +50,7 @@ class Solver(ConicSolver):
     The solve is in float64 whatever JAX's setting is, since only NumPy arrays pass in and out.
 
     Args:
-        **settings: `method`, `tol` and `max_iter`, as in `jaxrs.solve`. They may also be given to
+        **settings: `method`, `tol`, `max_iter` and `time_limit`, as in `jaxrs.solve`. They may also be given to
             `problem.solve`, where the method is called `algorithm`, since CVXPY takes `method`.
 
     Raises:
@@ -87,7 +98,10 @@ class Solver(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         began = time.perf_counter()
         with jax.enable_x64(True):
-            parts = (data[keys.A], data[keys.B], data[keys.C], data.get(keys.P))
+            A, P = (
+                None if data.get(key) is None else _padded(data[key]) for key in (keys.A, keys.P)
+            )
+            parts = A, data[keys.B], data[keys.C], P
             program = ConeProgram(*parts, cones_of(data[self.DIMS]))
             earlier = cache.get(self.name()) if warm_start else None
             if earlier and (earlier.x.shape, earlier.y.shape) != (program.c.shape, program.b.shape):

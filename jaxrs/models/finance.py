@@ -1,16 +1,73 @@
 """Portfolios."""
 
+import warnings
+from collections.abc import Sequence
+from typing import Any, Unpack
+
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import checks, losses
+from jaxrs import losses
 from jaxrs.conic.program import ConeProgram
-from jaxrs.satisficing import sets
+from jaxrs.models.mandate import Limits, Mandate, chosen, require_feasible
+from jaxrs.runtime import checks
+from jaxrs.runtime.records import replace
+from jaxrs.satisficing import labels, sets
 from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.evaluations import Composite
 from jaxrs.satisficing.model import Model, as_samples, as_weights
-from jaxrs.satisficing.penalties import Penalty
-from jaxrs.satisficing.sets import Set, Simplex
+from jaxrs.satisficing.penalties import L1, Penalty
+from jaxrs.satisficing.product import Product
+from jaxrs.satisficing.sets import Box, Reals, Set, Simplex
+
+
+def _warn_of_oddities(returns: Array, riskless: np.ndarray, names: Any) -> None:
+    if (known := checks.concrete(returns)) is None:
+        return
+    if known.min() < -1.5 or np.sqrt(np.mean(known**2)) > 0.5:
+        warnings.warn(
+            f"The returns run from {known.min():g} to {known.max():g}, so they look like "
+            "percentages. portfolio takes fractions: divide by 100.",
+            stacklevel=3,
+        )
+    constant = np.flatnonzero((np.ptp(known, axis=0) == 0) & ~riskless)
+    if len(known) > 1 and constant.size:
+        listed = constant.tolist() if names is None else [names[i] for i in constant]
+        warnings.warn(
+            f"The columns {listed} are constant, but may drift like any other asset. If they are "
+            f"cash, give riskless={listed}.",
+            stacklevel=3,
+        )
+
+
+def _mandate(
+    n: int, names: Any, decisions: Set | None, limits: Limits
+) -> tuple[Mandate | None, Set]:
+    """The limits, if there are any, and the set of all the variables."""
+    checks.require_known(limits, list(Limits.__annotations__))
+    others = None if decisions is None else sets.as_set(decisions, "decisions")
+    if all(value is None for name, value in limits.items() if name != "previous"):
+        return None, Simplex(n) if others is None else others
+    if others is not None and limits.get("bounds") is None:
+        xp, (lo, hi) = checks.host(others.bounds(n))
+        own = xp.all(xp.isfinite(lo))
+        limits = {**limits, "bounds": (xp.where(own, lo, 0.0), xp.where(own, hi, 1.0))}
+    mandate = Mandate(n, names, limits)
+    if others is not None and mandate.dimension > n:
+        others = Product(others & Reals(n), Reals(mandate.dimension - n))
+    require_feasible(mandate, others)
+    return mandate, mandate if others is None else mandate & others
+
+
+def _domain(mandate: Mandate, support: Set) -> tuple[Any, Any]:
+    """The range of the loss's argument, from how long and how short the weights can be."""
+    n, size = mandate.lo.size, mandate.dimension
+    parts = support.tight_bounds(n), mandate.longest(), mandate.fees(), mandate.bounds(size)[1]
+    xp, (lo, hi), long, fees, far = checks.host(*parts)
+    ends, held = xp.stack([lo.min(), hi.max()]), xp.stack([long, 1 - long])
+    best, worst = sets.product(ends[::-1], held).sum(), sets.product(ends, held).sum()
+    return -best, sets.product(fees, far[n:]).sum() - worst
 
 
 def portfolio(
@@ -22,60 +79,101 @@ def portfolio(
     decisions: Set | None = None,
     rule: str = "dual",
     sample_weight: ArrayLike | None = None,
+    riskless: Sequence[Any] | None = None,
+    **limits: Unpack[Limits],
 ) -> Model:
-    """Exponential disutility of the portfolio's loss `-x·z`.
+    """Exponential disutility of the portfolio's loss, `cost·abs(x - previous) - x·z`.
+
+    A series is matched by label to the columns of a table. Limits may be `None` or infinite.
 
     Args:
         returns: One row for each period and one column for each asset, as fractions.
         risk_aversion: The `a` of `losses.Exponential`.
         penalty: By default `L1`.
-        support: By default, every asset's support is the range of all the returns, widened by a
+        support: By default, every asset's support is the range of all the risky returns, widened by a
             tenth of itself on each side.
-        decisions: The weights allowed; by default the simplex.
-        rule: `"dual"` or `"tight"`, as for `Composite`.
+        decisions: The weights allowed; by default the simplex. Limits intersect it, and if it has
+            lower bounds, its bounds replace the default ones.
+        rule: `"dual"`, `"tight"` or `"exact"`, as for `Composite`.
         sample_weight: A weight for each period, as for `Model`.
+        riskless: The labels or positions of columns that never drift, such as cash.
+        **limits: With any of these the weights sum to one. `bounds=(lo, hi)` limits each weight, by
+            default to `(0, 1)`. `groups=[(members, lo, hi), ...]` limits sums of weights, and
+            `gross` the sum of their sizes. `previous` is what is held now, `turnover` a limit on
+            `sum(abs(x - previous))`, and `cost` the fee on each unit traded.
 
     Returns:
         The model, whose decision is the weights.
 
     Raises:
-        ValueError: As `Model` does, and if the risk aversion is negative.
+        ValueError: As `Model` does, if the risk aversion is negative, or if limits conflict.
     """
-    returns = as_samples(returns, "returns")
-    n, weights = returns.shape[1], as_weights(sample_weight, len(returns))
-    argument = from_array(-np.diag(np.append(np.ones(n), 0.0))[None])
-    return Model(
-        Composite(losses.Exponential(risk_aversion), argument, rule=rule),
-        returns,
-        Simplex(n) if decisions is None else decisions,
-        sets.around(returns, weights, axis=None) if support is None else support,
-        penalty,
-        sample_weight=weights,
+    named, returns = labels.of(returns), as_samples(returns, "returns")
+    n, weights, names = (
+        returns.shape[1],
+        as_weights(sample_weight, len(returns)),
+        named and named.columns,
     )
+    still = chosen(() if riskless is None else riskless, n, names, "riskless")
+    _warn_of_oddities(returns, still, names)
+    if still.all():
+        raise ValueError("riskless names every column; at least one must be able to drift.")
+    if support is None:
+        xp, table = checks.host(returns)
+        support = sets.around(table[:, ~still], weights, axis=None)
+        if still.any():
+            xp, (lo, hi), table = checks.host(support.bounds(n), table)
+            support = Box(xp.where(still, table.min(0), lo), xp.where(still, table.max(0), hi))
+    if still.any():
+        penalty = L1() if penalty is None else penalty
+        penalty.require_dimension(n)
+        _, scale = checks.host(1.0 if penalty.scale is None else penalty.scale)
+        penalty = replace(penalty, scale=checks.as_float(scale * ~still, "scale"))
+
+    mandate, region = _mandate(n, names, decisions, limits)
+    xp, fees = checks.host(np.zeros(0) if mandate is None else mandate.fees())
+    tensor = xp.vstack([-np.eye(n, n + 1), fees[:, None] * np.eye(n + 1)[-1:], np.zeros(n + 1)])
+    domain = (
+        _domain(mandate, sets.as_set(support, "support")) if mandate and rule != "exact" else None
+    )
+    evaluation = Composite(
+        losses.Exponential(risk_aversion), from_array(tensor[None]), domain, rule=rule
+    )
+    model = Model(evaluation, returns, region, support, penalty, sample_weight=weights)
+    named = named and named._replace(decisions=names)
+    return replace(model, anchors=mandate and mandate.anchors(), _labels=named)
 
 
 def markowitz(
-    returns: ArrayLike, risk_aversion: ArrayLike, *, sample_weight: ArrayLike | None = None
+    returns: ArrayLike,
+    risk_aversion: ArrayLike,
+    *,
+    sample_weight: ArrayLike | None = None,
+    **limits: Unpack[Limits],
 ) -> ConeProgram:
-    """The mean-variance baseline: maximise `μ·x - risk_aversion xᵀΣx / 2` on the simplex.
+    """The mean-variance baseline: maximise `μ·x - risk_aversion xᵀΣx / 2`, less any fees.
 
     Args:
         returns: One row for each period. `μ` and `Σ` are the maximum-likelihood estimates.
         risk_aversion: A number that is not negative.
         sample_weight: A weight for each period, as for `Model`.
+        **limits: As for `portfolio`. With none, the weights lie on the simplex.
 
     Returns:
-        A program for `jaxrs.solve`.
+        A program for `jaxrs.solve`, whose `x` is the weights.
 
     Raises:
         ValueError: If the data are not finite, or the risk aversion or a weight is negative.
     """
-    returns = as_samples(returns, "returns")
+    named, returns = labels.of(returns), as_samples(returns, "returns")
     aversion = losses.Exponential(checks.as_float(risk_aversion, "risk_aversion", 0)).a
     count, n = returns.shape
     weights = as_weights(np.ones(count) if sample_weight is None else sample_weight, count)
-    _, returns, weights, aversion = checks.host(returns, weights, aversion)
+    mandate, region = _mandate(n, named and named.columns, None, limits)
+    fees = np.zeros(0) if mandate is None else mandate.fees()
+    xp, returns, weights, aversion, fees = checks.host(returns, weights, aversion, fees)
     mean = weights @ returns
     centred = returns - mean[None]
-    A, b, cones = Simplex(n).constraints(n)
-    return ConeProgram(A, b, -mean, aversion * (centred.T * weights[None]) @ centred, cones)
+    curvature = xp.pad(aversion * (centred.T * weights[None]) @ centred, (0, fees.size))
+    A, b, cones = region.constraints(n + fees.size)
+    return replace(ConeProgram(A, b, xp.append(-mean, fees), curvature, cones), hidden=fees.size)

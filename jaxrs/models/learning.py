@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrs import checks, losses
-from jaxrs.records import replace
+from jaxrs import losses
+from jaxrs.runtime import checks
+from jaxrs.runtime.records import replace
 from jaxrs.satisficing import sets
 from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.evaluations import Composite, Evaluation, QuadraticForm
 from jaxrs.satisficing.labelled import LabelledModel, as_signs
+from jaxrs.satisficing.labels import Labels, is_table
 from jaxrs.satisficing.model import Model, as_samples, as_weights
 from jaxrs.satisficing.penalties import L1, L2, Penalty, SquaredL2
 from jaxrs.satisficing.sets import Ball, Box, Reals, Set
@@ -26,6 +28,14 @@ def _table(features: ArrayLike, column: ArrayLike, name: str) -> tuple[Any, ...]
         )
     checks.require_finite(column, name)
     return checks.host(features, column)
+
+
+def _named(model: Model, features: Any, column: Any) -> Model:
+    if not is_table(features):
+        return model
+    names = tuple(features.columns)
+    labels = Labels(features.index, (*names, getattr(column, "name", None)), (*names, "intercept"))
+    return replace(model, _labels=labels)
 
 
 def _coefficients(n: int, bound: ArrayLike | None, decisions: Set | None) -> Set:
@@ -54,7 +64,8 @@ def regression(
 
     A loss that grows faster than linearly needs a `bound`, or bounded `decisions`, or a `domain`.
     The exception is `Quadratic` with `SquaredL2`, which is exact, and is the default for that loss
-    when none of the three is given and the support is no box.
+    when none of the three is given, the support is no box, and the rule is the default.
+    The exact rule needs none of them.
 
     Args:
         features: One row for each sample.
@@ -65,7 +76,7 @@ def regression(
         bound: A limit on each `abs(x[i])`.
         decisions: A set for `x`.
         domain: The featured domain, as for `Composite`.
-        rule: `"dual"` or `"tight"`, as for `Composite`.
+        rule: `"dual"`, `"tight"` or `"exact"`, as for `Composite`.
         sample_weight: As for `Model`.
 
     Returns:
@@ -84,9 +95,15 @@ def regression(
     evaluation: Evaluation = Composite(loss, from_array(tensor), domain, rule=rule)
     free = penalty is None and bound is None and decisions is None and domain is None
     exact = isinstance(penalty, SquaredL2) or (free and isinstance(support, Ball | Reals | None))
-    if isinstance(loss, losses.Quadratic) and exact:
+    if isinstance(loss, losses.Quadratic) and exact and (rule == "dual" or penalty is not None):
+        if rule != "dual":
+            raise ValueError(
+                f"Quadratic with SquaredL2 is exact already, and has no rule {rule!r}; leave out "
+                "rule, or use L1, LInf or Budgeted."
+            )
         evaluation = QuadraticForm(from_array(tensor))
-    return Model(evaluation, samples, chosen, support, penalty, sample_weight=sample_weight)
+    model = Model(evaluation, samples, chosen, support, penalty, sample_weight=sample_weight)
+    return _named(model, features, targets)
 
 
 def classification(
@@ -117,7 +134,7 @@ def classification(
         bound: As for `regression`.
         decisions: As for `regression`.
         domain: As for `regression`.
-        rule: `"dual"` or `"tight"`, as for `Composite`.
+        rule: `"dual"`, `"tight"` or `"exact"`, as for `Composite`.
         sample_weight: As for `Model`.
 
     Returns:
@@ -126,6 +143,7 @@ def classification(
     Raises:
         ValueError: As `Model` does, and for other labels or another kind of support.
     """
+    given = features, labels
     xp, features, labels = _table(features, labels, "labels")
     samples = xp.column_stack([features, as_signs(labels)])
     n, weights = samples.shape[1], as_weights(sample_weight, len(samples))
@@ -150,4 +168,5 @@ def classification(
         Composite(loss, argument, domain, rule=rule),
         _coefficients(n, bound, decisions),
     )
-    return LabelledModel(evaluation, samples, chosen, box, penalty, sample_weight=weights)
+    model = LabelledModel(evaluation, samples, chosen, box, penalty, sample_weight=weights)
+    return _named(model, *given)

@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import checks
+from jaxrs.runtime import checks
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import L1, UpwardL1
 from jaxrs.satisficing.sets import Box

@@ -1,1 +1,5 @@
-"""Robust satisficing: models, their reformulations as cone programs, and the exact audit."""
+"""Robust satisficing: what a model is, and the questions to ask of it.
+
+The modules here describe a model. Two engines answer it behind one interface (`engine`): `rules`
+reformulates it as a cone program, and `exact` generates its worst cases.
+"""

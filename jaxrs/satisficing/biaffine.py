@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxrs import checks
-from jaxrs.compiled import stored
+from jaxrs.runtime import checks
+from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.tracing import Traced
 from jaxrs.satisficing import sets
-from jaxrs.tracing import Traced
 
 Function = Callable[[Array, Array], Array]
 
@@ -153,6 +153,9 @@ def extract(function: Function, n_x: int, n_z: int, name: str) -> Biaffine:
         tensor, fits, in_range = _coefficients(traced, *_test_points(n_x, n_z))
     checks.require(in_range, f"{name} indexes past the end of an array; it is given {sizes}.")
     checks.require(
-        fits, f"{name} must be finite and bi-affine: affine in x for each z, and the reverse."
+        fits,
+        f"{name} must be finite and bi-affine: affine in x for each z, and the reverse. For abs(x) "
+        "or maximum(x, y), add a variable t to the decisions with t >= x and t >= -x (or t >= y), "
+        "and use t. For a maximum of whole pieces use MaxAffine, and for fees portfolio(cost=).",
     )
     return Biaffine(tensor)

@@ -10,26 +10,26 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import checks, losses
-from jaxrs.records import Readable, replace
-from jaxrs.satisficing import dual_forms, dual_rule, euclidean, pieces, quadratic
-from jaxrs.satisficing.assembly import Blocks
+from jaxrs import losses
+from jaxrs.runtime import checks
+from jaxrs.runtime.records import Readable, replace
 from jaxrs.satisficing.biaffine import Biaffine, Function, extract, with_one
-from jaxrs.satisficing.dual_forms import DualForm
-from jaxrs.satisficing.penalties import L1, L2, Linear, Penalty, SquaredL2
-from jaxrs.satisficing.pieces import Rule
-from jaxrs.satisficing.question import Adversary
-from jaxrs.satisficing.sets import Ball, Reals, Set, around
-from jaxrs.satisficing.situation import Situation
-from jaxrs_kernels.blocks import positive_or
+from jaxrs.satisficing.penalties import L1, L2, Linear, Norm, Penalty, SquaredL2
+from jaxrs.satisficing.sets import Ball, Box, Reals, Set, around
 
 Domain = tuple[Array, Array]
+EXACT_NEEDS = (
+    'rule="exact" needs a Composite with a scalar loss, on a Box or Reals, under L1, LInf, Budgeted '
+    'or L2. For other models, use rule="dual" or "tight".'
+)
 
 
 class Evaluation(Readable):
-    """A loss `g(x, z)`, and its reformulation as a cone program.
+    """A loss `g(x, z)`.
 
     A model first *binds* its evaluation: functions become coefficients, and domains are derived.
+    `rules.forms` holds the reformulation of each kind. A class from outside brings its own, as a
+    method `blocks(situation)`.
     """
 
     @abc.abstractmethod
@@ -42,11 +42,7 @@ class Evaluation(Readable):
 
     @abc.abstractmethod
     def pairs_with(self, penalty: Penalty, support: Set) -> bool:
-        """Whether `blocks` has a form for these."""
-
-    @abc.abstractmethod
-    def blocks(self, situation: Situation) -> Blocks:
-        """The rows that hold each sample's penalised worst loss below its bound."""
+        """Whether the model is tractable with these."""
 
     def default_penalty(self) -> Penalty:
         return L1()
@@ -66,6 +62,10 @@ class Evaluation(Readable):
         """Whether the reformulated loss is no less than the loss at `x`, on the whole support."""
         return np.True_
 
+    def in_range(self, x: Array, points: Array) -> checks.Flag:
+        """Whether the reformulation holds the loss as it is written, at `x` on these samples."""
+        return np.True_
+
     def lower_bound(self) -> float:
         """A number that the loss never falls below. A value close to it needs no other proof."""
         return -np.inf
@@ -81,20 +81,13 @@ def all_finite(tree: Any) -> checks.Flag:
 
 
 class Dualisable(Evaluation):
-    """A maximum over a dual set, which the affine dual rule serves."""
+    """A maximum over a dual set, which the affine dual rule serves.
 
-    @abc.abstractmethod
-    def dual_form(self, situation: Situation) -> DualForm:
-        """Where nothing moves, the form must be exact at the samples, with no featured domain."""
-
-    def chosen_rule(self) -> Rule:
-        return Rule()
+    A class from outside gives that maximum as a method `dual_form(situation)`.
+    """
 
     def pairs_with(self, penalty: Penalty, support: Set) -> bool:
         return isinstance(penalty, Linear) and support.is_polyhedral
-
-    def blocks(self, situation: Situation) -> Blocks:
-        return dual_rule.build(self.dual_form(situation), situation, self.chosen_rule())
 
 
 def as_rule(rule: str, known: tuple[str, ...]) -> str:
@@ -158,7 +151,9 @@ class Composite(Dualisable):
         domain: The featured domain `(lo, hi)`. By default it is derived from the decisions and the
             support.
         rule: `"dual"` is the paper's affine rule. `"tight"` is never looser, and its `k` is
-            usually the decision's true fragility.
+            usually the decision's true fragility. `"exact"` is no rule at all: `k` is the least
+            fragility of any decision, and nothing is cast. It takes a scalar loss, on a box or all
+            of space, under `L1`, `LInf`, `Budgeted` or `L2`.
 
     Raises:
         ValueError: If the domain or the rule is not one of these. `Model` checks the argument.
@@ -169,6 +164,8 @@ class Composite(Dualisable):
     domain: Any
     rule: str = eqx.field(static=True)
     directions: Array | None = eqx.field(repr=False)
+    # Under the exact rule, whether the support may have an infinite side.
+    endless: bool = eqx.field(static=True, repr=False, default=False)
 
     def __init__(
         self,
@@ -179,12 +176,15 @@ class Composite(Dualisable):
         rule: str = "dual",
     ):
         self.loss, self.argument, self.domain = loss, argument, as_domain(domain)
-        self.rule, self.directions = as_rule(rule, ("dual", "tight")), None
+        self.rule, self.directions = as_rule(rule, ("dual", "tight", "exact")), None
+        self.endless = False
 
     def bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
         argument = extract(self.argument, n_x, n_z, "argument")
         n = argument.outputs
         loss = losses.bind(self.loss, n)
+        if self.rule == "exact":
+            return self._bind_exact(loss, argument, decisions, support)
         xp, domain = checks.host(self.domain or argument.range_over(decisions, support))
         if any(end.size not in (1, n) for end in domain):
             raise ValueError(f"Each end of domain must be a scalar or have {n} entries.")
@@ -196,10 +196,31 @@ class Composite(Dualisable):
         directions = argument.directions(decisions) if one_sided else None
         return replace(self, loss=loss, argument=argument, domain=domain, directions=directions)
 
+    def _bind_exact(
+        self, loss: losses.Loss, argument: Biaffine, decisions: Set, support: Set
+    ) -> Self:
+        """Nothing is cast, so the domain only records which ways an infinite side takes the argument."""
+        if argument.outputs > 1 or not support.is_box:
+            raise ValueError(EXACT_NEEDS)
+        n_x, n_z = (size - 1 for size in argument.tensor.shape[1:])
+        xp, sides = checks.host(support.bounds(n_z))
+        endless = not np.isfinite(sides).all() if xp is np else loss.may_be_lipschitz
+        domain: Any = np.zeros((2, 1))
+        if endless:
+            xp, (lo, hi) = checks.host(support.bounds(n_z))
+            rays = Box(xp.where(xp.isinf(lo), lo, 0.0), xp.where(xp.isinf(hi), hi, 0.0))
+            xp, tensor, box = checks.host(argument.tensor, decisions.bounds(n_x))
+            slopes = Biaffine(tensor * (np.arange(n_z + 1) < n_z)[None, None])
+            domain = slopes.range_over(Box(*box), rays)
+        ends = tuple(checks.as_float(end[0], "domain") for end in domain)
+        return replace(self, loss=loss, argument=argument, domain=ends, endless=endless)
+
     def __call__(self, x: Array, z: Array) -> Array:
         return self.loss(jnp.squeeze(self.argument(x, z)))
 
     def pairs_with(self, penalty: Penalty, support: Set) -> bool:
+        if self.rule == "exact" and not isinstance(penalty, Norm | L2):
+            raise ValueError(EXACT_NEEDS)
         if not isinstance(penalty, L2):
             return super().pairs_with(penalty, support)
         if not support.is_box or self.argument.outputs > 1:
@@ -216,56 +237,32 @@ class Composite(Dualisable):
         return all_finite((self.argument, self.loss)) & self.loss.valid() & xp.all(lo <= hi)
 
     def require_castable(self) -> checks.Flag:
-        return require_depth(self.loss, self.domain)
+        if self.rule != "exact":
+            return require_depth(self.loss, self.domain)
+        return checks.require(
+            self.loss.has_depth(*self.domain),
+            'With rule="exact", a side of the support may be infinite only where the loss is '
+            "Lipschitz, as Huber and LogExp are. Bound the support.",
+        )
 
     def stays_exact(self, x: Array, support: Set) -> checks.Flag:
         lo, hi = self.argument.range_at(x, support)
         tight = self.rule == "tight" and self.argument.outputs == 1
         exact = within_depth(self.loss, self.domain, (lo.squeeze(), hi.squeeze()), tight)
+        if self.argument.outputs == 1:
+            exact &= self.loss.spans(jnp.append(lo, hi))
         return exact & keeps_directions(self.argument, self.directions, x)
+
+    def in_range(self, x: Array, points: Array) -> checks.Flag:
+        if self.argument.outputs > 1:
+            return np.True_
+        return self.loss.spans(with_one(points) @ self.argument.at_decision(x)[0])
 
     def as_maximum(self) -> tuple[Biaffine, losses.Loss] | None:
         return (self.argument, self.loss) if self.argument.outputs == 1 else None
 
     def lower_bound(self) -> float:
         return self.loss.asymptote
-
-    def chosen_rule(self) -> Rule:
-        return Rule(self.rule == "tight", self.directions)
-
-    def blocks(self, situation: Situation) -> Blocks:
-        if (
-            not isinstance(situation.penalty, L2)
-            or situation.question.adversary is Adversary.ABSENT
-        ):
-            return super().blocks(situation)
-        return euclidean.lipschitz(self.dual_form(situation), self.loss, situation)
-
-    def dual_form(self, situation: Situation) -> DualForm:
-        if isinstance(self.loss, losses.LogSumExp):
-            return dual_forms.log_sum_exp(self.argument)
-        moving = situation.question.moving
-        absent = situation.question.adversary is Adversary.ABSENT
-        cast = not absent and isinstance(situation.penalty, Linear)
-        values = self.argument.at_decision(situation.centre()) @ with_one(situation.points).T
-        spread = jax.lax.stop_gradient(jnp.sqrt(values**2 @ situation.weights))
-        if self.argument.outputs > 1:
-            return self._multivariate(cast, moving, positive_or(spread, 1.0))
-        spread = positive_or(spread[0], self.loss.span(spread.dtype)[2])
-        tight = self.rule == "tight" and pieces.by_coordinate(situation)
-        domain = self.domain if cast else None
-        return dual_forms.scalar(self.loss, self.argument, domain, spread, moving, tight)
-
-    def _multivariate(self, cast: bool, moving: Array, spread: Array) -> DualForm:
-        lo, hi = (
-            jnp.where(moving & jnp.isfinite(end), end, sign * spread)
-            for end, sign in zip(self.domain, (-1, 1), strict=True)
-        )
-        depth = self.loss.perspective_depth(*self.domain) if cast else None
-        upper = np.eye(lo.size, dtype=bool)
-        corners = np.vstack([upper, ~upper, upper[:1] | ~upper[:1], upper[:1] & ~upper[:1]])
-        probes = jax.lax.stop_gradient(jnp.where(corners, hi[None], lo[None]))
-        return dual_forms.multivariate(self.loss, self.argument, depth, moving, probes)
 
 
 class MaxAffine(Dualisable):
@@ -288,17 +285,6 @@ class MaxAffine(Dualisable):
 
     def as_maximum(self) -> tuple[Biaffine, losses.Loss]:
         return self.pieces, losses.Exponential(0.0)
-
-    def blocks(self, situation: Situation) -> Blocks:
-        if (
-            not isinstance(situation.penalty, L2)
-            or situation.question.adversary is Adversary.ABSENT
-        ):
-            return super().blocks(situation)
-        return euclidean.maximum(self.dual_form(situation), situation)
-
-    def dual_form(self, situation: Situation) -> DualForm:
-        return dual_forms.simplex(self.pieces)
 
 
 class QuadraticForm(Evaluation):
@@ -330,6 +316,3 @@ class QuadraticForm(Evaluation):
 
     def default_support(self, samples: Array, weights: Array | None, penalty: Penalty) -> Set:
         return Reals(samples.shape[1])
-
-    def blocks(self, situation: Situation) -> Blocks:
-        return quadratic.build(self.residual, self.linear, situation)

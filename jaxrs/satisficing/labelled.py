@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import checks
-from jaxrs.records import replace
+from jaxrs.runtime import checks
+from jaxrs.runtime.records import replace
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import L2, Norm
 from jaxrs.satisficing.sets import Box, Set

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +10,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrs import checks
-from jaxrs.compiled import stored
-from jaxrs.records import replace
-from jaxrs.satisficing import sets
+from jaxrs.runtime import checks
+from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.records import Stored, replace
+from jaxrs.satisficing import labels, sets
 from jaxrs.satisficing.evaluations import Composite, Evaluation
+from jaxrs.satisficing.labels import Labels
 from jaxrs.satisficing.penalties import L2, Penalty
 from jaxrs.satisficing.question import Question
 from jaxrs.satisficing.sets import Reals, Set
@@ -31,12 +31,22 @@ _PAIRINGS = """These have one:
   QuadraticForm, with SquaredL2, on a Ball or Reals."""
 
 
-class Model(eqx.Module):
+class _Labelling(type(Stored)):  # type: ignore[misc]
+    """Keeps the labels beside a new model's fields, where equinox would refuse them."""
+
+    def __call__(cls, evaluation: Any, samples: Any, *others: Any, **keywords: Any) -> Any:
+        model = super().__call__(evaluation, samples, *others, **keywords)
+        model.__dict__["_labels"] = labels.of(samples)
+        return model
+
+
+class Model(Stored, metaclass=_Labelling):
     """An evaluation `g(x, z)`, samples of `z`, and how far from them to look.
 
     Args:
         evaluation: A `Composite`, `MaxAffine`, `QuadraticForm` or `Recourse`.
-        samples: One row for each sample.
+        samples: One row for each sample. A pandas table's labels are kept, and later tables are
+            matched to them.
         decisions: The set of `x`, or a list of sets to intersect. `None` means no decision.
         support: Where `z` can lie. By default the samples' range, widened by a tenth on each side;
             for a `QuadraticForm`, or a `Composite` under `L2`, all of space.
@@ -62,6 +72,8 @@ class Model(eqx.Module):
     support: Set
     penalty: Penalty
     sample_weight: Float[Array, " samples"] | None
+    # The engines' variables are the decision and then, for each row here, bounds on `abs(x - row)`.
+    anchors: Float[Array, "copies n_x"] | None = None
 
     def __init__(
         self,
@@ -77,7 +89,7 @@ class Model(eqx.Module):
             raise ValueError(
                 "evaluation must be a Composite, MaxAffine, QuadraticForm or Recourse."
             )
-        self.samples = as_samples(samples, "samples")
+        self.samples, self.anchors = as_samples(samples, "samples"), None
         self.sample_weight = as_weights(sample_weight, len(self.samples))
         n_z = self.samples.shape[1]
         self.penalty = evaluation.default_penalty() if penalty is None else penalty
@@ -95,8 +107,13 @@ class Model(eqx.Module):
                 f"support has dimension {self.support.dimension}, but samples has {n_z} columns."
             )
         self._require_inside()
-        self.evaluation = evaluation.bind(self.n_x, n_z, self.decisions, self.reachable())
+        self.evaluation = evaluation.bind(self.n_variables, n_z, self.decisions, self.reachable())
         self._require_tractable()
+
+    @property
+    def labels(self) -> Labels | None:
+        """Those of the table that the samples came from."""
+        return self.__dict__.get("_labels")
 
     def __repr__(self) -> str:
         *batch, count, n_z = self.samples.shape
@@ -114,7 +131,41 @@ class Model(eqx.Module):
     @property
     def n_x(self) -> int:
         """The number of entries in a decision."""
+        return self.n_variables if self.anchors is None else self.anchors.shape[-1]
+
+    @property
+    def n_variables(self) -> int:
+        """That, with the variables that only the engines see."""
         return self.decisions.dimension or 0
+
+    def variables(self, x: Array) -> Array:
+        """A decision with those variables after it."""
+        return x if self.anchors is None else jnp.append(x, jnp.abs(x[None] - self.anchors))
+
+    def labelled(self, values: ArrayLike) -> Any:
+        """A result's array with the labels of the table that the model was built from.
+
+        Args:
+            values: A decision; the decisions of a frontier or a batch; or an audit's scenarios.
+
+        Returns:
+            A pandas series for one decision, and otherwise a table.
+
+        Raises:
+            ValueError: If the model has no labels, or the shape is none of these.
+        """
+        import pandas as pd  # here, so that importing the solver stays quick
+
+        if self.labels is None:
+            raise ValueError("The model has no labels; build it from a pandas table.")
+        (rows, columns, decisions), values = self.labels, np.asarray(values)
+        if values.shape == self.samples.shape:
+            return pd.DataFrame(values, rows, list(columns))
+        if values.ndim not in (1, 2) or values.shape[-1] != self.n_x or decisions is None:
+            raise ValueError(f"The model has no labels for an array of shape {values.shape}.")
+        if values.ndim == 1:
+            return pd.Series(values, list(decisions))
+        return pd.DataFrame(values, columns=list(decisions))
 
     def losses(self, x: ArrayLike, samples: ArrayLike | None = None) -> Array:
         """The loss of a decision on each sample. Nothing is cast.
@@ -130,14 +181,16 @@ class Model(eqx.Module):
         return _losses(model, self.as_decision(x))
 
     def as_decision(self, x: ArrayLike) -> Array:
-        x = checks.as_float(x, "x", 1)
+        x = checks.as_float(labels.matched(x, self.labels and self.labels.decisions, "x"), "x", 1)
         if x.size != self.n_x:
             raise ValueError(f"x has {x.size} entries, but the model's decisions have {self.n_x}.")
         return x
 
     def with_samples(self, samples: ArrayLike, name: str) -> "Model":
         """The model on other samples, with no weights, for scoring."""
-        samples = as_samples(samples, name)
+        samples = as_samples(
+            labels.matched(samples, self.labels and self.labels.columns, name), name
+        )
         if samples.shape[1] != self.samples.shape[1]:
             raise ValueError(
                 f"{name} has {samples.shape[1]} columns, but the model has {self.samples.shape[1]}."
@@ -230,7 +283,7 @@ class Model(eqx.Module):
 
 @stored
 def _losses(model: Model, x: Array) -> Array:
-    return jax.vmap(model.evaluation, (None, 0))(x, model.points())
+    return jax.vmap(model.evaluation, (None, 0))(model.variables(x), model.points())
 
 
 def as_samples(samples: ArrayLike, name: str) -> Array:

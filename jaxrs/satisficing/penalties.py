@@ -14,11 +14,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrs import checks
 from jaxrs.conic.cones.specs import Nonneg
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
-from jaxrs.records import Readable
+from jaxrs.runtime import checks
+from jaxrs.runtime.records import Readable
+from jaxrs_kernels import blocks, loops
 from jaxrs_kernels.blocks import positive_or
 
 
@@ -34,15 +35,24 @@ class DualBall(NamedTuple):
 
 
 class Moves(NamedTuple):
-    """Candidates for the move that gains most on a linear loss, less `k` times its penalty."""
+    """Candidates for each sample's worst move on a box, for a loss of one linear argument.
 
-    gain: Float[Array, " candidates"]
-    cost: Float[Array, " candidates"]
-    # Coordinate `j` moves by `min(room, level pace[j])`, or all the way if it is among the first
-    # `whole`. They are in order of steepness.
-    level: Float[Array, " candidates"]
-    whole: Array
+    Coordinate `i` goes all the way if `rank[i] < whole`, and else by `min(room, level pace[i])`.
+    """
+
+    gain: Float[Array, "candidates samples"]  # in the argument
+    cost: Float[Array, "candidates samples"]
+    level: Float[Array, "candidates samples"]
+    whole: Float[Array, "candidates samples"]
+    rank: Float[Array, " n"]  # 0 for the steepest
     pace: Float[Array, " n"]
+
+
+def _ranks(steepness: Float[Array, " n"]) -> Float[Array, " n"]:
+    """By comparisons, which for any usual `n` are quicker than XLA's sort."""
+    mine, index = steepness[:, None], jnp.arange(steepness.size)
+    ahead = (steepness[None] > mine) | ((steepness[None] == mine) & (index[None] < index[:, None]))
+    return jnp.sum(ahead, axis=1, dtype=steepness.dtype)
 
 
 class Penalty(Readable):
@@ -69,8 +79,10 @@ class Penalty(Readable):
         """A bound on the penalty of any move that is no longer than the rooms."""
         return jnp.full(len(rooms), jnp.inf)
 
-    def worst_moves(self, steepness: Array, room: Array, k: Array) -> Moves:
-        """For `audit`, on a box. The coordinates come in order of falling steepness."""
+    def worst_moves(
+        self, steepness: Float[Array, " n"], rooms: Float[Array, "n samples"], k: Array
+    ) -> Moves:
+        """Moves within finite rooms, among which is the worst for any convex loss of the gain."""
         raise ValueError(f"audit needs L1, LInf, Budgeted or L2, not {type(self).__name__}.")
 
 
@@ -109,16 +121,47 @@ class Norm(Linear):
     def largest(self, rooms: Array) -> Array:
         return jnp.minimum(rooms.sum(axis=1), self.budget(rooms.shape[1]) * rooms.max(axis=1))
 
-    def worst_moves(self, steepness: Array, room: Array, k: Array) -> Moves:
-        """Some worst move takes the `j` steepest coordinates all the way, and the rest as far as a
-        level that is zero or one of the rooms. That is `(n + 1)²` candidates."""
-        level = jnp.append(0.0, room)[:, None]
-        beyond = jnp.pad(jnp.maximum(room[None] - level, 0.0), ((0, 0), (1, 0)))
-        gain = jnp.minimum(room[None], level) @ steepness
-        gain = gain[:, None] + jnp.cumsum(beyond * jnp.append(0.0, steepness)[None], axis=1)
-        cost = self.budget(room.size) * level + jnp.cumsum(beyond, axis=1)
-        parts = jnp.broadcast_arrays(gain, cost, level, jnp.arange(room.size + 1)[None])
-        return Moves(*(part.ravel() for part in parts), jnp.ones_like(room))  # type: ignore[call-arg]
+    def worst_moves(self, steepness: Array, rooms: Array, k: Array) -> Moves:
+        """A worst move is best for a linear loss at some price. As that price falls, either the
+        steepest coordinate that is left goes all the way, or the level of the others rises to the
+        next room. So one path of `2n + 1` vertices holds them all."""
+        n, rank, budget = steepness.size, _ranks(steepness), self.budget(steepness.size)
+        steep, place = steepness[:, None], rank[:, None]
+
+        def join(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+            return (*map(jnp.add, a[:4], b[:4]), jnp.minimum(a[4], b[4]))
+
+        def turn(vertex: Array, _: None) -> tuple[Array, Array]:
+            gain, cost, level, whole = vertex
+            beyond, following = rooms > level[None], place == whole[None]
+            taken = place < whole[None]
+            terms = (
+                jnp.where(beyond & ~taken, steep, 0.0),
+                jnp.where(beyond & taken, 1.0, 0.0),
+                jnp.where(following, steep, 0.0),
+                jnp.where(following & beyond, rooms - level[None], 0.0),
+                jnp.where(beyond, rooms, jnp.inf),
+            )
+            # One pass over the rooms: four sums, and the next room.
+            rest, used, slope, way, step = jax.lax.reduce(terms, (0.0,) * 4 + (np.inf,), join, (0,))
+            spare = budget - used
+            rises = (rest >= slope * spare) & (step < jnp.inf)
+            step = jnp.where(rises, step, level)
+            risen = gain + rest * (step - level), cost + spare * (step - level), step, whole
+            gone = gain + slope * way, cost + way, level, whole + 1
+            vertex = jnp.where(rises[None], jnp.stack(risen), jnp.stack(gone))
+            return vertex, vertex
+
+        still = jnp.zeros_like(rooms, shape=(4, rooms.shape[1]))
+
+        def walk(unroll: bool) -> Array:
+            return loops.scan(turn, still, length=2 * n, unroll=unroll)[1]
+
+        path = loops.by_platform(
+            cpu=lambda: walk(False), accelerator=lambda: walk(n <= blocks.UNROLLED)
+        )
+        path = jnp.concatenate([still[None], path])
+        return Moves(path[:, 0], path[:, 1], path[:, 2], path[:, 3], rank, jnp.ones_like(rank))
 
 
 class L1(Norm):
@@ -135,6 +178,14 @@ class L1(Norm):
 
     def budget(self, n: int) -> Array:
         return jnp.asarray(float(n))
+
+    def worst_moves(self, steepness: Array, rooms: Array, k: Array) -> Moves:
+        """Some of the steepest coordinates go all the way, and the others stay."""
+        rank, whole = _ranks(steepness), jnp.arange(steepness.size + 1.0)[:, None]
+        taken = (rank[None] < whole).astype(rooms.dtype)
+        gain, cost = jnp.stack([taken * steepness[None], taken]) @ rooms
+        whole = jnp.broadcast_to(whole, gain.shape)
+        return Moves(gain, cost, jnp.zeros_like(gain), whole, rank, jnp.ones_like(rank))
 
 
 class UpwardL1(L1):
@@ -273,18 +324,25 @@ class L2(Penalty):
     def largest(self, rooms: Array) -> Array:
         return jnp.linalg.norm(rooms, axis=1)
 
-    def worst_moves(self, steepness: Array, room: Array, k: Array) -> Moves:
+    def worst_moves(self, steepness: Array, rooms: Array, k: Array) -> Moves:
         """A worst move is `min(room, θ steepness)`. With the coordinates at their sides known, it
         has `‖move‖ = θ k`, so there is one candidate for each number of those."""
-        stops = room / positive_or(steepness, jnp.inf)
-        stopped = stops[None] <= stops[:, None]
-        held, free = stopped @ room**2, ~stopped @ steepness**2
-        level = jnp.sqrt(positive_or(held, 1.0) / positive_or(k**2 - free, jnp.inf))
-        level = jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(1), level, 2 * stops]))
-        moves = jnp.minimum(room[None], level[:, None] * jax.lax.stop_gradient(steepness)[None])
-        square = jnp.sum(moves**2, axis=1)
-        cost = jnp.where(square > 0, jnp.sqrt(positive_or(square, 1.0)), 0.0)
-        return Moves(moves @ steepness, cost, level, jnp.zeros(level.size, int), steepness)
+        pace = jax.lax.stop_gradient(steepness)
+
+        def one(room: Array) -> tuple[Array, Array, Array]:
+            stops = room / positive_or(steepness, jnp.inf)
+            stopped = stops[None] <= stops[:, None]
+            held, free = stopped @ room**2, ~stopped @ steepness**2
+            level = jnp.sqrt(positive_or(held, 1.0) / positive_or(k**2 - free, jnp.inf))
+            level = jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(1), level, 2 * stops]))
+            moves = jnp.minimum(room[None], level[:, None] * pace[None])
+            square = jnp.sum(moves**2, axis=1)
+            cost = jnp.where(square > 0, jnp.sqrt(positive_or(square, 1.0)), 0.0)
+            return moves @ steepness, cost, level
+
+        size = max(1, 1_000_000 // steepness.size**2)
+        gain, cost, level = (part.T for part in jax.lax.map(one, rooms.T, batch_size=size))
+        return Moves(gain, cost, level, jnp.zeros_like(gain), jnp.zeros_like(pace), pace)
 
 
 class SquaredL2(Penalty):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs import checks
+from jaxrs.runtime import checks
 from jaxrs.satisficing.sets import Bounds, Combination, Constraints, Set, as_set
 
 

@@ -17,28 +17,23 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrs import checks, losses
-from jaxrs.compiled import stored
+from jaxrs import losses
 from jaxrs.conic.cones.layout import Layout
-from jaxrs.conic.cones.specs import Cone, Nonneg, Perspective, Zero
+from jaxrs.conic.cones.specs import Cone, Nonneg
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
-from jaxrs.conic.status import Status
-from jaxrs.records import replace
-from jaxrs.satisficing import dual_forms, evaluations, primal_rule
-from jaxrs.satisficing.assembly import Blocks
-from jaxrs.satisficing.biaffine import Biaffine, Function, extract, with_one
-from jaxrs.satisficing.dual_forms import DualForm
+from jaxrs.runtime import checks
+from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.records import replace
+from jaxrs.runtime.status import Status
+from jaxrs.satisficing import evaluations
+from jaxrs.satisficing.biaffine import Biaffine, Function, extract
 from jaxrs.satisficing.evaluations import Domain, Dualisable
 from jaxrs.satisficing.penalties import L1, Penalty
-from jaxrs.satisficing.pieces import Rule
-from jaxrs.satisficing.question import Adversary
 from jaxrs.satisficing.sets import Set
-from jaxrs.satisficing.situation import Situation
-from jaxrs_kernels.blocks import positive_or
 
 # A cost that a solve has found is moved by this share before a sign is read off it.
-_SOLVED_TO = 1e-5
+SOLVED_TO = 1e-5
 
 
 def _independent_columns(B: np.ndarray) -> np.ndarray:
@@ -207,7 +202,7 @@ class Recourse(Dualisable):
             return jnp.asarray(True)
         first, last, unit = self.loss.span(least.dtype)
         size = jnp.where(jnp.isfinite(most - least), most - least, unit)
-        return self.loss.jet(jnp.clip(least + _SOLVED_TO * size, first, last))[1] >= 0
+        return self.loss.jet(jnp.clip(least + SOLVED_TO * size, first, last))[1] >= 0
 
     def __call__(self, x: Array, z: Array) -> Array:
         cost = self._two_stage(self.rhs(x, z))
@@ -233,61 +228,7 @@ class Recourse(Dualisable):
             return exact
         reached = self._cost_range(*self.rhs.range_at(x, support))
         exact &= evaluations.within_depth(self.loss, self.domain, reached)
-        return exact & self._rises_from(*reached)
-
-    def chosen_rule(self) -> Rule:
-        return Rule(self.rule == "tight", self.directions)
-
-    def _in_units_of_loss(self) -> tuple[Array, Biaffine]:
-        """`B` and `rhs` with each row times its highest price, so that its units drop out."""
-        prices = jax.lax.stop_gradient(self.prices)
-        # A row that is never worth anything is weighed like the rows that it shares variables with.
-        columns = jnp.max(jnp.abs(self.B) * prices[:, None], axis=0, initial=0.0)
-        alike = jnp.max(jnp.abs(self.B) / positive_or(columns, jnp.inf)[None], axis=1, initial=0.0)
-        alike = jax.lax.stop_gradient(1 / positive_or(alike, 1.0))
-        factors = jnp.where(
-            self.layout.plan.inequality & (prices < _SOLVED_TO * alike), alike, prices
-        )
-        factors = positive_or(factors, 1.0)
-        return factors[:, None] * self.B, Biaffine(
-            jnp.append(factors, 1.0)[:, None, None] * self.rhs.tensor
-        )
-
-    def blocks(self, situation: Situation) -> Blocks:
-        if self.rule == "primal" and situation.question.adversary is Adversary.PRICED:
-            B, rhs = self._in_units_of_loss()
-            return primal_rule.build(B, self.d, rhs, situation)
-        return super().blocks(situation)
-
-    def dual_form(self, situation: Situation) -> DualForm:
-        (B, rhs), (m, n) = self._in_units_of_loss(), self.B.shape
-        if self.loss is None:
-            return dual_forms.conic(rhs, B, self.d, self.layout, jnp.ones(m))
-        # Minimise v1 + P v2 with (cost + d·y, v1 + P, v2) in the perspective cone, and v2 >= 1.
-        # Where nothing moves, v2 = 1, and the loss is not cast.
-        moving, tensor = situation.question.moving, rhs.tensor
-        domain = [jnp.where(moving, end, 0.0) for end in self.domain]
-        depth = self.loss.perspective_depth(*domain)
-        eye = jnp.eye(n + 2)
-        top = jnp.vstack([jnp.pad(self.d, (0, 2)), eye[n], eye[n + 1], eye[n + 1]])
-        B = jnp.vstack([top, jnp.pad(B, ((0, 0), (0, 2)))])
-        constant = jnp.zeros_like(tensor[:1]).at[0, -1, -1].set(1.0)
-        rows = [-tensor[m:], -depth * constant, 0 * constant, constant, tensor[:m], 0 * constant]
-        absent = situation.question.adversary is Adversary.ABSENT
-        layout = Layout([Perspective(self.loss), Zero(1) if absent else Nonneg(1), Nonneg(m)])
-
-        costliest = jnp.max(
-            jnp.sum(
-                jnp.abs(rhs.at_decision(situation.centre()) @ with_one(situation.points).T), axis=0
-            )
-        )
-        most = jnp.where(moving & jnp.isfinite(domain[1]), domain[1], costliest)
-        value, slope, _ = self.loss.jet(jax.lax.stop_gradient(most))
-        height = jnp.abs(depth) + jnp.abs(most * slope - value)
-        prices = jnp.concatenate([jnp.array([slope, 1.0, height, height]), jnp.full(m, slope)])
-        idle = (jnp.arange(m + 4) == 3) & ~moving
-        d = eye[n] + depth * eye[n + 1]
-        return dual_forms.conic(Biaffine(jnp.concatenate(rows)), B, d, layout, prices, idle)
+        return exact & self._rises_from(*reached) & self.loss.spans(jnp.stack(reached))
 
 
 @stored

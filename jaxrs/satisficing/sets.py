@@ -12,13 +12,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
-from jaxrs import checks
-from jaxrs.compiled import stored
 from jaxrs.conic.cones.specs import SOC, Cone, Nonneg, Zero
-from jaxrs.conic.program import ConeProgram
+from jaxrs.conic.program import INFINITE_BOUND, ConeProgram
 from jaxrs.conic.solve import solve
-from jaxrs.conic.status import Status
-from jaxrs.records import Readable
+from jaxrs.runtime import checks
+from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.records import Readable
+from jaxrs.runtime.status import Status
 from jaxrs_kernels.blocks import positive_or
 
 # Rounding that a sample on the edge of a support may show, relative to the terms compared.
@@ -116,6 +116,12 @@ class _Explicit(Set):
 
     def tight_bounds(self, n: int) -> Bounds:
         return self.bounds(n)
+
+
+def without_idle_rows(A: Array, b: Array) -> tuple[Array, Array]:
+    """Inequalities `Ax <= b`, in which one whose bound is as good as infinite becomes `0 <= 1`."""
+    idle = b >= INFINITE_BOUND
+    return jnp.where(idle[:, None], 0.0, A), jnp.where(idle, 1.0, b)
 
 
 def product(a: Any, b: Any) -> Any:
@@ -230,14 +236,16 @@ class Box(_Explicit):
 
     def bounds(self, n: int) -> Bounds:
         xp, lo, hi = checks.host(self.lo, self.hi)
+        lo, hi = (
+            xp.where(lo <= -INFINITE_BOUND, -np.inf, lo),
+            xp.where(hi >= INFINITE_BOUND, np.inf, hi),
+        )
         return xp.broadcast_to(lo, n), xp.broadcast_to(hi, n)
 
     def constraints(self, n: int) -> Constraints:
         lo, hi = self.bounds(n)
         A, b = jnp.concatenate([jnp.eye(n), -jnp.eye(n)]), jnp.concatenate([hi, -lo])
-        return Constraints(
-            A * jnp.isfinite(b)[:, None], jnp.where(b < jnp.inf, b, 1.0), [Nonneg(2 * n)]
-        )
+        return Constraints(*without_idle_rows(A, b), [Nonneg(2 * n)])
 
     def contains(self, points: Array) -> Any:
         xp, points, (lo, hi) = checks.host(points, self.bounds(points.shape[1]))
@@ -291,10 +299,11 @@ class Polyhedron(Set):
         return valid
 
     def constraints(self, n: int) -> Constraints:
+        H, h = without_idle_rows(self.H, self.h)
         if self.A is None or self.b is None:
-            return Constraints(self.H, self.h, [Nonneg(self.h.size)])
+            return Constraints(H, h, [Nonneg(self.h.size)])
         cones: list[Cone] = [Nonneg(self.h.size), Zero(self.b.size)]
-        return Constraints(jnp.vstack([self.H, self.A]), jnp.append(self.h, self.b), cones)
+        return Constraints(jnp.vstack([H, self.A]), jnp.append(h, self.b), cones)
 
     def contains(self, points: Array) -> Any:
         xp, region, points = checks.host(self, points)

@@ -5,6 +5,7 @@ sample is its distance to a side of the support, in `ξ`. Where the question let
 slope in `ξ` and every room is zero.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrs.satisficing import sets
+from jaxrs.satisficing.biaffine import Biaffine
 from jaxrs.satisficing.penalties import Penalty
 from jaxrs.satisficing.question import Question
 from jaxrs_kernels.blocks import positive_or
@@ -22,11 +24,31 @@ from jaxrs_kernels.blocks import positive_or
 _FAR = 10.0
 
 
+class Chart(NamedTuple):
+    """The decisions as `x = origin + basis v`."""
+
+    origin: Float[Array, " n_x"]
+    basis: Float[Array, "n_x n_x"]
+    size: Callable[[Array], Array]  # in proportion to the unit of loss, were the origin at this `x`
+
+
 class Units(NamedTuple):
-    """Typical sizes, which the loss and the moves are divided by."""
+    """Typical sizes, which the loss and the moves are divided by, and where they are counted from."""
 
     loss: Array
     distance: Array
+    level: Array | float = 0.0
+    chart: Chart | None = None
+
+    def decision(self, v: Array) -> Array:
+        return v if self.chart is None else self.chart.origin + self.chart.basis @ v
+
+    def charted(self, function: Biaffine) -> Biaffine:
+        """The function of `(x, z)` as one of `(v, z)`."""
+        if self.chart is None:
+            return function
+        slopes = jnp.einsum("mxz,xv->mvz", function.tensor[:, :-1], self.chart.basis)
+        return Biaffine(jnp.hstack([slopes, function.at_decision(self.chart.origin)[:, None]]))
 
 
 class Sides(NamedTuple):
@@ -46,6 +68,7 @@ class Situation(NamedTuple):
     support: sets.Set
     penalty: Penalty
     question: Question
+    origin: Array | None = None  # a decision near the solution; NaN if none is known
 
     @property
     def n_x(self) -> int:
@@ -57,7 +80,10 @@ class Situation(NamedTuple):
         return jnp.where(self.question.moving, self.scale, 0.0)
 
     def centre(self) -> Array:
-        return jax.lax.stop_gradient(self.decisions.centre(self.n_x))
+        centre = self.decisions.centre(self.n_x)
+        if self.origin is not None:
+            centre = jnp.where(jnp.isnan(self.origin), centre, self.origin)
+        return jax.lax.stop_gradient(centre)
 
     def typical_moves(self) -> Float[Array, " n_z"]:
         """The spread of each coordinate, but not much less than the room that it has."""

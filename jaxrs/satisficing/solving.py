@@ -1,46 +1,56 @@
 """Solving a model: empirically, by satisficing, or robustly.
 
-Every call reads in one direction: check the input, choose the program's shape, run the compiled
-solver (`stages`), and attach the derivatives (`sensitivity`).
+Every call reads in one direction: check the input, choose the executable's shape, run the model's
+engine, and attach the engine's derivatives.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import checks, compiled
-from jaxrs.conic import options
+from jaxrs.conic import deadline, options
 from jaxrs.conic.method import Start
 from jaxrs.conic.options import Options, Settings
-from jaxrs.conic.problem import Point
-from jaxrs.conic.results import Result, derivative_probe
-from jaxrs.conic.scalings import Scalings
-from jaxrs.conic.status import Status
-from jaxrs.records import replace
+from jaxrs.runtime import checks
+from jaxrs.runtime.context import fixed, is_plain
+from jaxrs.runtime.implicit import with_derivative_of
+from jaxrs.runtime.records import replace
+from jaxrs.runtime.results import Result, derivative_probe, first_entries
+from jaxrs.runtime.status import Status
 from jaxrs.satisficing import question as questions
-from jaxrs.satisficing import sensitivity, stages
+from jaxrs.satisficing.engine import Answer, Engine
+from jaxrs.satisficing.exact.engine import EXACT
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Adversary, Question
-from jaxrs_kernels import loops, trees
+from jaxrs.satisficing.rules import stages
+from jaxrs.satisficing.rules.engine import RULES
+from jaxrs_kernels import loops
 
-# Up to this many numbers in the samples, compiling takes far longer than solving. Such a model's
-# plain calls share one executable, even where a smaller program would serve.
-_SMALL = 5000
 _BUCKETS_AN_OCTAVE = 8
+# With more numbers in the samples, a blank start's memory is worth more than a shared executable.
+_HUGE = 1_000_000
 
 
 class Restart(eqx.Module):
     """What a warm start carries."""
 
-    point: Point
-    metric: Scalings
+    start: Any  # the engine's own
     adversary: Adversary = eqx.field(static=True)
     moving: bool = eqx.field(static=True)
+    samples: int = eqx.field(static=True)  # that it was found for
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "point" in state:  # version 1, which held the splitting solver's start as two fields
+            point, metric = state.pop("point"), state.pop("metric")
+            origin: Any = np.full(np.shape(point.x.shared[..., :-1]), np.nan)
+            state["start"] = stages.Start(Start(point, metric), origin)
+            state["samples"] = point.x.own.shape[-1]
+        self.__dict__.update(state)
 
 
 class Decision(Result):
@@ -80,7 +90,7 @@ def empirical(model: Model, **settings: Unpack[Settings]) -> Decision:
         ValueError: If a setting is unknown or out of range, or float64 is off.
     """
     call = read(model, moving=False, **settings)
-    small = is_small(model) and compiled.is_plain(model)
+    small = is_small(model) and is_plain(model)
     adversary = Adversary.PRICED if small else Adversary.ABSENT
     question = questions.empirical(call.warm.adversary if call.warm else adversary)
     return replace(decide(model, question, call), k=None)
@@ -165,21 +175,33 @@ def frontier(model: Model, taus: ArrayLike, **settings: Unpack[Settings]) -> Dec
     taus = checks.as_float(taus, "taus", 1)
     checks.require_finite(taus, "taus")
     call = read(model, **settings)
-    if not (taus.size and compiled.is_plain((model, taus, call))):
-        return _sweep(model, taus, call)
-    targets = np.asarray(taus)
-    found: dict[int, Decision] = {}
-    for i in np.argsort(-targets):
+    question = questions.satisfice(np.zeros(()))
+    plain = is_plain((model, taus, call))
+    model = _padded(model, call.warm, plain)
+    first = Restart(cold(model, question), question.adversary, True, len(model.samples))
+
+    def step(carry: tuple[Restart, Any], tau: Any) -> tuple[Any, Decision]:
+        warm, z0 = carry
+        found = decide(model, questions.satisfice(tau, z0), call._replace(warm=warm))
         # Below a target that is out of reach, no other needs a trial.
-        failed = any(int(earlier.status) == Status.INFEASIBLE for earlier in found.values())
-        z0 = np.array(np.inf) if failed else None
-        decision = decide(model, questions.satisfice(np.asarray(targets[i]), z0), call)
-        call, found[i] = (
-            call._replace(warm=decision._start),
-            replace(decision, _start=None, value=None),
-        )
-    stacked = jax.tree.map(lambda *fields: np.stack(fields), *(found[i] for i in sorted(found)))
-    return checks.on_device(stacked)
+        xp, status, z0 = checks.host(found.status, z0)
+        z0 = xp.where(status == int(Status.INFEASIBLE), np.inf, z0)
+        return (found._start, z0), replace(found, _start=None, value=None)
+
+    xp, taus = checks.host(taus)
+    order = xp.argsort(-taus)
+    scan = _scan_on_host if plain and taus.size else loops.scan
+    _, decisions = scan(step, (call.warm or first, question.z0), taus[order])
+    return checks.on_device(jax.tree.map(lambda field: field[xp.argsort(order)], decisions))
+
+
+def _scan_on_host(step: Callable[..., Any], carry: Any, items: np.ndarray) -> tuple[Any, Any]:
+    """`jax.lax.scan` as a Python loop, so that each step is a plain call."""
+    results = []
+    for item in items:
+        carry, result = step(carry, np.asarray(item))
+        results.append(result)
+    return carry, jax.tree.map(lambda *fields: np.stack(fields), *results)
 
 
 def _scalar(value: ArrayLike, name: str) -> Array:
@@ -200,6 +222,7 @@ class Call(NamedTuple):
     chosen: Options
     warm: Restart | None = None
     probe: Array | None = None  # the cotangent that `check_derivative` asks about
+    time_limit: float | None = None
 
 
 def read(model: Model, *, moving: bool = True, **settings: Any) -> Call:
@@ -210,8 +233,9 @@ def read(model: Model, *, moving: bool = True, **settings: Any) -> Call:
     if model.samples.ndim != 2:
         raise ValueError("model holds a batch; solve it with jax.vmap.")
     earlier = settings.pop("warm_start", None)
+    limit = settings.pop("time_limit", None)
     probe = derivative_probe(settings.pop("check_derivative", False), model.n_x)
-    chosen = options.choose("admm", **settings)
+    chosen = engine_of(model).options(**settings)
     if moving:
         model.evaluation.require_castable()
     if earlier is not None and not isinstance(earlier, Decision):
@@ -221,11 +245,15 @@ def read(model: Model, *, moving: bool = True, **settings: Any) -> Call:
         raise ValueError("warm_start must be one solve's result, not a frontier's or a batch's.")
     if warm is not None and warm.moving != moving:
         raise ValueError("warm_start comes from another function or a model of another shape.")
-    return Call(chosen if probe is None else options.refining(chosen), warm, probe)
+    return Call(chosen if probe is None else options.refining(chosen), warm, probe, limit)
+
+
+def engine_of(model: Model) -> Engine:
+    return EXACT if getattr(model.evaluation, "rule", None) == "exact" else RULES
 
 
 def is_small(model: Model) -> bool:
-    return bucket(len(model.samples)) * model.samples.shape[1] <= _SMALL
+    return bucket(len(model.samples)) * model.samples.shape[1] <= engine_of(model).small
 
 
 def bucket(count: int) -> int:
@@ -236,50 +264,45 @@ def bucket(count: int) -> int:
     return -(-count // step) * step
 
 
-def cold(model: Model, question: Question) -> Start:
+def cold(model: Model, question: Question) -> Any:
     """A start that acts as none, so that cold and warm calls share an executable."""
-    return jax.tree.map(
-        lambda v: np.full(v.shape, np.nan, v.dtype), stages.start_shapes(model, question)
-    )
+    shapes = engine_of(model).start_shapes(model, question)
+    return jax.tree.map(lambda v: np.full(v.shape, np.nan, v.dtype), shapes)
+
+
+def _padded(model: Model, warm: Restart | None, plain: bool) -> Model:
+    """The model at the size of its bucket, or at the size that its warm start was found for."""
+    count = len(model.samples)
+    size = bucket(count) if plain else count
+    if warm is not None and count <= warm.samples <= bucket(count):
+        size = warm.samples
+    if size == count and not (plain and model.sample_weight is None):
+        return model
+    weights = checks.concrete(model.weights())
+    rows = np.arange(count) if weights is None else np.flatnonzero(weights != 0)
+    return model.on_rows(rows if rows.size else np.arange(count), size)
 
 
 def decide(model: Model, question: Question, call: Call) -> Decision:
     """The answer with all of its fields, and with its derivatives."""
-    chosen = options.for_data(call.chosen, (model, question))
-    warm = None if call.warm is None else Start(call.warm.point, call.warm.metric)
-    plain = compiled.is_plain(jax.lax.stop_gradient((model, question, warm, chosen)))
-    count = len(model.samples)
-    # A warm start keeps the size that it was found at, whether that was a bucket or not.
-    size = bucket(count) if plain else count
-    if warm is not None and count <= warm.point.x.own.shape[-1] <= bucket(count):
-        size = warm.point.x.own.shape[-1]
-    if plain or size > count:
-        weights = checks.concrete(model.weights())
-        rows = np.arange(count) if weights is None else np.flatnonzero(weights != 0)
-        model = model.on_rows(rows if rows.size else np.arange(count), size)
-    inputs = jax.lax.stop_gradient((model, question))
-    if plain and warm is None:
-        warm = cold(*inputs)
-    answer = stages.run(*inputs, *jax.lax.stop_gradient((warm, chosen)))
-    x, k, value = sensitivity.attach(model, question, answer[:3], answer.outcome)
+    engine, chosen = engine_of(model), options.for_data(call.chosen, (model, question))
+    plain = is_plain(fixed((model, question, call.warm, chosen)))
+    model = _padded(model, call.warm, plain)
+    inputs = fixed((model, question))
+    shared = plain and model.samples.size <= _HUGE
+    start = call.warm.start if call.warm else cold(*inputs) if shared else None
+
+    def attempt(chosen: Options, last: Answer | None) -> Answer:
+        return engine.run(*inputs, *fixed((start if last is None else last.start, chosen)))
+
+    answer = deadline.within(call.time_limit, plain, attempt, chosen, model.n_variables)
+    implicit = engine.implicit, bool(question.satisficing)
+    x, k, value = with_derivative_of(implicit, (model, question), answer.solution, answer[:3])
     residual = trusted = None
     if call.probe is not None:
-        residual, trusted = sensitivity.check(*inputs, answer.outcome, call.probe)
-    restart = Restart(*answer.start, question.adversary, bool(question.moving))
+        xp, probe = checks.host(call.probe)
+        probe = xp.pad(probe, (0, model.n_variables - model.n_x))
+        residual, trusted = engine.check(inputs[0], inputs[1], answer.solution, probe)
+    restart = Restart(answer.start, question.adversary, bool(question.moving), len(model.samples))
+    x = first_entries(x, model.n_x)
     return Decision(x, k, value, answer.status, answer.iterations, residual, restart, trusted)
-
-
-@jax.jit
-def _sweep(model: Model, taus: Array, call: Call) -> Decision:
-    def step(carry: tuple[Restart, Array], tau: Array) -> tuple[Any, Decision]:
-        warm, z0 = carry
-        found = decide(model, questions.satisfice(tau, z0), call._replace(warm=warm))
-        z0 = jnp.where(found.status == int(Status.INFEASIBLE), jnp.inf, z0)
-        return (found._start, z0), replace(found, _start=None, value=None)
-
-    shapes = stages.start_shapes(model, questions.satisfice(np.zeros(())))
-    point, metric = trees.filled(shapes, jnp.nan)
-    first = call.warm or Restart(point, metric, Adversary.PRICED, True)
-    order = jnp.argsort(-taus)
-    _, decisions = loops.scan(step, (first, jnp.asarray(np.nan, taus.dtype)), taus[order])
-    return jax.tree.map(lambda field: field[jnp.argsort(order)], decisions)

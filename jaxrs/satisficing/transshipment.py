@@ -2,24 +2,17 @@
 
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxrs import checks
-from jaxrs.conic.cones.orthant import Orthant
 from jaxrs.conic.cones.specs import Nonneg
 from jaxrs.conic.program import ConeProgram
-from jaxrs.conic.systems.lifts import NetworkLift
-from jaxrs.satisficing.biaffine import Biaffine
-from jaxrs.satisficing.dual_forms import DualForm
+from jaxrs.runtime import checks
 from jaxrs.satisficing.evaluations import Dualisable
 from jaxrs.satisficing.recourse import optimal_value
 from jaxrs.satisficing.sets import Set
-from jaxrs.satisficing.situation import Situation
-from jaxrs_kernels.blocks import positive_or
 
 
 class Transshipment(Dualisable):
@@ -46,17 +39,3 @@ class Transshipment(Dualisable):
         return super().valid() & checks.require(
             costs >= 0, "emergency_cost and transport_cost must not be negative."
         )
-
-    def dual_form(self, situation: Situation) -> DualForm:
-        """On the features `(1, ρ / price)`, where `ρ` holds the nodes' prices."""
-        n = self.order_cost.size
-        price = jax.lax.stop_gradient(jnp.mean(self.costs[-1]))
-        price = positive_or(price, 1.0)
-        node = jnp.arange(n)
-        tensor = jnp.zeros((n + 1, n + 1, n + 1)).at[0, :n, n].set(self.order_cost)
-        tensor = tensor.at[node + 1, node, n].set(-price).at[node + 1, n, node].set(price)
-        eye, cone = jnp.eye(n + 1), Orthant(jnp.asarray(False))
-        lift = NetworkLift(self.costs / price)
-        # No price is above the cost of an emergency order.
-        box = jax.lax.stop_gradient((eye[0], jnp.append(1.0, self.costs[-1] / price)))
-        return DualForm(Biaffine(tensor), eye, jnp.zeros(n + 1), eye[0], cone, lift, box)

@@ -10,19 +10,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import checks, workers
-from jaxrs.compiled import stored
-from jaxrs.conic.results import Result
-from jaxrs.conic.status import Status, require_solved
-from jaxrs.progress import bar
-from jaxrs.records import replace
+from jaxrs.runtime import checks, workers
+from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.progress import bar
+from jaxrs.runtime.records import replace
+from jaxrs.runtime.results import Result
+from jaxrs.runtime.status import Status, require_solved
 from jaxrs.satisficing import solving
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import Budgeted
 from jaxrs.satisficing.solving import Decision
-from jaxrs.satisficing.stages import Answer
 from jaxrs.tuning.descent import BracketingSteps, OptaxSteps, descend
-from jaxrs.tuning.folds import Fold, Metric, Position, at_position, by_rows, by_validation, score
+from jaxrs.tuning.folds import Fold, Metric, Position, at_position, by_rows, by_validation, scorer
 from jaxrs.tuning.search import Search, Trial
 
 if TYPE_CHECKING:
@@ -130,7 +129,7 @@ def tune(
         RuntimeError: If the empirical problem, or every target tried, is not solved.
     """
     checks.require_known(settings, ["method", "tol", "max_iter", "verbose"])
-    chosen, steps = solving.read(model, **settings).chosen, checks.as_count(steps, "steps", 0)
+    solving.read(model, **settings)
     if checks.host(model)[0] is not np:
         raise ValueError("tune runs on the host, so it cannot be used under jit, vmap or grad.")
     if gamma and not isinstance(model.penalty, Budgeted):
@@ -142,6 +141,26 @@ def tune(
         if validation is None
         else by_validation(model, validation)
     )
+    options = {"gamma": gamma, "scale": scale, "optimizer": optimizer, "metric": metric}
+    return on_folds(model, parts, steps, progress, settings, refit=validation is None, **options)
+
+
+def on_folds(
+    model: Model,
+    parts: list[Fold],
+    steps: int,
+    progress: bool | None,
+    settings: dict[str, Any],
+    *,
+    refit: bool = True,
+    gamma: Any = False,
+    scale: Any = False,
+    optimizer: Any = None,
+    metric: Any = None,
+) -> Tuned:
+    """`tune` on given folds. Without `refit`, the one fold trains on all of the samples already."""
+    call, steps = solving.read(model, **settings), checks.as_count(steps, "steps", 0)
+    score = scorer(metric)
     plain = list(workers.each(lambda fold: _anchor(fold.training, settings), parts))
     unit = _margin_unit(parts, plain)
 
@@ -155,7 +174,7 @@ def tune(
 
     visits = len(_SWEEP) + 4 * gamma + (_VALLEYS + scale * _SCALE_ROUNDS) * (steps + 1)
     with bar(visits, "tuning", progress) as shown:
-        search = Search(parts, [float(found.value) for found in plain], chosen, metric, shown)
+        search = Search(parts, [float(found.value) for found in plain], call, score, shown)
         for origin in _sweep(search, unit, fixed, dimension):
             descend(search, origin, rule(_SPACING / 2), steps, limits)
         assert search.best is not None
@@ -169,10 +188,10 @@ def tune(
         np.array([found.status for found in answers]), "Tuning failed: every target tried"
     )
 
-    whole = plain[0] if validation is not None else _anchor(model, settings)
+    whole = _anchor(model, settings) if refit else plain[0]
     z0 = float(whole.value)
-    found: Answer | Decision = answers[0]
-    if validation is None:
+    found = answers[0]
+    if refit:
         best, found = _on_all_samples(model, z0, search.trials, settings)
     tuned, margin = at_position(model, best.position), np.exp(best.position["margin"])
     history = History(
@@ -181,7 +200,7 @@ def tune(
         np.array([trial.loss for trial in search.trials]),
         np.array([trial.descent for trial in search.trials]),
     )
-    baseline = sum(score(metric, fold, fit.x)[0] for fold, fit in zip(parts, plain, strict=True))
+    baseline = sum(score(fold, fit.x)[0] for fold, fit in zip(parts, plain, strict=True))
     return Tuned(
         checks.as_float(z0 + margin, "tau"),
         checks.as_float(np.exp(best.position["gamma"]), "gamma") if gamma else None,
@@ -231,9 +250,13 @@ def _sweep(search: Search, unit: float, fixed: Position, dimension: int) -> list
     return origins
 
 
+def _centre(model: Model) -> Array:
+    return model.decisions.centre(model.n_variables)[: model.n_x]
+
+
 @stored
 def _loss_at_centre(model: Model) -> Array:
-    return model.losses(model.decisions.centre(model.n_x)) @ model.weights()
+    return model.losses(_centre(model)) @ model.weights()
 
 
 def _margin_unit(folds: list[Fold], plain: list[Decision]) -> float:
@@ -248,7 +271,5 @@ def _margin_unit(folds: list[Fold], plain: list[Decision]) -> float:
         return float(max(np.mean(spreads), _LEAST_UNIT * gain))
     corners = np.stack(model.support.bounds(model.samples.shape[1]))
     corners = np.where(np.isfinite(corners), corners, model.samples[:1])
-    reach = np.max(
-        np.abs(np.asarray(model.losses(model.decisions.centre(model.n_x), corners)) - z0)
-    )
+    reach = np.max(np.abs(np.asarray(model.losses(_centre(model), corners)) - z0))
     return float(reach) / 10 if 0 < reach < np.inf else 1.0

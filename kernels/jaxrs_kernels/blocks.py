@@ -20,7 +20,7 @@ _ATTEMPTS = 3  # at a factorisation, on an accelerator
 
 
 @jax.custom_jvp
-@jax.jit
+@loops.jit
 def once(a: Array) -> Array:
     """`a`, computed once and stored.
 
@@ -69,10 +69,14 @@ def _add_up(term: Callable[[int | slice], Array], count: int) -> Array:
     return total([_add_up(partial.__getitem__, width), *rest])
 
 
-@jax.jit
+@loops.jit
 def dot(a: Array, b: Array) -> Array:
     """The sum of products over the leading axis."""
-    return _add_up(lambda i: a[i] * b[i], len(a))
+    return loops.by_platform(
+        cpu=lambda: _add_up(lambda i: a[i] * b[i], len(a)),
+        # XLA's GPU compiler would store the slices of a factor that is broadcast.
+        accelerator=lambda: _add_up((a * b).__getitem__, len(a)),
+    )
 
 
 def fold(operation: Any, a: Array) -> Array:
@@ -80,7 +84,7 @@ def fold(operation: Any, a: Array) -> Array:
     return functools.reduce(operation, a) if len(a) <= UNROLLED else operation.reduce(a, axis=0)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(loops.jit, static_argnums=(1,))
 def summed(a: Array, axis: int) -> Array:
     if a.shape[axis] > UNROLLED and axis % a.ndim == a.ndim - 1:
         return a @ jnp.ones(a.shape[-1], a.dtype)
@@ -161,7 +165,7 @@ def _lower_inverse(lower: Array) -> Array:
     return jnp.block([[top, jnp.zeros_like(corner.mT)], [corner, bottom]])
 
 
-@jax.jit
+@loops.jit
 def inverse_root(matrix: Array) -> Array:
     """`L⁻¹` for the Cholesky factor of each positive definite `matrix = L Lᵀ`."""
     order = matrix.shape[0]
@@ -170,6 +174,32 @@ def inverse_root(matrix: Array) -> Array:
     if order > UNROLLED or matrix.ndim == 2:
         return batch_last(_lower_inverse(cholesky(batch_first(matrix))))
 
+    return loops.by_platform(matrix, cpu=_by_rows, accelerator=_by_entries)
+
+
+def _by_entries(matrix: Array) -> Array:
+    """Each entry's own formula, so that the whole is one pass over memory."""
+    order, eps = len(matrix), jnp.finfo(matrix.dtype).eps
+    # Without the barrier, each column's kernel would work the entries out again.
+    entry = jax.lax.optimization_barrier(
+        [[row[j] for j in range(i + 1)] for i, row in enumerate(matrix)]
+    )
+    lower: dict[tuple[int, int], Array] = {}
+    inverse: dict[tuple[int, int], Array] = {}
+    for i in range(order):
+        for j in range(i + 1):
+            left = entry[i][j] - sum(lower[i, k] * lower[j, k] for k in range(j))
+            lower[i, j] = left * inverse[j, j] if j < i else left
+        inverse[i, i] = jax.lax.rsqrt(jnp.maximum(lower[i, i], eps * entry[i][i]))
+        for j in range(i):
+            inverse[i, j] = -inverse[i, i] * sum(lower[i, k] * inverse[k, j] for k in range(j, i))
+    zero = jnp.zeros_like(matrix[0, 0])
+    entries = [inverse.get((i, j), zero)[None] for i in range(order) for j in range(order)]
+    return jnp.concatenate(entries).reshape(matrix.shape)
+
+
+def _by_rows(matrix: Array) -> Array:
+    order = len(matrix)
     index = expand(jnp.arange(order), matrix.ndim - 1)
     floor = jnp.finfo(matrix.dtype).eps * diagonal(matrix)
 
@@ -215,4 +245,4 @@ def orthogonalise_rows(matrix: Array, sweeps: int = 2) -> Array:
         cosine = 1 / jnp.sqrt(1 + tangent**2)[None]
         return cosine * (tangent[None] * a + b), c, cosine * (a - tangent[None] * b)
 
-    return jnp.stack(loops.fori_loop(0, 3 * sweeps, rotate, (matrix[0], matrix[1], matrix[2])))
+    return jnp.stack(loops.few(3 * sweeps, rotate, (matrix[0], matrix[1], matrix[2])))

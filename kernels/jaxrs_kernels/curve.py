@@ -26,8 +26,8 @@ from jax import Array
 
 from jaxrs_kernels import blocks, loops
 
-# Turns of the search: at most, and on an accelerator. Bisection alone needs about 60.
-_MOST_TURNS, _FIXED_TURNS = 120, 64
+_MOST_TURNS = 120  # of the search; bisection alone needs about 60
+_FUSED_TURNS = 8  # on an accelerator, between two looks at whether all are done
 
 Triple = tuple[Array, ...]
 Jet = Callable[[Array], tuple[Array, Array, Array]]
@@ -136,7 +136,14 @@ def search(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
     def going(state: tuple[Array, ...]) -> Array:
         return jnp.any(state[3] > 0) & (state[4] < _MOST_TURNS)
 
-    return loops.until(going, advance, start, _FIXED_TURNS)[0]
+    def several(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        return loops.few(_FUSED_TURNS, lambda _, now: advance(now), state)
+
+    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        return loops.by_platform(state, cpu=advance, accelerator=several)
+
+    with jax.named_scope("search"):
+        return loops.while_loop(going, turn, start)[0]
 
 
 def track(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:

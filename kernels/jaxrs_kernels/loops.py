@@ -1,13 +1,17 @@
 """Loops and branches that suit the platform that they are compiled for.
 
 On a CPU a loop should stop as soon as it can. On an accelerator, a branch or a loop of unknown length
-makes the host wait for a flag while the device idles, so there the work is simply done.
+makes the host wait for a flag, which costs about what 0.1 GB of memory traffic does. So there cheap
+work is simply done, and the turns of a loop are fused where they can be.
 
 Inside `jax.shard_map`, JAX requires a loop's state to be marked from the start as differing between
 devices. The loops here see to that, and are otherwise JAX's own.
 """
 
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -16,15 +20,43 @@ from jax import Array
 from jaxrs_kernels import trees
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-# `with known_platform("cpu"):` promises where the code being traced will run. It is part of the key
-# of JAX's caches, so such a trace never serves another platform.
-known_platform = jax.make_user_context()
+# Not one of JAX's own contexts: making one changes the key of every trace, so a function of the
+# user's that first imported this module would be traced twice.
+_PLATFORM: ContextVar[str | None] = ContextVar("platform", default=None)
+
+
+@contextlib.contextmanager
+def known_platform(platform: str | None) -> Iterator[None]:
+    """A promise of where the code being traced will run."""
+    token = _PLATFORM.set(platform)
+    try:
+        yield
+    finally:
+        _PLATFORM.reset(token)
+
+
+def jit(function: Function, static_argnums: tuple[int, ...] = ()) -> Function:
+    """`jax.jit`, with a trace for each promised platform, so that none serves another."""
+
+    @functools.wraps(function)
+    def on(platform: str | None, *arguments: Any, **keywords: Any) -> Any:
+        return function(*arguments, **keywords)
+
+    del on.__wrapped__
+    jitted = jax.jit(on, static_argnums=(0, *(1 + i for i in static_argnums)))
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return jitted(_PLATFORM.get(), *arguments, **keywords)
+
+    return call  # type: ignore[return-value]
 
 
 def by_platform(*arguments: Any, cpu: Callable[..., Any], accelerator: Callable[..., Any]) -> Any:
     """Call the function that suits. Both are traced, unless the platform is known already."""
-    if (platform := known_platform.value) is not None:
+    if (platform := _PLATFORM.get()) is not None:
         return (cpu if platform == "cpu" else accelerator)(*arguments)
 
     def on(platform: str, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -67,8 +99,19 @@ def fori_loop(first: Any, end: Any, body: Callable[[Any, State], State], start: 
     return jax.lax.fori_loop(first, end, lambda i, state: varying(body(i, state)), varying(start))
 
 
-def scan(body: Callable[..., Any], start: Any, items: Any = None, length: int | None = None) -> Any:
-    return jax.lax.scan(lambda *both: varying(body(*both)), varying(start), items, length)
+def scan(body: Callable[..., Any], start: Any, items: Any = None, **options: Any) -> Any:
+    return jax.lax.scan(lambda *both: varying(body(*both)), varying(start), items, **options)
+
+
+def few(turns: int, body: Callable[[Any, State], State], start: State) -> State:
+    """A short loop. An accelerator has it written out, so that its turns fuse and stay in registers."""
+    return by_platform(
+        start,
+        cpu=lambda state: fori_loop(0, turns, body, state),
+        accelerator=lambda state: varying(
+            functools.reduce(lambda now, i: body(i, now), range(turns), state)
+        ),
+    )
 
 
 def until(

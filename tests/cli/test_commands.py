@@ -11,6 +11,7 @@ from tests import manual
 from tests.support import close
 
 
+@pytest.mark.slow
 def test_the_manuals_commands(tmp_path, monkeypatch, capsys):
     """The two files and the demo hold the same returns, so all three must agree."""
     pytest.importorskip("matplotlib")
@@ -31,14 +32,14 @@ def test_the_manuals_commands(tmp_path, monkeypatch, capsys):
     close(pd.read_csv("weights.csv").weight, weights, atol=1e-4)
     close(float(re.search(r"fragility k +(.*)", printed["returns.csv"])[1]), result["k"], rtol=1e-3)
     assert result["tau"] > result["z0"] and "Used 60 of 67 rows" in printed["returns.csv"]
-    for picture in ("portfolio.png", "study/rules.png"):
+    for picture in ("portfolio.png", "study/rules.png", "backtest.png"):
         assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
     rules = pd.read_csv("study/rules.csv")
     assert (rules.dual <= rules.primal * (1 + 1e-5)).all()
 
-    assert main(["demo", "--samples", "60", "--tau", repr(result["tau"])]) == 0
+    assert main(["demo", "--samples", "60", "--rule", "exact", "--tau", repr(result["tau"])]) == 0
     assert f"{result['k']:.6f}" in capsys.readouterr().out
-    assert main(["demo", "--samples", "60", "--tau", "-5"]) == 1
+    assert main(["demo", "--samples", "60", "--rule", "exact", "--tau", "-5"]) == 1
     assert f"Z0 = {result['z0']:.6g}" in capsys.readouterr().err
 
 
@@ -101,6 +102,7 @@ def test_study_summary_and_pictures():
     assert len(figures.portfolios(summary).axes) == 8
 
 
+@pytest.mark.slow
 def test_study_of_portfolios(tmp_path, monkeypatch):
     pytest.importorskip("matplotlib")
     monkeypatch.setattr(experiments, "_SAMPLES", 9)
@@ -111,7 +113,20 @@ def test_study_of_portfolios(tmp_path, monkeypatch):
     assert len(table) == 19 and (table.solved == 1).all() and table["mean"].between(0, 0.16).all()
 
 
+@pytest.mark.slow
 def test_study_of_lot_sizing(tmp_path):
     pytest.importorskip("matplotlib")
     assert main(["study", "--only", "lot-sizing", "--nodes", "3", "--output", str(tmp_path)]) == 0
     assert set(pd.read_csv(tmp_path / "lot-sizing.csv").status) == {"SOLVED"}
+
+
+@pytest.mark.parametrize("command", ["portfolio", "backtest"])
+def test_a_table_that_would_not_fit_in_memory_is_refused_at_once(command, tmp_path, capsys):
+    wide = np.random.default_rng(0).normal(0, 0.01, (62, 3000)).round(4)
+    pd.DataFrame(wide, range(1950, 2012)).add_prefix("A").to_csv(
+        tmp_path / "wide.csv", index_label="Year"
+    )
+    assert main([command, str(tmp_path / "wide.csv")]) == 1
+    assert re.search(
+        r"3000 assets would need about \d+ GB, and the limit is 4 GB", capsys.readouterr().err
+    )

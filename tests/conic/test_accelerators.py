@@ -24,6 +24,7 @@ def lowered_for_cuda(function, argument):
     return text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["admm", "pdhg"])
 def test_every_cone(method):
     # The scalar losses share one kernel, and so do the others.
@@ -36,6 +37,7 @@ def test_every_cone(method):
     lowered_for_cuda(first, data["b"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["admm", "pdhg"])
 def test_portfolio(method):
     model = jaxrs.models.portfolio(
@@ -44,6 +46,7 @@ def test_portfolio(method):
     lowered_for_cuda(lambda tau: jaxrs.satisfice(model, tau, method=method).x[0], 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["admm", "pdhg"])
 def test_an_accelerators_block_gives_the_same_answers(method):
     """Its fixed loops run here on the CPU."""

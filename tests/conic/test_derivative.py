@@ -16,6 +16,7 @@ def direction_like(data, seed):
     return {**direction, "P": direction["P"] + direction["P"].T}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["admm", "pdhg"])
 @pytest.mark.parametrize("family", planted.FAMILIES)
 def test_central_differences(family, method):
@@ -31,6 +32,7 @@ def test_central_differences(family, method):
     near(jax.jvp(lambda d: outputs(d, method), (data,), (direction,))[1], expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_parameters_of_cones():
     def x_and_value(parameters):
         a, delta, alpha, bend = parameters
@@ -51,6 +53,7 @@ def test_parameters_of_cones():
     )
 
 
+@pytest.mark.slow
 def test_stored_entries_of_sparse_data_and_diffcp():
     diffcp, sparse = pytest.importorskip("diffcp"), pytest.importorskip("scipy.sparse")
     cones = [Zero(1), Nonneg(4), jaxrs.SOC(4), jaxrs.PSD(3), jaxrs.Exp()]
@@ -70,6 +73,7 @@ def test_stored_entries_of_sparse_data_and_diffcp():
     near(ours, forward(sparse.csc_matrix(change), 0 * data["b"], 0 * data["c"])[0], 1e-4)
 
 
+@pytest.mark.slow
 def test_entropy_on_the_simplex():
     A = np.zeros((7, 4))
     A[0, :2], A[[1, 4], [2, 3]], A[[2, 5], [0, 1]] = 1, -1, -1
@@ -83,6 +87,7 @@ def test_entropy_on_the_simplex():
     close(jax.grad(first)(0.58), -10.4994, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_logistic_loss_with_a_kink_to_second_order():
     A = np.array([[1, 0, 0], [0, -1, 0], [0, 0, 0], [1, 0, -1], [-1, 0, -1]])
     cones = [jaxrs.Perspective(losses.LogExp()), Nonneg(2)]
@@ -96,6 +101,7 @@ def test_logistic_loss_with_a_kink_to_second_order():
     close([slope, bend], [-1 / (t * (1 - t)), (1 - 2 * t) / (t * (1 - t)) ** 2], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_least_eigenvalue_needs_no_linear_solve():
     C = np.array([[2.0, 0.7, -0.3], [0.7, 1.0, 0.5], [-0.3, 0.5, 3.0]])
     A, b = np.vstack([planted.svec(np.eye(3)), -np.eye(6)]), np.eye(7)[0]
@@ -132,6 +138,7 @@ def test_forward_and_reverse_agree():
     close(jax.jit(jax.jacrev(x))(-free * curvatures), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_failed_member_has_no_derivative_and_spoils_none():
     def total(curvature, uppers):
         found = jax.vmap(
@@ -158,6 +165,7 @@ def test_a_non_unique_solution_gets_a_bounded_derivative_and_says_so():
     assert unique.derivative_residual < 1e-5 < 0.5 < arbitrary.derivative_residual
 
 
+@pytest.mark.slow
 def test_differentiating_leaves_the_value_as_it_is():
     def x(c):
         return solve(box_program(c, np.arange(1.0, 6))).x

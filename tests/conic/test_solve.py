@@ -8,8 +8,9 @@ from jax.experimental.sparse import BCOO, BCSR
 import jaxrs
 from jaxrs import ConeProgram, Nonneg, Status, Zero, losses, solve
 from jaxrs.conic.systems import general
+from jaxrs.runtime.records import replace
 from tests import planted
-from tests.support import close, solved
+from tests.support import close, slow, solved
 
 both_methods = pytest.mark.parametrize("method", ["admm", "pdhg"])
 
@@ -23,7 +24,7 @@ def padded(A=(), b=(), c=(0, 0), P=((0, 0), (0, 0))):
 
 
 @both_methods
-@pytest.mark.parametrize("family", planted.FAMILIES)
+@pytest.mark.parametrize("family", slow(planted.FAMILIES, but=["standard"]))
 def test_planted_optimum(family, method):
     cones = planted.FAMILIES[family]()
     for seed, quadratic in enumerate([True, True, False]):
@@ -42,6 +43,7 @@ def test_planted_optimum(family, method):
         close(found.x, x, atol=2e-3)
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize(
     ("data", "x"),
@@ -59,6 +61,7 @@ def test_awkward_scales(data, x, method):
     close(solved(solve(padded(**data), method)).x, x, rtol=2e-3, atol=1e-11)
 
 
+@pytest.mark.slow
 @both_methods
 def test_no_rows(method):
     close(solved(solve(ConeProgram(c=[0, -2], P=2 * np.eye(2)), method)).x, [0, 1], atol=1e-5)
@@ -111,6 +114,7 @@ def test_warm_start(method):
         solve(padded(), warm_start=cold)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [scipy.sparse.csc_array, BCOO.fromdense, BCSR.fromdense])
 def test_sparse_data(convert):
     cones = [Zero(2), Nonneg(20), jaxrs.SOC(3)]
@@ -119,14 +123,20 @@ def test_sparse_data(convert):
     close(solved(solve(ConeProgram(**data, cones=cones))).x, x, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["admm", "auto"])
 def test_matrix_free_past_the_limit(method):
     n = 20 * general.CHOLESKY_LIMIT  # a dense n × n matrix would take 80 GB
     eye, target = scipy.sparse.eye_array(n), np.random.default_rng(0).normal(size=n)
-    found = solved(solve(ConeProgram(-eye, np.zeros(n), -target, eye, [Nonneg(n)]), method))
+    # As on an accelerator, or where the sparse factor would be too large.
+    program = replace(ConeProgram(-eye, np.zeros(n), -target, eye, [Nonneg(n)]), sparse=False)
+    text = jax.jit(lambda data: solve(data, method).x).lower(program).as_text()
+    assert "jaxrs_sparse_solve" not in text and "potrf" not in text
+    found = solved(solve(program, method))
     close(found.x, np.maximum(target, 0), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_float32():
     cones = planted.standard_cones()
     data, (x, _, _) = planted.planted(cones, 6, 0)
@@ -141,6 +151,7 @@ def test_float32():
     close(found.x, x, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_batch_in_lanes_keeps_its_order_and_its_failures():
     upper = np.linspace(2, 3, 75)
     upper[[3, 40]] = 0.0, np.nan
@@ -151,6 +162,7 @@ def test_a_batch_in_lanes_keeps_its_order_and_its_failures():
     close(found.x[good, 0], upper[good], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_numpy_batch_inside_jit():
     programs = jax.tree.map(
         lambda *v: np.stack(v), *(padded(c=[c, 0], P=np.eye(2)) for c in (1, 2))
@@ -163,6 +175,7 @@ def test_a_traced_indefinite_matrix_is_invalid():
     assert solve(program).status == Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_compilation_does_not_grow_with_the_cones():
     def length(count):
         cones = [

@@ -13,15 +13,17 @@ import scipy.sparse
 from jax.flatten_util import ravel_pytree
 
 import jaxrs
-from jaxrs import ConeProgram, Nonneg, losses, solve, workers
+from jaxrs import ConeProgram, Nonneg, losses, solve
 from jaxrs.conic import scalings
 from jaxrs.conic.program import lower
 from jaxrs.conic.systems import general, kkt
-from jaxrs.records import replace
-from jaxrs.satisficing import question, stages
+from jaxrs.runtime import workers
+from jaxrs.runtime.records import replace
+from jaxrs.satisficing import question
+from jaxrs.satisficing.rules import stages
 from jaxrs_kernels import trees
 from tests import planted
-from tests.support import close, near, solved
+from tests.support import close, near, slow, solved
 
 Z = np.random.default_rng(0).uniform(0, 1, (3, 3))
 
@@ -55,7 +57,7 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", slow(PROBLEMS, but=["sparse, factorised", "network lift"]))
 def test_against_a_dense_solve(name, monkeypatch):
     if name == "conjugate gradients":
         monkeypatch.setattr(general, "CHOLESKY_LIMIT", 0)
@@ -92,6 +94,7 @@ def isotonic(target):
     return ConeProgram(STEPS, np.zeros(N - 1), -target, scipy.sparse.eye_array(N), [Nonneg(N - 1)])
 
 
+@pytest.mark.slow
 def test_the_sparse_factorisation_under_transformations_and_threads():
     targets = np.linspace(0, 20, N) + np.random.default_rng(0).normal(size=(4, N))
     expected = np.array([scipy.optimize.isotonic_regression(target).x for target in targets])
@@ -111,10 +114,11 @@ def test_the_sparse_factorisation_under_transformations_and_threads():
     assert 0 < len(kkt._IDLE) <= workers.cores()
 
     traced = batch.trace(targets)
-    assert "callback" in traced.lower().as_text()
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "jaxrs_sparse_solve" in traced.lower().as_text()
+    assert "jaxrs_sparse_solve" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs a process on one core")
 def test_a_large_factorisation_needs_no_second_core():
     """A callback that waits for a copy of its arguments hangs when it holds the only thread."""

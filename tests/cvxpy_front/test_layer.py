@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -20,6 +21,7 @@ def least_squares():
     return cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)), [x <= 10]), [b, A], [x]
 
 
+@pytest.mark.slow
 def test_batches_and_transformations():
     layer, inverse = front.Layer(*least_squares()), np.linalg.pinv(A_VALUE)
     batch = RANDOM.normal(size=(3, 4))
@@ -54,14 +56,16 @@ def test_structured_variables_and_duals_match_cvxpy():
         close(ours, variable.value.toarray() if variable is D else variable.value, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_geometric_program():
     x, y, area = cp.Variable(pos=True), cp.Variable(pos=True), cp.Parameter(pos=True)
     layer = front.Layer(cp.Problem(cp.Minimize(x + 4 * y), [x * y >= area]), [area], [x], gp=True)
     close(layer(9.0)[0], 6, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_interface_in_the_numpy_protocol():
-    from cvxpylayers.jax import CvxpyLayer
+    CvxpyLayer = pytest.importorskip("cvxpylayers.jax").CvxpyLayer
 
     interface = front.Interface()
     context = CvxpyLayer(*least_squares(), solver=interface).ctx
@@ -86,6 +90,7 @@ def test_interface_under_torch():
     close(b.grad.numpy(), np.linalg.pinv(A_VALUE)[0], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_without_the_extra():
     code = (
         "import sys; sys.modules['cvxpy'] = None; import jax, jaxrs;"
@@ -110,9 +115,10 @@ def softmax():
     return problem, [scores], [y], [np.stack([B_VALUE, -B_VALUE])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("posed", [lasso, softmax])
 def test_either_import_gives_the_same_values_and_gradients(posed):
-    from cvxpylayers.jax import CvxpyLayer
+    CvxpyLayer = pytest.importorskip("cvxpylayers.jax").CvxpyLayer
 
     results = []
     for kind in (CvxpyLayer, front.Layer):
@@ -142,6 +148,7 @@ def test_the_habits_of_cvxpylayers():
         layer(*values)
 
 
+@pytest.mark.slow
 def test_stacked_symmetric_variables_keep_their_shape():
     X, C = cp.Variable((2, 3, 3), symmetric=True), cp.Parameter((2, 3, 3))
     value = RANDOM.normal(size=C.shape)
@@ -153,6 +160,7 @@ def test_stacked_symmetric_variables_keep_their_shape():
     )
 
 
+@pytest.mark.slow
 def test_a_singular_semidefinite_parameter_with_rounding():
     x, P = cp.Variable(3), cp.Parameter((3, 3), PSD=True)
     problem = cp.Problem(cp.Minimize(cp.quad_form(x, P) - cp.sum(x)), [cp.abs(x) <= 1])
@@ -163,8 +171,9 @@ def test_a_singular_semidefinite_parameter_with_rounding():
         layer(-value)
 
 
+@pytest.mark.slow
 def test_interface_solves_a_batch_at_once():
-    from cvxpylayers.jax import CvxpyLayer
+    CvxpyLayer = pytest.importorskip("cvxpylayers.jax").CvxpyLayer
 
     interface, x, point = front.Interface(), cp.Variable(2), cp.Parameter(2)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [x >= 0])
@@ -186,6 +195,7 @@ def clarabel_slope(problem, x, tau, at, step, **settings):
     return central_difference(solution, at, 1.0, step)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_the_papers_portfolio_as_it_would_be_typed(optimised):
     """Its rule coefficients are not unique, and its sparse factors lose many digits."""
     formulations, tau = pytest.importorskip("bench.formulations"), cp.Parameter()
@@ -198,6 +208,7 @@ def test_the_derivative_of_the_papers_portfolio_as_it_would_be_typed(optimised):
     near(slope, expected, 1e-2)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_stiff_typed_portfolio(optimised):
     """Its weights move along directions of little curvature, which a mild preconditioner misses."""
     formulations, returns = pytest.importorskip("bench.formulations"), market.draw(100, 0)
@@ -209,3 +220,51 @@ def test_the_derivative_of_a_stiff_typed_portfolio(optimised):
     slope = jax.jvp(lambda target: layer(target)[0], (-0.0768,), (1.0,))[1]
     near(slope, expected, 5e-2)  # Clarabel's differences are good to 2% here
     close(jax.grad(lambda target: layer(target)[0][-1])(-0.0768), slope[-1], rtol=1e-3)
+
+
+def test_parameters_are_checked_as_they_are_used():
+    x, P, level = cp.Variable(2), cp.Parameter((2, 2), PSD=True), cp.Parameter(bounds=[0, 2])
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, P) - level * x[0]))
+    layer = front.Layer(problem, [P, level], [x])
+    with pytest.raises(ValueError, match="declared PSD"):
+        layer(np.array([[1.0, 5], [0, 1]]), 1.0)
+    with pytest.raises(ValueError, match="declared bounds"):
+        layer(np.eye(2), 3.0)
+    close(pickle.loads(pickle.dumps(layer))(2 * np.eye(2), 1.0)[0], [0.25, 0], atol=1e-6)
+    assert layer.solution(np.eye(2), 1.0, check_derivative=True).derivative_trusted
+
+
+@pytest.mark.slow
+def test_signs_hold_exactly_and_callbacks_are_called():
+    x, base = cp.Variable(5, nonneg=True), cp.Parameter(5)
+    twice = cp.CallbackParam(lambda: 2 * base.value, (5,))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - base - twice)))
+    value = np.array([1.0, -1, 2, -3, -0.5])
+    for (found,) in (
+        front.Layer(problem, [base], [x])(value),
+        front.Layer(problem, [base, twice], [x])(value, 2 * value),
+    ):
+        close(found, 3 * np.maximum(value, 0), atol=1e-5)
+        assert found.min() >= 0 and base.value is None
+
+
+@pytest.mark.slow
+def test_stacked_semidefinite_and_power_duals():
+    X, W, z, C = (
+        cp.Variable((2, 3, 3), symmetric=True),
+        cp.Variable(3),
+        cp.Variable(),
+        cp.Parameter((2, 3, 3)),
+    )
+    rows = [X >> 0, cp.PowConeND(W, z, np.array([0.2, 0.3, 0.5]))]
+    cost = cp.sum_squares(X - C) + cp.sum_squares(W - 1) + cp.square(z - 3)
+    problem, duals = (
+        cp.Problem(cp.Minimize(cost), rows),
+        [v for row in rows for v in row.dual_variables],
+    )
+    value = np.random.default_rng(0).normal(size=(2, 3, 3))
+    found = front.Layer(problem, [C], [X, W, z, *duals], canon_backend="SCIPY")(value)
+    point, W, z, semidefinite, on_W, on_z = found
+    # Stationarity gives each multiplier.
+    close(semidefinite, 2 * point - value - value.mT, atol=1e-4)
+    close(np.append(on_W, on_z), np.append(2 * (W - 1), 2 * (z - 3)), atol=1e-4)

@@ -22,6 +22,7 @@ STANDARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STANDARD)
 def test_cvxpy_standard(name):
     STANDARD[name](solver=front.Solver())
@@ -44,6 +45,7 @@ def test_statuses_statistics_and_warm_start():
         problem.solve(solver=solver, eps=1e-3)
 
 
+@pytest.mark.slow
 def test_a_new_solver_starts_warm_and_compiles_nothing():
     random, x, b = np.random.default_rng(0), cp.Variable(8), cp.Parameter(12)
     problem = cp.Problem(cp.Minimize(cp.norm1(random.normal(size=(12, 8)) @ x - b)))
@@ -56,6 +58,7 @@ def test_a_new_solver_starts_warm_and_compiles_nothing():
     close(ours, problem.solve(solver="CLARABEL"), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_method_can_be_chosen_and_float64_is_used(capsys):
     x = cp.Variable()
     with jax.enable_x64(False):
@@ -66,6 +69,7 @@ def test_the_method_can_be_chosen_and_float64_is_used(capsys):
     close(x.value, 1 + 1e-9, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(2,), (5,), (2, 3), (4, 2)])
 @pytest.mark.parametrize("axis", [0, 1])
 def test_duals_of_power_cones_of_any_dimension(shape, axis):
@@ -79,6 +83,7 @@ def test_duals_of_power_cones_of_any_dimension(shape, axis):
     close(cone.dual_value[1], np.ravel(-np.prod((cost / alpha) ** alpha, axis)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_papers_portfolio_as_it_would_be_typed(optimised):
     formulations, returns = pytest.importorskip("bench.formulations"), market.draw(30, 0)
     problem, _ = formulations.portfolio(returns, 4.0, 3.0, -0.8, 0.5, -0.06)

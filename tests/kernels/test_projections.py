@@ -9,10 +9,10 @@ import jaxrs
 from jaxrs import losses
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.scalings import Matrices
-from jaxrs.satisficing import dual_forms
 from jaxrs.satisficing.biaffine import Biaffine
+from jaxrs.satisficing.rules import dual_forms
 from tests import planted
-from tests.support import close
+from tests.support import close, slow
 
 COUNT = 400
 GRID = np.concatenate([-np.geomspace(1e-6, 1e6, 1500), np.geomspace(1e-6, 1e6, 1500)])
@@ -71,7 +71,7 @@ def project_all(cone, v):
     return np.asarray(jax.vmap(lambda row: jaxrs.project(cone, row))(v))
 
 
-@pytest.mark.parametrize("name", CURVED)
+@pytest.mark.parametrize("name", slow(CURVED, but=["exp", "power 0.1", "Huber"]))
 def test_three_row_cones(name):
     v = vectors(3, 0)
     check_moreau(v, project_all(CURVED[name], v), *boundary_rays(CURVED[name]), 1e-9)
@@ -120,6 +120,7 @@ def test_skewed_metrics(name):
     check_in_metrics(group, *boundary_rays(CURVED[name]), 300.0, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loss", [losses.Exponential(4.0), losses.Exponential(0.5), losses.SquaredHinge()]
 )
@@ -139,6 +140,7 @@ def test_cast_cones_in_skewed_metrics(loss):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cone", planted.vector_cones(), ids=["log-sum-exp", "custom"])
 def test_several_arguments(cone):
     random, n = np.random.default_rng(4), cone.rows - 2
@@ -172,6 +174,7 @@ def test_zero_cone():
     close(jaxrs.project(jaxrs.Zero(2), [1.0, -2.0]), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cone",
     [
@@ -200,6 +203,7 @@ def test_jacobians_are_exact_and_finite_at_kinks(cone):
     close(jacobians[4:] @ direction, (ahead - behind) / 2e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_projection_onto_the_flat_face_of_a_loss_of_several_arguments():
     """`s` is a recession direction, and `y` is inside the dual face that is orthogonal to it."""
     cone = jaxrs.Perspective(losses.Custom(lambda w: jnp.logaddexp(w[0], w[1])), 2)

@@ -59,6 +59,7 @@ def test_missed_and_loose_targets():
         audit(Model(jaxrs.QuadraticForm(lambda x, z: z), Z), [], 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cone", planted.scalar_cones(), ids=lambda cone: type(cone.loss).__name__)
 def test_the_cast_loss_is_exact_on_its_domain_and_lower_outside(cone):
     loss, w, y = cone.loss, np.linspace(-3, 3, 61), np.geomspace(1, 1e4, 4000)[:, None]

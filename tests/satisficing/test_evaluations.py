@@ -34,19 +34,26 @@ def target_of(model, margin=0.05):
     return float(solved(empirical(model)).value) + margin
 
 
-@pytest.mark.parametrize("name", ["quadratic", "huber", "squared_hinge", "logexp"])
+LOSSES = {
+    "quadratic": losses.Quadratic(),
+    "huber": losses.Huber(0.5),
+    "squared_hinge": losses.SquaredHinge(),
+    "logexp": losses.LogExp(),
+}
+
+
+def bounded_regression(loss, z, gamma, lo, hi, domain):
+    return jaxrs.models.regression(
+        z[:, :-1], z[:, -1], loss, Budgeted(gamma), Box(lo, hi), bound=1.0, domain=domain
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LOSSES)
 def test_regression(name):
-    """On a draw of our own, and then on the reference, which has the same shape."""
-    kinds = {"quadratic": losses.Quadratic(), "huber": losses.Huber(0.5)}
-    loss = {**kinds, "squared_hinge": losses.SquaredHinge(), "logexp": losses.LogExp()}[name]
-
-    def model_of(z, gamma, lo, hi, domain):
-        return jaxrs.models.regression(
-            z[:, :-1], z[:, -1], loss, Budgeted(gamma), Box(lo, hi), bound=1.0, domain=domain
-        )
-
+    loss = LOSSES[name]
     z, edge = np.random.default_rng(1).uniform(-1, 1, (2, 4)), np.full(4, 1.2)
-    model = model_of(np.tile(z, (20, 1)), 2, -edge, edge, None)
+    model = bounded_regression(loss, np.tile(z, (20, 1)), 2, -edge, edge, None)
     close(model.evaluation.domain, (-5.8, 5.8), rtol=1e-12)
     tau = target_of(model, 0.03)
     expected = oracle.affine_rule(
@@ -57,15 +64,27 @@ def test_regression(name):
     # The oracle's points are about 0.01 apart, which costs it a quarter of that squared.
     close(solved(satisfice(model, tau)).k, expected, rtol=5e-4, atol=2.5e-5)
 
-    data = reference("regression") or {"cases": []}
-    for case in (case for case in data["cases"] if case["loss"] == name):
-        model = model_of(
-            np.array(data["samples"]), case["gamma"], data["lo"], data["hi"], data["domain"]
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LOSSES)
+def test_the_reference_regressions(name):
+    data = reference("regression")
+    cases = [case for case in data["cases"] if case["loss"] == name]
+    assert cases
+    for case in cases:
+        model = bounded_regression(
+            LOSSES[name],
+            np.array(data["samples"]),
+            case["gamma"],
+            data["lo"],
+            data["hi"],
+            data["domain"],
         )
         close(solved(empirical(model)).value, case["z0"], atol=1e-6)
         close(solved(satisfice(model, case["tau"])).k, case["k"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_custom_loss_on_a_polyhedron_with_a_general_penalty():
     H, h = np.array([[1.0, 1], [-1, 0], [0, -2]]), np.array([2.0, 1.1, 2.4])
     # A norm that steepens beyond a distance of one half.
@@ -105,6 +124,7 @@ def test_custom_loss_on_a_polyhedron_with_a_general_penalty():
     assert satisfice(model_of((-1.0, 1.0)), tau).status == Status.OUTSIDE_DOMAIN
 
 
+@pytest.mark.slow
 def test_max_affine_is_the_brute_force_optimum_and_differentiates_its_closure():
     def fragility(shift, tau, tol=None):
         evaluation = jaxrs.MaxAffine(lambda x, z: three_pieces(x, z) + shift)
@@ -141,6 +161,7 @@ def test_no_decision_is_infeasible_at_any_target():
     assert found.status == Status.INFEASIBLE and found.k == np.inf
 
 
+@pytest.mark.slow
 def test_worst_case_with_infinite_sides():
     lo, hi = np.array([-np.inf, -1.0]), np.array([1.0, np.inf])
     model = Model(jaxrs.MaxAffine(three_pieces), Z, UNIT, Box(lo, hi), jaxrs.LInf())
@@ -161,6 +182,7 @@ def test_worst_case_with_infinite_sides():
     close(solved(satisfice(model, 0.9)).k, oracle.affine_rule(*arguments, tau=0.9), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("custom", [False, True])
 def test_losses_of_several_arguments(custom):
     def pair(x, z):
@@ -181,6 +203,7 @@ def test_losses_of_several_arguments(custom):
     close(solved(satisfice(model, tau)).k, expected, rtol=3e-3 if custom else 1e-4)
 
 
+@pytest.mark.slow
 def test_classification_moves_features_and_not_labels():
     features, labels = Z, np.array([1, 0, 0, 1, 1])
     model = jaxrs.models.classification(
@@ -206,30 +229,36 @@ def all_space_fragility(z, tau):
     return cp.Problem(cp.Minimize(fragility)).solve(solver="CLARABEL")
 
 
+def on_a_ball(z, centre, radius):
+    return jaxrs.models.regression(
+        z[:, :-1], z[:, -1], losses.Quadratic(), support=Ball(centre, radius)
+    )
+
+
+@pytest.mark.slow
 def test_quadratic_form():
     formulations = pytest.importorskip("bench.formulations")
-
-    def model_of(z, centre, radius):
-        return jaxrs.models.regression(
-            z[:, :-1], z[:, -1], losses.Quadratic(), support=Ball(centre, radius)
-        )
-
     z, centre = np.random.default_rng(2).normal(size=(40, 4)), np.array([0.5, -1, 0, 0.3])
     z[0] = centre
-    tau = target_of(model_of(z, centre, 5.0), 0.2)
+    tau = target_of(on_a_ball(z, centre, 5.0), 0.2)
     expected = formulations.ball_regression(z, centre, 5.0, tau).solve(solver="CLARABEL")
-    close(solved(satisfice(model_of(z, centre, 5.0), tau)).k, expected, rtol=1e-5)
+    close(solved(satisfice(on_a_ball(z, centre, 5.0), tau)).k, expected, rtol=1e-5)
 
     # A close fit, a wide ball and a tight target: the loss is thousands of times less than at x = 0.
     z[:, -1] = z[:, :-1] @ [1.0, -2.0, 0.5] + 0.05 * z[:, -1]
-    model = model_of(z, centre, 30.0)
+    model = on_a_ball(z, centre, 30.0)
     tau = 1.02 * float(empirical(model).value)
     found = solved(satisfice(model, tau, max_iter=2000))
     close(found.k, all_space_fragility(z, tau), rtol=1e-4)
 
-    if (data := reference("quadratic")) is None:
-        return
-    model = model_of(np.array(data["samples"]), np.zeros(4), data["ball"])
+    slope = jax.grad(lambda t: satisfice(model, t).k)(1.2 * tau)
+    expected = central_difference(lambda t: all_space_fragility(z, t), 1.2 * tau, 1, 1e-2 * tau)
+    close(slope, expected, rtol=1e-2)
+
+
+def test_the_reference_quadratic_forms():
+    data = reference("quadratic")
+    model = on_a_ball(np.array(data["samples"]), np.zeros(4), data["ball"])
     for case in data["cases"]:
         k, slope = jax.value_and_grad(lambda tau: satisfice(model, tau).k)(case["tau"])
         close(k, case["k"], rtol=1e-4)
@@ -279,6 +308,7 @@ def test_mistakes_are_named(make, named):
         make()
 
 
+@pytest.mark.slow
 def test_a_logistic_loss_that_fades_to_nothing_is_solved():
     """The optimum is positive and at most exp(-200), so the value must be within 1e-7 of zero."""
     features = np.array([[2.0, 0.3], [3.0, -1.0], [-2.0, 0.5], [-2.5, -0.2]])

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxrs
 from jaxrs.satisficing.penalties import DualBall, Linear
@@ -23,6 +24,7 @@ class Asymmetric(Linear):
         return DualBall(jnp.vstack([jnp.eye(n), -jnp.eye(n)]), jnp.zeros((2 * n, 0)), None, t, t)
 
 
+@pytest.mark.slow
 def test_a_new_penalty_needs_one_class():
     """For a linear loss on all of space, `k` is the steepest gain for each unit of penalty."""
     evaluation = jaxrs.MaxAffine(lambda x, z: jnp.array([3 * z[0] - 2 * z[1]]))

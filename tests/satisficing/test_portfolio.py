@@ -37,6 +37,7 @@ def x_and_k(model, tau):
     return found.x, found.k
 
 
+@pytest.mark.slow
 def test_reference_values_and_derivatives(optimised):
     data = portfolio_reference()
     for case in data["cases"]:
@@ -58,6 +59,7 @@ def test_reference_values_and_derivatives(optimised):
         )
 
 
+@pytest.mark.slow
 def test_industry_reference():
     data = json.loads(external("reference/industry.json").read_text())
     lines = external(data["file"]).read_text().splitlines()
@@ -67,6 +69,7 @@ def test_industry_reference():
         close(solved(satisfice(reference_model(data, case), case["tau"])).k, case["k"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_one_vmap_matches_single_solves_and_keeps_failures_apart():
     def one(a, gamma, tau):
         return satisfice(model_of(RETURNS, a, gamma), tau)
@@ -94,6 +97,7 @@ def test_clarabel_agrees_on_another_draw():
         )
 
 
+@pytest.mark.slow
 def test_frontier_is_feasible_convex_and_falling():
     model = model_of()
     z0 = empirical(model).value
@@ -107,6 +111,7 @@ def test_frontier_is_feasible_convex_and_falling():
     close(found.k[0], satisfice(model, taus[0]).k, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_extreme_targets():
     model = model_of()
     z0 = empirical(model).value
@@ -120,6 +125,7 @@ def test_extreme_targets():
         close(dk, 0, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "gamma", "margin"), [(916, 3, 0.04), (1019, 1, 0.005)])
 def test_solved_is_right_to_ten_tolerances_on_stiff_draws(seed, gamma, margin):
     """Here the gap closes early, at a point that only its dual residual shows to be wrong."""
@@ -128,12 +134,14 @@ def test_solved_is_right_to_ten_tolerances_on_stiff_draws(seed, gamma, margin):
     close(solved(satisfice(model, tau)).k, solved(satisfice(model, tau, tol=1e-8)).k, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("a", [2.0, 4.0, 6.0])
 def test_a_target_just_above_z0_does_not_stall(a):
     model = model_of(a=a)
     solved(satisfice(model, empirical(model).value + 1e-5, max_iter=1000))
 
 
+@pytest.mark.slow
 def test_the_derivative_where_a_multiplier_is_tiny():
     """Here a point within 1e-9 of optimal still has the wrong active set."""
     returns = market.draw(100, 1065)
@@ -143,6 +151,7 @@ def test_the_derivative_where_a_multiplier_is_tiny():
     near(jax.jvp(lambda tau: x_and_k(model, tau), (tau,), (1.0,))[1][0], expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_in_all_the_data():
     random = np.random.default_rng(0)
     at = {
@@ -176,6 +185,7 @@ def test_robust_at_the_matching_radius():
     close(solved(jaxrs.robust(model, -1 / slope)).value, tau - k / slope, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_audit_never_exceeds_the_solver():
     for a, gamma in [(1, 1), (4, 3), (6, 8)]:
         model = model_of(RETURNS, a, gamma)
@@ -193,6 +203,7 @@ def test_units_do_not_matter():
     close(percent.k, fractions.k, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_degenerate_samples():
     constant = RETURNS.copy()
     constant[:, 2] = 0.05
@@ -210,6 +221,7 @@ def test_degenerate_samples():
     close(jaxrs.audit(models[3], found[3].x, tau).k, found[3].k, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_one_sample_of_one_asset_with_both_methods():
     model = portfolio([[0.1]], 1.0, support=Box(-0.5, 0.5))
     expected = (np.expm1(0.5) - 0.2) / 0.6
@@ -227,6 +239,7 @@ def test_new_values_do_not_recompile():
     assert len(compiled) == 1
 
 
+@pytest.mark.slow
 def test_padding_changes_neither_the_answer_nor_its_derivative():
     """A plain call is padded to 104 samples, and one under `jit` is not."""
 
@@ -257,6 +270,7 @@ def test_markowitz():
     close(gradient @ x, gradient.max(), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_tuning_beats_a_grid(optimised):
     model, held_out = model_of(), market.draw(400, 5)
     tuned = solved(jaxrs.tune(model, validation=held_out))
@@ -265,3 +279,15 @@ def test_tuning_beats_a_grid(optimised):
     assert tuned.validation_loss == tuned.history.validation_loss.min()
     close(np.mean(model.losses(tuned.x, held_out)), tuned.validation_loss, rtol=1e-12)
     close(tuned.k, satisfice(model, tuned.tau).k, rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("a", "seed"), [(9.0, 0), (10.0, 0), (10.0, 2)])
+def test_an_answer_that_drowns_in_the_cast_loss_is_not_solved(a, seed, optimised):
+    """At the support's worst corner this loss is about 1e20."""
+    returns = market.draw(100, seed)
+    support = Box(returns.min() - 0.1, returns.max() + 0.1)
+    model = portfolio(returns, a, Budgeted(3.0), support, bounds=(-0.3, 0.8))
+    tau = float(empirical(model).value) + 0.01
+    found = satisfice(model, tau, max_iter=1500)
+    assert found.status != Status.SOLVED or found.k >= jaxrs.audit(model, found.x, tau).k

@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -21,6 +23,7 @@ def in_unit_box(x):
     return [x >= 0, x <= 1]
 
 
+@pytest.mark.slow
 def test_the_dual_rule_is_never_worse_than_the_primal():
     dual, primal = (experiments.appendix_b(rule) for rule in ("dual", "primal"))
     k = {
@@ -29,8 +32,29 @@ def test_the_dual_rule_is_never_worse_than_the_primal():
     }
     assert all(ours <= theirs * (1 + 1e-5) for ours, theirs in k.values())
     assert k[5][0] < 0.95 * k[5][1]
-    for case in (reference("linear") or {"cases": []})["cases"]:
-        close(k[case["tau"]], [case["k_dual"], case["k_primal"]], rtol=1e-4)
+
+
+@pytest.mark.parametrize("rule", ["dual", "primal"])
+def test_the_reference_recourse(rule):
+    for case in reference("linear")["cases"]:
+        found = satisfice(experiments.appendix_b(rule), case["tau"])
+        close(solved(found).k, case[f"k_{rule}"], rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["dual", "primal"])
+def test_derivatives_of_a_recourse(rule):
+    """A shortage costs `price` for each unit, and stock 1. With demand up to 4 and one sample at 1,
+    a stock of `τ` leaves `k = price (4 - τ) / 3`."""
+
+    def answer(tau, price):
+        recourse = Recourse(
+            [[1.0], [1.0]], price[None], lambda x, z: np.eye(2, 1) @ (z - x), cost=sum, rule=rule
+        )
+        found = satisfice(Model(recourse, [[1.0]], Box([0], [4]), Box(0, 4)), tau)
+        return jnp.append(found.x, found.k)
+
+    close(jax.jacrev(answer, (0, 1))(2.5, jnp.array(6.0)), [[1, -2], [0, 0.5]], atol=1e-3)
 
 
 def test_linear_recourse_with_a_first_stage_cost():
@@ -46,6 +70,7 @@ def test_linear_recourse_with_a_first_stage_cost():
     close(solved(satisfice(model, 1.2)).k, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_conic_recourse():
     """`min {y : (y, z - x) in SOC}` is a Euclidean distance, whose dual set is a disc."""
     evaluation = Recourse(
@@ -66,6 +91,7 @@ def test_conic_recourse():
     close(solved(satisfice(Model(evaluation, Z, UNIT, UNIT), 0.5)).k, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_disutility_of_a_two_stage_cost_keeps_its_guarantee():
     loss = losses.Exponential(0.5)
     model = Model(Recourse(B, D, shortage, cost=lambda x: 0.8 * x.sum(), loss=loss), Z, UNIT, UNIT)
@@ -85,6 +111,7 @@ def test_disutility_of_a_two_stage_cost_keeps_its_guarantee():
     assert found.k > 0 and np.mean(worst) <= plain.value + 0.2 + 1e-5
 
 
+@pytest.mark.slow
 def test_lot_sizing():
     formulations = pytest.importorskip("bench.formulations")
     network = experiments.network(5, 3)
@@ -101,7 +128,11 @@ def test_lot_sizing():
         [np.minimum(cheapest, emergency).sum()],
         rtol=1e-5,
     )
-    data = reference("lot_sizing") or {"cases": []}
+
+
+@pytest.mark.slow
+def test_the_reference_networks():
+    data = reference("lot_sizing")
     for case in data["cases"]:
         costs = (case[name] for name in ("order_cost", "emergency_cost", "transport_cost"))
         model = jaxrs.models.lot_sizing(*costs, data["capacity"])

@@ -11,7 +11,7 @@ import jaxrs
 from jaxrs import Box, Budgeted, Composite, Model, audit, empirical, losses, satisfice
 from jaxrs.cli import market
 from tests import oracle, planted
-from tests.support import central_difference, close, near, portfolio_reference, solved
+from tests.support import central_difference, close, near, portfolio_reference, slow, solved
 
 LOSSES = {
     "exponential": losses.Exponential(1.5),
@@ -46,7 +46,7 @@ def both_rules(loss, penalty, seed):
     return found
 
 
-@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("name", slow(LOSSES, but=["hinge"]))
 def test_between_the_audit_and_the_dual_rule(name):
     """A budget of one is `LInf`, and one of all the coordinates is `L1`."""
     for seed, gamma in enumerate([1, 1.5, 3] * 3):
@@ -54,6 +54,7 @@ def test_between_the_audit_and_the_dual_rule(name):
         assert tight <= dual * (1 + 1e-4) + 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("norm", "gamma"), [(jaxrs.L1(), 3), (jaxrs.LInf(), 1)])
 def test_the_other_norms_have_rows_of_their_own(norm, gamma):
     for seed in range(3):
@@ -62,6 +63,7 @@ def test_the_other_norms_have_rows_of_their_own(norm, gamma):
         close(tight, both_rules(LOSSES["quadratic"], Budgeted(gamma), seed)[0], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mixed", [False, True])
 def test_recourse_against_every_vertex(mixed):
     B, d = np.array([[1.0, 0], [0.5, 1], [1, 0], [0, 1]]), np.array([2.0, 1.5])
@@ -101,6 +103,7 @@ def portfolio(returns, a=2.0, gamma=3.0, support=None, **options):
     return jaxrs.models.portfolio(returns, a, Budgeted(gamma), support, rule="tight", **options)
 
 
+@pytest.mark.slow
 def test_the_papers_portfolio():
     data, ratios = portfolio_reference(), []
     for case in data["cases"]:
@@ -111,6 +114,7 @@ def test_the_papers_portfolio():
     assert min(ratios) >= 1 - 1e-4 and np.median(ratios) < 1.01 and max(ratios) < 1.04
 
 
+@pytest.mark.slow
 def test_a_side_is_left_out_only_where_it_cannot_matter():
     returns = market.draw(16, 3)[:, :4]
     budget = jaxrs.Polyhedron(None, None, np.ones((1, 4)), [1.0])
@@ -126,6 +130,7 @@ def test_a_side_is_left_out_only_where_it_cannot_matter():
     assert found.k <= solved(satisfice(general, tau)).k * (1 + 1e-4) <= 1.05 * found.k
 
 
+@pytest.mark.slow
 def test_derivatives_under_jit_and_vmap():
     model = jaxrs.models.regression(
         *np.split(np.random.default_rng(0).normal(size=(12, 3)), [2], axis=1)[:1],

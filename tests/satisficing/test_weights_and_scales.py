@@ -11,8 +11,7 @@ from jaxrs import L1, L2, Box, Composite, MaxAffine, Model, Reals, empirical, lo
 from tests.oracle import cp
 from tests.support import central_difference, close, solved
 
-RANDOM = np.random.default_rng(0)
-Z = RANDOM.normal(0.03, 0.1, (11, 3))
+Z = np.random.default_rng(0).normal(0.03, 0.1, (11, 3))
 WEIGHTS, SCALE = np.array([2.0, 1, 0, 3, 1, 1, 0, 2, 1, 4, 1]), np.array([0.5, 2.0, 0.0])
 DECISIONS = jaxrs.Product(jaxrs.Simplex(3), Reals(1))
 H, BOUND = np.vstack([np.eye(3), -np.eye(3), -np.ones(3)]), np.array([0.4] * 6 + [0.6])
@@ -41,6 +40,7 @@ def cvar_oracle(dual_norm, scale, sides, *, tau=None, radius=None, limited=False
     return cp.Problem(cp.Minimize(k), [*rows, mean <= tau]).solve(solver="CLARABEL")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("norm", "dual_norm", "polyhedral"), [(L1, "inf", False), (L2, 2, False), (L2, 2, True)]
 )
@@ -65,6 +65,7 @@ def test_weighted_cvar_with_a_scale(norm, dual_norm, polyhedral):
         assert not moves[:, scale == 0].any() and not moves[WEIGHTS == 0].any()
 
 
+@pytest.mark.slow
 def test_whole_weights_are_repeats_and_a_weightless_sample_may_lie_anywhere():
     wild = np.where(WEIGHTS[:, None] > 0, Z, 50.0)
     weighted = jaxrs.models.portfolio(wild, 3.0, sample_weight=WEIGHTS)
@@ -76,6 +77,7 @@ def test_whole_weights_are_repeats_and_a_weightless_sample_may_lie_anywhere():
         close(found.x, expected.x, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["budgeted", "squared"])
 def test_a_scale_is_the_model_in_rescaled_data(kind):
     scale = np.array([0.3, 4.0, 1.0])
@@ -99,6 +101,7 @@ def test_a_scale_is_the_model_in_rescaled_data(kind):
     close(solved(satisfice(scaled, tau)).k, solved(satisfice(rescaled, tau)).k, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_scale_on_a_ball():
     """One sample and no decision: the worst move is searched for around the circle."""
     scale, sample = np.array([0.5, 2.0]), np.array([0.2, -0.1])
@@ -112,6 +115,7 @@ def test_a_scale_on_a_ball():
     close(np.max((z[0] + 0.5 * z[1] + 1) ** 2 - k * cost), 3.0, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["logistic", "huber"])
 def test_lipschitz_losses_under_the_euclidean_norm(kind):
     X, y, x = 10 * Z[:, :2], 10 * Z[:, 2], cp.Variable(3)
@@ -144,6 +148,7 @@ def test_lipschitz_losses_under_the_euclidean_norm(kind):
         close(solved(jaxrs.worst_case(model, 0.05)).value, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tight", "dual", "euclidean"])
 def test_derivatives_in_weights_scales_and_equalities(kind):
     at = {"weights": WEIGHTS + 1, "scale": SCALE + 0.6, "total": np.ones(1)}
@@ -161,16 +166,17 @@ def test_derivatives_in_weights_scales_and_equalities(kind):
                 sample_weight=p["weights"], rule=kind,
             )  # fmt: skip
         found = jaxrs.robust(model, 0.01, tol=tol)
-        return found.value + found.x @ np.arange(3.0)
+        return solved(found).value + found.x @ np.arange(3.0)
 
-    gradient = jax.grad(score)(at)
+    gradient, random = jax.grad(score)(at), np.random.default_rng(1)
     for name in at:
-        only = {key: RANDOM.normal(size=v.shape) * (key == name) for key, v in at.items()}
-        expected = central_difference(lambda p: score(p, 1e-11), at, only, 1e-3)
+        only = {key: random.normal(size=v.shape) * (key == name) for key, v in at.items()}
+        expected = central_difference(lambda p: score(p, 1e-10), at, only, 1e-3)
         # Under the dual rule this x has kinks closer together than any step that rounding allows.
         close(gradient[name] @ only[name], expected, rtol=5e-2 if kind == "dual" else 1e-3)
 
 
+@pytest.mark.slow
 def test_bad_traced_weights_and_scales_are_invalid():
     def status(weights, scale):
         return satisfice(cvar_model(L1(scale=scale), weights), 1.0).status

@@ -1,16 +1,19 @@
 """The tuner's options. Its race with a grid shares the compilations of `test_portfolio.py`."""
 
+import jax
 import numpy as np
 import optax
 import pytest
 
 import jaxrs
 from jaxrs.cli import market
-from jaxrs.satisficing import sensitivity
+from jaxrs.satisficing import solving
+from jaxrs.satisficing.rules.engine import RULES
 from jaxrs.tuning.folds import split
 from tests.support import close
 
 
+@pytest.mark.slow
 def test_tuning_gamma_with_own_optimiser_and_metric():
     """The metric asks for weights that a Γ of about 2.5 gives, so the best Γ is at neither limit."""
     model = jaxrs.models.portfolio(market.draw(30, 0), 4.0, jaxrs.Budgeted(3))
@@ -45,6 +48,7 @@ def tuning(**options):
     return jaxrs.tune(model, validation=market.draw(300, 1), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [optax.lbfgs(), optax.rprop(0.1), optax.adam(optax.linear_schedule(0.0, 0.2, 2))],
@@ -56,6 +60,7 @@ def test_any_optimiser_takes_steps(optimizer):
     assert len(path) > 1 and path.min() < path[0]
 
 
+@pytest.mark.slow
 def test_tuned_scales_end_below_the_target_alone():
     plain, scaled = tuning(), tuning(scale=True)
     assert scaled.validation_loss < plain.validation_loss - 1e-5 and plain.scale is None
@@ -63,15 +68,17 @@ def test_tuned_scales_end_below_the_target_alone():
     close(jaxrs.satisfice(model, scaled.tau).k, scaled.k, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_slope_that_is_not_trusted_is_not_followed(monkeypatch):
-    honest = sensitivity.pull_back
+    def doubting(*arguments):
+        check = RULES.check(*arguments)
+        return check._replace(trusted=False)
 
     def backwards(*arguments):
-        penalty, tau, check = honest(*arguments)
-        return penalty, -tau, check._replace(trusted=False)
+        return jax.tree.map(lambda value: -value, RULES.implicit(*arguments))
 
     expected = tuning(steps=2).history.validation_loss
-    monkeypatch.setattr(sensitivity, "pull_back", backwards)
+    monkeypatch.setattr(solving, "RULES", RULES._replace(check=doubting, implicit=backwards))
     close(tuning(steps=2).history.validation_loss, expected, atol=1e-6)
 
 

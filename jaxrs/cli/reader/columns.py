@@ -4,10 +4,11 @@ import csv
 import re
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxrs.cli.notes import Notes, some
-from jaxrs.cli.reader import cells, dates, fields
+from jaxrs.cli.reader import bars, cells, dates, fields
 from jaxrs.cli.reader.tables import Table
 
 _ROW_NAMES = re.compile(r"|index|unnamed.*", re.IGNORECASE)
@@ -23,6 +24,7 @@ class Choices(NamedTuple):
     by: str | None
     dayfirst: bool | None
     decimal: str | None
+    order: str | None
 
 
 class Dates(NamedTuple):
@@ -50,8 +52,8 @@ def _candidates(table: Table) -> list[list[int]]:
     return spelled + [[j] for j in [*timed, 0]]
 
 
-def of_dates(table: Table, dayfirst: bool | None, notes: Notes) -> Dates:
-    """The table's one calendar. With no dates, the rows are taken as they come."""
+def of_dates(table: Table, choices: Choices, notes: Notes) -> Dates:
+    """The table's one calendar. With no dates, the rows come in the order that was given."""
     titled, names = table.header is not None, table.names
     for places in _candidates(table):
         parts = table.texts(places)
@@ -59,8 +61,12 @@ def of_dates(table: Table, dayfirst: bool | None, notes: Notes) -> Dates:
         for place in places[1:]:
             labels = labels + "-" + parts[place]
         named = _marks_labels(names[places[0]], titled)
-        if (stamps := dates.read(labels, named, dayfirst)) is None:
+        if (stamps := dates.read(labels, named, choices.dayfirst, bool(choices.order))) is None:
             continue
+        if choices.order and (stamps.iloc[0] > stamps.iloc[-1]) != (
+            choices.order == "newest-first"
+        ):
+            raise ValueError(f"--order {choices.order} contradicts the dates; leave it out.")
         if 0 not in places and _numbers_the_rows(table):
             notes.append("Left out as labels: the first column.")
             places = [0, *places]
@@ -68,18 +74,26 @@ def of_dates(table: Table, dayfirst: bool | None, notes: Notes) -> Dates:
 
     if sum(map(dates.is_spelled, names)) > 2:
         raise ValueError("The dates run along the header; give one row for each date.")
-    lines = pd.Series(table.lines, table.lines)
+    lines, order = pd.Series(table.lines, table.lines), choices.order or "oldest-first"
+    way = -1 if order == "newest-first" else 1
     numeric = sum(cells.number_like(cell) or cells.is_missing(cell) for cell in table.sample[0])
     # A benchmark's returns are often headed "Index".
     benchmark = names[0].lower() == "index" or not _marks_labels(names[0], titled)
     if 2 * numeric >= len(table.sample) and benchmark:
-        notes.append("There is no column of dates, so the rows are taken as oldest first.")
-        return Dates([], "line " + lines.astype(str), lines)
-    notes.append(
-        f"Labels such as {table.sample.iloc[0, 0]!r} are not dates that can be read, so the rows "
-        "are taken as oldest first."
+        notes.append(
+            f"There is no column of dates, so the rows are taken as {order.replace('-', ' ')}."
+        )
+        return Dates([], "line " + lines.astype(str), way * lines)
+    labels = table.texts([0])[0]
+    unread = f"Labels such as {labels.iloc[0]!r} are not dates that can be read"
+    if choices.order is None and labels.str.contains(r"\d\d").mean() > 0.9:
+        raise ValueError(f"{unread}; give --order oldest-first or --order newest-first.")
+    notes.append(f"{unread}, so the rows are taken as {order.replace('-', ' ')}.")
+    return Dates(
+        [0],
+        labels,
+        way * (pd.Series(pd.factorize(labels)[0], table.lines) if choices.by else lines),
     )
-    return Dates([0], table.texts([0])[0], lines)
 
 
 def _numbers_the_rows(table: Table) -> bool:
@@ -181,7 +195,7 @@ def _from_names(names: list[str]) -> list[tuple[str, str]]:
         and any(group)
         and ("" in group or fields.choose(group, None, None) is not None)
     }
-    if "" in quoted and 2 * len(groups[""]) < len(names):
+    if "" in quoted and 2 * len(groups[""]) < len(names) and len(groups[""]) < 4:
         quoted.remove("")
 
     def resolved(name: str, asset: str, field: str) -> tuple[str, str]:
@@ -195,12 +209,47 @@ def _from_names(names: list[str]) -> list[tuple[str, str]]:
     return [resolved(name, *pair) for name, pair in zip(names, pairs, strict=True)]
 
 
+def _close_of_bars(
+    table: Table, places: list[int], names: list[str], order: np.ndarray, choices: Choices
+) -> str | None:
+    """The heading of the close, if the numbers show the table to be one asset's bars."""
+    if not 2 < len(places) <= bars.MOST_COLUMNS or choices.kind not in (None, "prices"):
+        return None
+    values = table.numbers(places, choices.decimal)[0][order]
+    if not (found := bars.ranges(values)):
+        return None
+    worded = fields.choose(names, "prices", None)
+    best = (
+        worded
+        if worded is not None and fields.is_price(names[worded])
+        else bars.close(values, found)
+    )
+    if best is None:
+        raise ValueError(
+            f"The numbers in {some(names, 20)} look like one asset's high, low and other prices; name "
+            "its close with --field. If they are several assets, name them with --columns."
+        )
+    return names[best]
+
+
 def assets(
-    table: Table, places: list[int], names: list[str], choices: Choices, notes: Notes
+    table: Table,
+    places: list[int],
+    names: list[str],
+    choices: Choices,
+    notes: Notes,
+    order: np.ndarray | None = None,
 ) -> dict[str, int]:
-    """The column that stands for each asset: its only one, or the best of its fields."""
+    """The column that stands for each asset: its only one, or the best of its fields.
+
+    `order` sorts the rows in time, if they share one calendar.
+    """
     wanted = wanted_names(choices)
-    if wanted is not None and all(names.count(name) == 1 for name in wanted):
+    if (
+        wanted is not None
+        and choices.field is None
+        and all(names.count(name) == 1 for name in wanted)
+    ):
         heading = _from_heading(table, places)
         if heading is None or len({field for _, field in heading}) == 1:
             return picked(dict(zip(names, places, strict=True)), wanted)
@@ -209,14 +258,17 @@ def assets(
         raise ValueError("The table has no column of numbers beside its dates.")
     names = list(map(dict(zip(places, names, strict=True)).__getitem__, kept))
     groups: dict[str, list[tuple[str, int]]] = {}
-    for (asset, field), place in zip(
-        _from_heading(table, kept) or _from_names(names), kept, strict=True
-    ):
+    pairs = _from_heading(table, kept) or _from_names(names)
+    if not any(field for _, field in pairs):
+        if choices.field is None and order is not None:
+            choices = choices._replace(field=_close_of_bars(table, kept, names, order, choices))
+        pairs = pairs if choices.field is None else [("", name) for name in names]
+    for (asset, field), place in zip(pairs, kept, strict=True):
         groups.setdefault(asset, []).append((field, place))
+
     if {"open", "high", "low"} <= {name.lower() for name in groups}:
         raise ValueError(
-            "Open, High and Low are quotes of one asset, and there is no close; give one column "
-            "for each asset, or choose with --columns."
+            "Open, High and Low are quotes of one asset, and there is no close; give --field or --columns."
         )
 
     chosen, unused = {}, {}
@@ -226,11 +278,14 @@ def assets(
         if len(set(options)) < len(options):
             raise ValueError(f"Two columns are named {asset or options[0]}; rename one.")
         best = fields.choose(options, choices.kind, choices.field)
-        if (best is None and choices.field is None) or options == [""]:
+        if (best is None and choices.field is None) or options == [
+            ""
+        ]:  # a plain asset beside others
             best = options.index("") if "" in options else 0 if len(options) == 1 else None
         if best is None:
+            lacking = "" if choices.field is None else f", and no {choices.field}"
             raise ValueError(
-                f"{asset or 'The table'} has {some(options, 20)}; name one with --field."
+                f"{asset or 'The table'} has {some(options, 60)}{lacking}; name one with --field."
             )
         chosen[asset or options[best]] = group[best][1]
         if len(options) > 1:

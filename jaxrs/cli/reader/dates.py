@@ -17,12 +17,10 @@ HEADER = re.compile(
     re.IGNORECASE,
 )
 
-# How the months begin in English, German, French, Spanish, Italian, Dutch and Portuguese.
-_MONTHS = (
-    "jan ene gen", "feb fev", "mar mrz maa mrt", "apr avr abr", "may mai mag mei", "jun juin giu",
-    "jul juil lug", "aug aou ago", "sep set", "oct okt ott out", "nov", "dec dez dic",
-)  # fmt: skip
-_FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)\w*|st|nd|rd|th|of|de|m|[年月日]")
+_ENGLISH = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+# Where two share a word, the first has it. Croatian and Czech would disagree with Polish.
+_LANGUAGES = "en de de_AT fr es it nl pt pl tr sv da nb ro hu ru uk el id".split()  # noqa: SIM905
+_FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)\w*|st|nd|rd|th|of|de|[年月日]")
 _CLOCK = re.compile(r"[T ,]+(\d{1,2}:\d\d.*)$")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d")
 _MIDNIGHT = re.compile(r"[T ]00:00(?::00(?:\.0+)?)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?$")
@@ -36,6 +34,26 @@ _YEAR_FIRST = ("%y/%m/%d", "%b/%y/%d", "%y/%m")
 _CENTURY = 36525  # days
 
 
+def _plain(text: str) -> str:
+    return "".join(
+        c for c in unicodedata.normalize("NFKD", text).lower() if not unicodedata.combining(c)
+    )
+
+
+@functools.cache
+def _months() -> dict[str, str]:
+    """The names of the months in the Unicode CLDR, and their beginnings, with the English for each."""
+    from babel import Locale  # here, since most files have no such name
+
+    found = {"mrz": "mar"}
+    for language in _LANGUAGES:
+        for widths in Locale.parse(language).months.values():
+            for month, name in (*widths["wide"].items(), *widths["abbreviated"].items()):
+                word = _plain(name).strip(".")
+                found = {word[:end]: _ENGLISH[month - 1] for end in (3, 4, None)} | found
+    return found
+
+
 def _fields(cell: str) -> str:
     """The date without its time, and with a named month first: `31. März 2024` is `mar/31/2024`."""
     return _day_fields(_CLOCK.sub("", cell))
@@ -43,16 +61,18 @@ def _fields(cell: str) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def _day_fields(day: str) -> str:
-    letters = unicodedata.normalize("NFKD", day).lower()
-    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
+    plain = re.sub(rf"^({_YEAR}) ?m(\d\d?)$", r"\1 \2", _plain(day))
     plain = re.sub(
-        r"\b([1-4])q|q([1-4])\b", lambda q: f" {_MONTHS[3 * int(q[1] or q[2]) - 1][:3]} ", plain
+        r"\b([1-4])q|q([1-4])\b", lambda q: f" {_ENGLISH[3 * int(q[1] or q[2]) - 1]} ", plain
     )
     plain = re.sub(r"w\d\d?$", r"\g<0> 1", plain)  # a week needs a weekday to be parsed
     plain = re.sub(rf"^({_YEAR})(\d\d)(\d\d)?$", r"\1 \2 \3", plain)
     months, rest = [], []
     for word in re.findall(r"\d+|[^\W\d_]+", plain):
-        named = [starts[:3] for starts in _MONTHS if word.startswith(tuple(starts.split()))]
+        known = (
+            word.isalpha() and len(word) > 2 and (word if word in _ENGLISH else _months().get(word))
+        )
+        named = [known] if known else []
         months += named
         rest += [] if named or _FILLER.fullmatch(word) else [word]
     return "/".join(months + rest)
@@ -62,7 +82,8 @@ def looks_like(cell: str) -> bool:
     """Whether one cell, on its own, has the shape of a date."""
     if cells.number_like(cell):
         return bool(re.fullmatch(rf"{_PACKED}|{_YEAR}|\d+\. ?\d\d?\. ?\d+|\d\d\.{_YEAR}", cell))
-    return len(cell) < 50 and bool(re.fullmatch(r"([a-z]{3}|\d+(/w)?)(/\d+){1,2}", _fields(cell)))
+    dated = len(cell) < 50 and re.search(r"\d\d|\d\D+\d", cell)
+    return bool(dated and re.fullmatch(r"([a-z]{3}|\d+(/w)?)(/\d+){1,2}", _fields(cell)))
 
 
 def is_spelled(cell: str) -> bool:
@@ -153,11 +174,13 @@ def _whole(column: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series |
     return stamps if named or counts(column) else None
 
 
-def read(column: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series | None:
+def read(
+    column: pd.Series, named: bool, dayfirst: bool | None, ordered: bool = False
+) -> pd.Series | None:
     """Values that sort the rows in time, or `None` if the column holds no dates.
 
     `named` says that the header marks it as a column of dates or labels. The index holds line
-    numbers. A date may come many times.
+    numbers. A date may come many times. If the rows are `ordered`, dates in part count as none.
     """
     codes, distinct = pd.factorize(column)
     labels = pd.Series(distinct, column.index[np.unique(codes, return_index=True)[1]], object)
@@ -170,7 +193,7 @@ def read(column: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series | N
         not named and len(labels) < len(column) and is_whole(labels) and len(labels.iloc[0]) != 8
     ):
         return None
-    stamps = _read(labels.reset_index(drop=True), labels.index, named, dayfirst)
+    stamps = _read(labels.reset_index(drop=True), labels.index, named, dayfirst, ordered)
     if stamps is None:
         return None
     return _marked(
@@ -179,7 +202,7 @@ def read(column: pd.Series, named: bool, dayfirst: bool | None) -> pd.Series | N
 
 
 def _read(
-    column: pd.Series, lines: pd.Index, named: bool, dayfirst: bool | None
+    column: pd.Series, lines: pd.Index, named: bool, dayfirst: bool | None, ordered: bool
 ) -> pd.Series | None:
     if is_whole(column):
         return _whole(column, named, dayfirst)
@@ -197,9 +220,10 @@ def _read(
         return None
     if stamps.notna().all():
         return stamps
-    if 2 * stamps.count() > len(stamps):
+    if 2 * stamps.count() > len(stamps) and not ordered:
         row = stamps.isna().idxmax()
         raise ValueError(
-            f"Line {lines[row]}: {column[row]!r} is not a date like the others; mend or remove it."
+            f"Line {lines[row]}: {column[row]!r} is not a date like the others; mend or remove it, "
+            "or give --order."
         )
     return None

@@ -7,20 +7,19 @@ _ADJUSTED = (
     r"adj(?:usted)?\W?_?(?:clos(?:e|ing)|price|prc)(?:\W?_?price)?"
     r"|close\W?_?adj\w*|adjusted|tot_return_index\w*"
 )
-_CLOSE = (
-    r"close/last|clos(?:e|ing)(?:\W?_?price)?|px_last|last(?:\W?_?price)?|schluss(?:kurs)?|收盘价?"
-)
-_PRICE = r"price|prc"
+_CLOSE = r"close/last|clos(?:e|ing)(?:\W?_?price)?|schluss(?:kurs)?|收盘价?"
+_LAST, _PRICE = r"px_last|last(?:\W?_?price)?", r"price|prc"
 _RETURN = r"(?:log|ln|total|daily|monthly|simple)?\W?_?(?:returns?|ret)|(?:pct\W?_?)?change ?%|pct\W?_?change"
 _OTHER = (
     r"(?:adj(?:usted)?\W?_?|px_)?(?:open|high|low|volume|bid|ask)(?:\W?_?price)?|vol\.?|vwap|"
-    r"turnover|trades|dividends?|(?:stock\W?_?)?splits?|capital gains|change|open\W?_?int\w*|retx|"
+    r"turnover|trades|dividends?|(?:stock\W?_?)?splits?(?:\W?_?(?:factor|ratio|coefficient))?|"
+    r"capital gains|change|open\W?_?int\w*|retx|"
     r"market\W?_?cap|eröffnung|hoch|tief|volumen|开盘价?|最高价?|最低价?|成交[量额]"
 )
 # In order of preference.
-_PRICES = [re.compile(words, re.IGNORECASE) for words in (_ADJUSTED, _CLOSE, _PRICE)]
+_PRICES = [re.compile(words, re.IGNORECASE) for words in (_ADJUSTED, _CLOSE, _LAST, _PRICE)]
 _RETURNS = [re.compile(_RETURN, re.IGNORECASE)]
-_ANY = f"{_ADJUSTED}|{_CLOSE}|{_PRICE}|{_RETURN}|{_OTHER}"
+_ANY = f"{_ADJUSTED}|{_CLOSE}|{_LAST}|{_PRICE}|{_RETURN}|{_OTHER}"
 _FIELD = re.compile(_ANY, re.IGNORECASE)
 _JOIN = r"(?:_{1,2}|[ .:,/|(\['\"-]{1,4})"
 _AFTER = re.compile(rf"[(\['\"]*(?P<asset>.+?){_JOIN}(?P<field>{_ANY})[)\]'\"]*", re.IGNORECASE)
@@ -34,6 +33,14 @@ def _bare(name: str) -> str:
 
 def is_field(name: str) -> bool:
     return _FIELD.fullmatch(_bare(name)) is not None
+
+
+def is_price(name: str) -> bool:
+    return any(pattern.fullmatch(_bare(name)) for pattern in _PRICES)
+
+
+def is_return(name: str) -> bool:
+    return bool(_RETURNS[0].fullmatch(_bare(name)))
 
 
 def split(name: str) -> tuple[str, str]:

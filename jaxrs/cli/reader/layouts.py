@@ -57,10 +57,10 @@ def _wide(table: Table, found: Dates, choices: Choices, notes: Notes) -> Panel:
         notes.append("The rows were put in order of time, oldest first.")
     places = [j for j in _filled(table) if j not in found.places]
     names = [table.names[place] or f"asset {j + 1}" for j, place in enumerate(places)]
-    chosen = columns.assets(table, places, names, choices, notes)
-    values, percent = table.numbers(list(chosen.values()), choices.decimal)
     rank, labels, standard = _calendar(found)
     order = np.argsort(rank)
+    chosen = columns.assets(table, places, names, choices, notes, order)
+    values, percent = table.numbers(list(chosen.values()), choices.decimal)
     lines = np.broadcast_to(np.array(table.lines)[order, None], values.shape)
     return Panel(
         values[order], percent[order], list(chosen), labels, standard, lines, list(chosen.values())
@@ -186,8 +186,10 @@ def _long(table: Table, found: Dates, assets: pd.Series, choices: Choices, notes
     if best is None and choices.field is None and len(options) == 1:
         best = 0
     if best is None:
+        present = some(options, 20) or "none"
+        missing = f", and no {choices.field}" if choices.field else ""
         raise ValueError(
-            f"This long table has the values {some(options, 20) or 'none'}; name one with --field."
+            f"This long table has the values {present}{missing}; name one with --field."
         )
     values, percent = (part[:, 0] for part in table.numbers([places[best]], choices.decimal))
     if (unnamed := (assets == "") & ~np.isnan(values)).any():
@@ -209,7 +211,7 @@ def _long(table: Table, found: Dates, assets: pd.Series, choices: Choices, notes
 def panel(table: Table, choices: Choices, notes: Notes) -> Panel:
     if choices.by is None and (starts := columns.beside_each(table)):
         return _side_by_side(table, starts, choices, notes)
-    found = columns.of_dates(table, choices.dayfirst, notes)
+    found = columns.of_dates(table, choices, notes)
     if (assets := _identifier(table, found, choices)) is not None:
         return _long(table, found, assets, choices, notes)
     return _wide(table, found, choices, notes)

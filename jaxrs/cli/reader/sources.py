@@ -3,6 +3,7 @@
 import gzip
 import importlib
 import io
+import re
 import sys
 import warnings
 import zipfile
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxrs.cli.notes import Notes, some
-from jaxrs.cli.reader import text
+from jaxrs.cli.reader import dates, text
 
 MAX_BYTES = 50_000_000
 _CELL_BYTES = 8  # what a cell of a workbook or of a Parquet file counts for
@@ -25,6 +26,7 @@ class Source(NamedTuple):
     text: str
     name: str = ""  # of a workbook's sheet
     typed: bool = False  # written here, with commas and decimal points
+    hidden: bool = False
 
 
 def _require_small(size: int, path: str) -> None:
@@ -40,6 +42,8 @@ def _unpacking(path: str, kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
+    except ImportError as error:
+        raise ModuleNotFoundError(f"{path} needs a newer library. {error}") from None
     except MemoryError:
         raise
     except Exception as error:
@@ -58,17 +62,47 @@ def _needs(module: str, kind: str) -> Any:
         ) from None
 
 
+def _looks(book: Any, name: str, engine: str) -> tuple[bool, list[tuple[int, int, str]]]:
+    """Whether a sheet is hidden, and the row, column and number format of each of its cells."""
+    if engine == "openpyxl":
+        filled = (cell for row in book[name].iter_rows() for cell in row if cell.value is not None)
+        return book[name].sheet_state != "visible", [
+            (c.row - 1, c.column - 1, c.number_format) for c in filled
+        ]
+    sheet, formats = (
+        book.sheet_by_name(name),
+        [book.format_map[xf.format_key].format_str for xf in book.xf_list],
+    )
+    places = ((i, j) for i in range(sheet.nrows) for j in range(sheet.ncols))
+    return sheet.visibility > 0, [(i, j, formats[sheet.cell_xf_index(i, j)]) for i, j in places]
+
+
 def _workbook(data: bytes, path: str, engine: str) -> list[Source]:
     _needs(engine, "Excel files")
-    with _unpacking(path, "workbook"):
-        sheets = pd.read_excel(
-            io.BytesIO(data), None, header=None, dtype=object, engine=engine, na_filter=False
-        )
+    options, found = (
+        {"logfile": sys.stderr, "formatting_info": True} if engine == "xlrd" else {},
+        [],
+    )
+    with (
+        _unpacking(path, "workbook"),
+        pd.ExcelFile(io.BytesIO(data), engine, engine_kwargs=options) as file,
+    ):
+        sheets = file.parse(None, header=None, dtype=object, na_filter=False)
+        looks = [_looks(file.book, name, engine) for name in sheets]
     _require_small(_CELL_BYTES * sum(sheet.size for sheet in sheets.values()), path)
-    return [
-        Source(sheet.to_csv(header=False, index=False), str(name), True)
-        for name, sheet in sheets.items()
-    ]
+    for (name, sheet), (hidden, formats) in zip(sheets.items(), looks, strict=True):
+        cells = sheet.to_numpy(copy=True)
+        for i, j, form in formats:  # a quoted or escaped sign does not scale the number
+            if (
+                "%" in form
+                and "%" in re.sub(r'"[^"]*"|\\.', "", form)
+                and type(cells[i, j]) in (int, float)
+            ):
+                cells[i, j] = f"{100 * cells[i, j]:.15g}%"
+        found.append(
+            Source(pd.DataFrame(cells).to_csv(header=False, index=False), str(name), True, hidden)
+        )
+    return found
 
 
 def _parquet(data: bytes, path: str) -> list[Source]:
@@ -80,6 +114,7 @@ def _parquet(data: bytes, path: str) -> list[Source]:
     with _unpacking(path, "Parquet file"):
         table = pd.read_parquet(io.BytesIO(data))
         counted = table.index.name is None and pd.api.types.is_integer_dtype(table.index)
+        counted = counted and not all(map(dates.looks_like, table.index[[0, -1]].astype(str)))
         return [Source(table.to_csv(index=not counted), typed=True)]
 
 
@@ -107,6 +142,8 @@ def read(path: str, inside: str | None, encoding: str | None, notes: Notes) -> l
     else:
         with open(path, "rb") as file:
             data = file.read(MAX_BYTES + 1)
+    if inside is not None and not data.startswith((b"PK", b"\x1f\x8b")):
+        raise ValueError(f"--inside is for a zip archive, which {path} is not.")
     for _ in range(3):  # at most an archive, a gzip file in it, and a workbook in that
         _require_small(len(data), path)
         if data.startswith(b"\x1f\x8b"):

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxrs.cli.notes import printable
 from jaxrs.cli.reader import cells, dates, fields
 from jaxrs.cli.reader.sources import Source
 
@@ -24,12 +25,16 @@ _SAMPLE_ROWS, _SAMPLE_CELLS = 400, 50_000
 _NAMES_ROW = re.compile(r"tickers?|symbols?|code", re.IGNORECASE)
 
 
+def _tidy(cell: str) -> str:
+    return " ".join((cell if cell.isprintable() else printable(cell)).split())
+
+
 def _split(line: str, delimiter: str, number: int = 1) -> list[str]:
     try:
         row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error as error:
         raise ValueError(f"Line {number} is not CSV ({error}); look for a stray quote.") from None
-    return [" ".join(cell.split()) for cell in row]
+    return list(map(_tidy, row))
 
 
 @dataclass
@@ -41,6 +46,7 @@ class Table:
     heading: list[list[str]]  # the rows of text just above the data, the header among them
     delimiter: str
     typed: bool
+    hidden: bool
     rows: list[str] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
     remarks: list[int] = field(default_factory=list)  # lines of text among the rows
@@ -124,7 +130,7 @@ class Table:
         frame, tidied = self._parse(places, dtype=object, na_filter=False), {}
         for place in places:
             codes, distinct = pd.factorize(frame[place])
-            tidy = np.array([*(" ".join(cell.split()) for cell in distinct), ""], object)
+            tidy = np.array([*map(_tidy, distinct), ""], object)
             tidied[place] = pd.Series(tidy[codes], frame.index, object)
         return pd.DataFrame(tidied)
 
@@ -278,8 +284,8 @@ def find(source: Source) -> list[Table]:
             passed, heading = [n for n, _ in above], [names for _, names in above[-6:]]
             header = _take_header(above, row, not found)
             if not found or (header is not None and (header != found[-1].header or above)):
-                title = " ".join(filter(None, above[-1][1])) if above else source.name
-                found.append(Table(title, header, heading, delimiter, source.typed))
+                title = " ".join(filter(None, above[-1][1])) if above else _tidy(source.name)
+                found.append(Table(title, header, heading, delimiter, source.typed, source.hidden))
                 found[-1].remarks += [
                     n
                     for n, names in before[len(above) + 1 :]
@@ -313,6 +319,9 @@ def _trim(table: Table) -> None:
 
 
 def main_table(found: list[Table]) -> int:
-    """The place of the first table that is more than a title block with numbers in it."""
-    long = [i for i, table in enumerate(found) if len(table.rows) > 2]
-    return next((i for i in long if found[i].dated), long[0] if long else 0)
+    """The place of the first visible table that is more than a title block with numbers in it."""
+    shown = [i for i, table in enumerate(found) if not table.hidden]
+    if not shown:
+        raise ValueError("Only hidden sheets hold numbers; pick one with --table.")
+    long = [i for i in shown if len(found[i].rows) > 2]
+    return next((i for i in long if found[i].dated), (long or shown)[0])

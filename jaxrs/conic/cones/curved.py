@@ -13,6 +13,7 @@ from jaxrs.conic.cones.group import Spectral
 from jaxrs.conic.cones.skewed import Skewed, from_eigenvectors
 from jaxrs.conic.scalings import Matrices
 from jaxrs.losses import Loss, horizon
+from jaxrs.runtime.records import replace
 from jaxrs_kernels import blocks, curve, loops
 
 Prepared = tuple[curve.Curve, curve.Frame]
@@ -34,6 +35,39 @@ class Curved(Skewed):
     depth: Array | None = None
     origin: Array | None = None  # the loss is `ℓ(origin + ·)`
     stacked: bool = eqx.field(static=True, default=False)
+    # Row factors whose logarithms are orthogonal to this are free; with none, only equal ones are.
+    tie: Array | None = None
+
+    def freedom(self, logs: Array) -> Array:
+        if (tie := self.tie) is None:
+            return self.mean(logs)
+        return logs - tie * (blocks.dot(tie, logs) / blocks.dot(tie, tie))[None]
+
+    def rescaled(self, factors: Array) -> "Curved":
+        if self.tie is None:
+            return self
+        basis, cobasis = (blocks.expand(matrix, 3) for matrix in (self.basis, self.cobasis))
+        return replace(self, basis=basis / factors[:, None], cobasis=cobasis * factors[None])
+
+    def holds(self, s: Array, allowed: Array) -> Array:
+        """Beyond its ends, the curve that is projected on goes along its tangents."""
+        basis = blocks.expand(self.basis, s.ndim + 1)
+        (t, lean, y), room = blocks.rmatvec(basis, s), blocks.rmatvec(jnp.abs(basis), allowed)
+        y = jnp.maximum(y, room[2])
+        u = -lean / y
+        return jnp.all(((u >= self.lo) & (u <= self.hi)) | (y * self.jet(u)[0] <= t + room[0]))
+
+    def beside(self, y: Array) -> Array:
+        """A tiny multiplier on the loss's bound shows only that the bound must be huge."""
+        return jnp.where(self._rows(0), jnp.abs(y), super().beside(y))
+
+    def dropped(self, failing: Array, y: Array) -> Array:
+        """Without that multiplier, `(0, 0, σ)` is still in the dual cone."""
+        kept = self._rows(2) & ~failing & (blocks.expand(self.basis, 3)[:, 2] * y > 0)
+        return self.uniform(failing) & ~kept
+
+    def _rows(self, coordinate: int) -> Array:
+        return blocks.expand(self.basis, 3)[:, coordinate] != 0
 
     def prepare(self, metric: Matrices) -> Prepared:
         ndim = metric.forward.ndim
@@ -109,7 +143,9 @@ class Curved(Skewed):
         return from_eigenvectors(jnp.stack(values), jnp.stack([jnp.stack(v) for v in vectors]))
 
 
-def uncut(losses: Loss, basis: ArrayLike, count: int, dtype: DTypeLike, batch_axes: int) -> Curved:
+def uncut(
+    losses: Loss, basis: ArrayLike, count: int, dtype: DTypeLike, batch_axes: int, tie: Any = None
+) -> Curved:
     """Plain perspective cones of stacked losses, in rows given by a signed permutation."""
 
     def span(loss: Loss) -> list[Array]:
@@ -117,7 +153,7 @@ def uncut(losses: Loss, basis: ArrayLike, count: int, dtype: DTypeLike, batch_ax
 
     basis = jnp.asarray(basis, dtype)
     lo, hi, unit = jax.vmap(span, axis_size=count)(losses)
-    return Curved(losses, basis, blocks.transpose(basis), lo, hi, unit, stacked=True)
+    return Curved(losses, basis, blocks.transpose(basis), lo, hi, unit, stacked=True, tie=tie)
 
 
 class PlainExp(Loss):

@@ -35,6 +35,30 @@ class Group(eqx.Module):
         """The mean of each cone's values, on all of its rows."""
         return jnp.broadcast_to(jnp.mean(values, axis=0, keepdims=True), values.shape)
 
+    def freedom(self, logs: Array) -> Array:
+        """The nearest logarithms of row factors that keep the cone, or that `rescaled` allows for."""
+        return self.mean(logs)
+
+    def rescaled(self, factors: Array) -> "Group":
+        """The cones that hold the rows times such factors."""
+        return self
+
+    def sizes(self, terms: Array) -> Array:
+        """What each row's residual is held against, given the size of each row's terms."""
+        return terms
+
+    def holds(self, s: Array, allowed: Array) -> Array | bool:
+        """Whether slacks from a projection are this near to the cone as the user wrote it."""
+        return True
+
+    def beside(self, y: Array) -> Array:
+        """The size that each entry of a certificate counts as having."""
+        return self.uniform(jnp.abs(y))
+
+    def dropped(self, failing: Array, y: Array) -> Array:
+        """The entries of a certificate that go with the failing ones, so that the rest is in the cone."""
+        return self.uniform(failing)
+
     @abc.abstractmethod
     def metric(self, scale: Array) -> Scaling:
         """The metric that multiplies by `scale`, which is uniform in each cone."""

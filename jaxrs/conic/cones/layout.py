@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs import checks
 from jaxrs.conic.cones import curved
 from jaxrs.conic.cones.group import Group, Groups
 from jaxrs.conic.cones.multivariate import Multivariate
@@ -19,6 +18,7 @@ from jaxrs.conic.cones.second_order import SecondOrder
 from jaxrs.conic.cones.semidefinite import Semidefinite
 from jaxrs.conic.cones.specs import PSD, SOC, Cone, Exp, Nonneg, Perspective, Power, Zero
 from jaxrs.conic.scalings import Rows
+from jaxrs.runtime import checks
 from jaxrs_kernels import symmetric, trees
 
 # Each maps (1, ρ, σ) to the dual vector in the cone's own row order.
@@ -167,10 +167,10 @@ class Layout(eqx.Module):
         ]
         return jnp.concatenate(flat) if flat else jnp.zeros(0)
 
-    def each(self, groups: Groups, method: str, array: Array) -> Array:
+    def each(self, groups: Groups, method: str, *arrays: Array) -> Array:
         """Apply a method of `Group` that pools each cone's rows, to all the grouped rows."""
-        parts = zip(groups, self.split(array), strict=True)
-        return self.join(tuple(getattr(group, method)(part) for group, part in parts))
+        parts = zip(groups, *map(self.split, arrays), strict=True)
+        return self.join(tuple(getattr(group, method)(*rows) for group, *rows in parts))
 
     def restore(self, rows: Rows) -> Array:
         """One array for each group, as the user's rows."""
@@ -186,7 +186,8 @@ def _group(stack: Cone, equality: Array, dtype: Any, batch_axes: int) -> Group:
     if isinstance(stack, PSD):
         return Semidefinite()
     if isinstance(stack, Exp):
-        return curved.uncut(curved.PlainExp(), _EXP_ROWS, count, dtype, batch_axes)
+        tie = jnp.array([[1], [-1], [0]], dtype)
+        return curved.uncut(curved.PlainExp(), _EXP_ROWS, count, dtype, batch_axes, tie)
     if isinstance(stack, Power):
         # Swapping x and y keeps the exponent at two or more, where the curve is smooth.
         swap = stack.alpha > 0.5
@@ -194,7 +195,9 @@ def _group(stack: Cone, equality: Array, dtype: Any, batch_axes: int) -> Group:
         loss = curved.AbsolutePower(
             (1 / jnp.where(swap, 1 - stack.alpha, stack.alpha)).astype(dtype)
         )
-        return curved.uncut(loss, basis, count, dtype, batch_axes)
+        alpha = jax.lax.stop_gradient(stack.alpha).astype(dtype)
+        tie = jnp.stack([alpha, 1 - alpha, -jnp.ones_like(alpha)])
+        return curved.uncut(loss, basis, count, dtype, batch_axes, tie)
     assert isinstance(stack, Perspective)
     if stack.rows > 3:
         return Multivariate(stack.loss)

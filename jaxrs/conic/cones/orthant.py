@@ -30,9 +30,13 @@ class Orthant(Group):
     def adapt(
         self, metric: Diagonal, start: Array, s: Array, y: Array, gain: Function, reshape: Reshape
     ) -> Scaling:
-        factor = gain(y - s)
-        relative = metric.entries / start * jnp.where(s > 0, 1 / factor, factor)
+        relative = metric.entries / start * self.stiffening(s, y, gain)
         return Diagonal(start * reshape(relative[None])[0])
+
+    def stiffening(self, s: Array, y: Array, gain: Function) -> Array:
+        """`gain(y) / gain(s)`, of which one is always one."""
+        factor = gain(y - s)
+        return jnp.where(s > 0, 1 / factor, factor)
 
     def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
         return lambda f: Diagonal(f((self.equality | (w > 0)).astype(w.dtype)))

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs import checks
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Cone
+from jaxrs.runtime import checks
 
 
 def project(cone: Cone, v: ArrayLike) -> Array:

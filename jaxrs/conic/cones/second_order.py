@@ -11,6 +11,18 @@ from jaxrs_kernels import lorentz
 
 
 class SecondOrder(Group):
+    """`freedom` and `sizes` take the rows as `jaxrs.conic.balance` turns them."""
+
+    def freedom(self, logs: Array) -> Array:
+        lean = logs[:2] - self.mean(logs[:2])
+        return self.mean(logs).at[:2].add(lean)
+
+    def sizes(self, terms: Array) -> Array:
+        if len(terms) < 3:
+            return terms
+        across = jnp.maximum(jnp.max(terms[2:], axis=0), jnp.sqrt(terms[0]) * jnp.sqrt(terms[1]))
+        return terms.at[2:].set(across)
+
     def metric(self, scale: Array) -> Scaling:
         return Stretch(jnp.zeros_like(scale[1:]), scale[0], scale[0], scale[0])
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrs.conic.cones.group import Function, Group, Reshape, Spectral
@@ -13,6 +14,19 @@ from jaxrs_kernels import blocks, symmetric
 class Semidefinite(Group):
     def count(self, rows: Array) -> int:
         return rows[0].size * symmetric.order_of(rows.shape[0])
+
+    def freedom(self, logs: Array) -> Array:
+        """Entry `(i, j)` may take `a[i] + a[j]`."""
+        order = symmetric.order_of(len(logs))
+        places, (i, j) = symmetric.positions(order), np.triu_indices(order)
+        totals = jnp.sum(logs[places], axis=1) + logs[np.diag(places)]
+        a = (totals - jnp.sum(totals, axis=0, keepdims=True) / (2 * order + 2)) / (order + 2)
+        return a[i] + a[j]
+
+    def sizes(self, terms: Array) -> Array:
+        order = symmetric.order_of(len(terms))
+        roots, (i, j) = jnp.sqrt(terms[np.diag(symmetric.positions(order))]), np.triu_indices(order)
+        return jnp.maximum(terms, roots[i] * roots[j])
 
     def metric(self, scale: Array) -> Scaling:
         root = jnp.sqrt(scale[:1])[None]

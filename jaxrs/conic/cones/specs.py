@@ -6,7 +6,8 @@ import equinox as eqx
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrs import checks, losses
+from jaxrs import losses
+from jaxrs.runtime import checks
 
 
 class Cone(eqx.Module):

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.buffer_callback import Buffer, buffer_callback
 from jaxtyping import Float
 
 from jaxrs.conic.cones.layout import Layout
@@ -16,9 +15,11 @@ from jaxrs.conic.systems import kkt
 from jaxrs.conic.systems.general import General
 from jaxrs.conic.systems.matrices import Dense, Sparse
 from jaxrs.conic.systems.system import Solve
+from jaxrs.runtime import foreign
 from jaxrs_kernels import blocks, symmetric
 
 _SHORT = 4  # a second-order cone of up to this many rows is a dense block
+_FORMS = ("diagonal", "dense", "stretch")
 
 
 def groups_of(layout: Layout) -> tuple[tuple[str, int, int], ...]:
@@ -98,22 +99,17 @@ class SparseDirect(General):
             jnp.uint32
         )
         curvatures = 0 if self.P is None else stored[1].values.size
-        structure = kkt.Structure(shift.size, stored[0].values.size, curvatures, groups)
+        coded = [(_FORMS.index(form), d, cones) for form, d, cones in groups]
+        sizes = np.append([shift.size, stored[0].values.size, curvatures], coded).astype(np.uint32)
         stamp = _stamp(jax.lax.bitcast_convert_type(flat, jnp.uint64), indices.astype(jnp.uint64))
-        callback = functools.partial(_on_host, structure)
-
-        def solve(rhs: Array) -> Array:
-            on_host = buffer_callback(callback, rhs, vmap_method="sequential")
-            return on_host(flat, indices, stamp, rhs)
-
-        return solve
+        return functools.partial(_on_host, sizes, flat, indices, stamp)
 
 
-def _on_host(structure: kkt.Structure, _context: object, out: Buffer, *buffers: Buffer) -> None:
-    """Works on XLA's own buffers.
+def _solve(*vectors: np.ndarray) -> np.ndarray:
+    sizes, numbers, indices, stamp, rhs = vectors
+    groups = tuple((_FORMS[form], *rest) for form, *rest in sizes[3:].reshape(-1, 3).tolist())
+    structure = kkt.Structure._make([*sizes[:3].tolist(), groups])
+    return kkt.solve(structure, numbers, indices, stamp.tobytes(), rhs)
 
-    `jax.pure_callback` would copy large arguments on the threads that the callbacks occupy, and so
-    wait for ever once every core is in one.
-    """
-    numbers, indices, stamp, rhs = map(np.asarray, buffers)
-    np.asarray(out)[...] = kkt.solve(structure, numbers, indices, stamp.tobytes(), rhs)
+
+_on_host = foreign.on_cpu("jaxrs_sparse_solve", _solve)

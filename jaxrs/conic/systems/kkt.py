@@ -21,12 +21,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxrs import workers
+from jaxrs.runtime import workers
 
 LOW_RANK = 3
 # Each variable's pivot is raised by this share of its diagonal in the normal matrix. With no
 # pivoting, less leaves too few digits. The callers solve for corrections, so it moves no answer.
 _DIAGONAL_SHARE = 1e-12
+# Factors that leave more than this share of a solve's terms are broken, not merely inexact.
+_SOUND = 1e-2
 
 
 class Structure(NamedTuple):
@@ -112,6 +114,16 @@ class _Factors:
             self.solver = qdldl.Solver(matrix, upper=True)
         else:
             self.solver.update(matrix, upper=True)
+            # Unlike the first factorisation, an update says nothing of a zero pivot.
+            upper, probe = matrix, np.cos(np.arange(matrix.shape[0]))
+            found = self.solver.solve(probe)
+
+            def product(half: Any, v: np.ndarray) -> np.ndarray:
+                return half @ v + half.T @ v - half.diagonal() * v
+
+            terms = product(abs(upper), np.abs(found)) + np.abs(probe)
+            if not np.linalg.norm(product(upper, found) - probe) <= _SOUND * np.linalg.norm(terms):
+                raise ValueError("The factors do not solve the system.")
         self.stamp = stamp
 
 

@@ -33,6 +33,9 @@ class Dense(eqx.Module):
         spread = (sides[0][:, None], sides[1][None]) if sides else ()
         return Dense(f(self.dense(), *spread))
 
+    def scaled(self, rows: Array) -> "Dense":
+        return Dense(rows[:, None] * self.dense())
+
     def dense(self) -> Array:
         return self.values
 
@@ -74,6 +77,9 @@ class Sparse(eqx.Module):
 
         a, b = self.by_row, self.by_column
         return Sparse(mapped(a, a.rows, a.columns), mapped(b, b.columns, b.rows), self.shape)
+
+    def scaled(self, rows: Array) -> "Sparse":
+        return self.map(jnp.multiply, rows)
 
     def dense(self) -> Array:
         rows, columns, values = self.by_row

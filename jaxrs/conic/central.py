@@ -1,0 +1,54 @@
+"""The point on the central path that a smoothed derivative is taken at."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic import driver
+from jaxrs.conic.balance import Turn
+from jaxrs.conic.options import Options
+from jaxrs.conic.problem import Point, Problem, Scales
+from jaxrs.conic.program import ConeProgram
+from jaxrs.conic.sensitivity import Solved, posed
+from jaxrs.conic.termination import Componentwise, Errors
+from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.context import in_context
+from jaxrs.runtime.lanes import in_lanes
+from jaxrs.runtime.status import Status, code, initial
+from jaxrs_kernels import trees
+
+_CLEARANCE = 1e-2  # the most that the residuals may be, beside the slacks that the barrier keeps
+
+
+class _Central(Componentwise):
+    """The gap stays open by design. But where no point is strictly feasible, the slacks are no more
+    than the residuals, however small those become, and that is no solution."""
+
+    certifies = False
+
+    def __init__(self, problem: Problem, scales: Scales, turn: Turn | None, mu: Array):
+        super().__init__(problem, scales, turn)
+        self.mu = mu
+
+    def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:
+        found = super().errors(problem, point, tol)
+        residual = trees.subtract(trees.add(problem.system.matvec(point.x), point.s), problem.b)
+        gap = tol * trees.largest(trees.multiply(point.y, residual)) / (_CLEARANCE * self.mu)
+        return found._replace(gap=gap, progress=jnp.maximum(found.primal, found.dual))
+
+
+@stored
+@in_context
+def run(program: ConeProgram, plain: Solved, chosen: Options) -> Solved:
+    """From the plain solution, if there is one, to the point of its `mu`."""
+
+    def member(program: ConeProgram, plain: Solved, chosen: Options) -> Solved:
+        problem, (balance, scales, outcome, mu) = posed(program, plain)[0], plain
+        assert mu is not None
+        wanted = (outcome.status <= code(Status.INACCURATE)) & (mu > 0)
+        before = driver.blank(problem, scales, initial(wanted), chosen)
+        criteria = _Central(problem, scales, balance.turn, mu)
+        start = outcome.start._replace(metric=before.metric)
+        return plain._replace(outcome=driver.run(problem, scales, criteria, start, before, chosen))
+
+    m, n = program.b.size, program.c.size
+    return in_lanes(member, None if program.sparse else n * (m + n))(program, plain, chosen)

@@ -1,0 +1,101 @@
+"""Cones whose projection is smoothed, so that the iteration's fixed point lies on the central path.
+
+Each eigenvalue `v` of `w = y - s` gives `y = (v + sqrt(v² + 4 mu)) / 2` in place of `max(v, 0)`. Then
+`s ∘ y = mu e`, which says that the point minimises the objective less `mu` times the barrier. These
+cones' metrics keep the cone, and so keep that equation: `mu` is in the program's own units.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic.cones.group import Function, Group, Spectral
+from jaxrs.conic.cones.orthant import Orthant
+from jaxrs.conic.cones.second_order import SecondOrder
+from jaxrs.conic.cones.semidefinite import Semidefinite
+from jaxrs.conic.scalings import Diagonal, Hadamard, Stretch
+from jaxrs.runtime.records import replace
+from jaxrs_kernels import lorentz, symmetric
+
+
+def _positive(v: Array, mu: Array) -> Array:
+    larger = (jnp.where(v > 0, v, -v) + jnp.sqrt(v * v + 4 * mu)) / 2
+    return jnp.where(v > 0, larger, mu / larger)
+
+
+def _slope(a: Array, b: Array, mu: Array) -> Array:
+    """The divided difference of `_positive`, with no cancellation."""
+    return (_positive(a, mu) + _positive(b, mu)) / (
+        jnp.sqrt(a * a + 4 * mu) + jnp.sqrt(b * b + 4 * mu)
+    )
+
+
+class _Orthant(Orthant):
+    mu: Array
+
+    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+        return jnp.where(self.equality, w, _positive(w, self.mu))
+
+    def stiffening(self, s: Array, y: Array, gain: Function) -> Array:
+        return gain(y) / gain(s)
+
+    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+        return lambda f: Diagonal(f(jnp.where(self.equality, 1.0, _slope(w, w, self.mu))))
+
+
+class _SecondOrder(SecondOrder):
+    mu: Array
+
+    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+        upper, lower, _ = lorentz.decompose(w)
+        head = (_positive(upper, self.mu) + _positive(lower, self.mu)) / 2
+        return jnp.concatenate([head[None], _slope(upper, lower, self.mu)[None] * w[1:]])
+
+    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+        upper, lower, direction = lorentz.decompose(w)
+        pairs = (upper, upper), (lower, lower), (upper, lower)
+        return lambda f: Stretch(direction, *(f(_slope(*pair, self.mu)) for pair in pairs))
+
+
+def _eigen(w: Array, mu: Array) -> tuple[Array, Array, Array]:
+    values, vectors = symmetric.eigh(symmetric.unpack(w))
+    return values, vectors, _slope(values[..., :, None], values[..., None, :], mu)
+
+
+@jax.custom_jvp
+def _positive_matrix(w: Array, mu: Array) -> Array:
+    values, vectors, _ = _eigen(w, mu)
+    return symmetric.pack(symmetric.compose(_positive(values, mu), vectors))
+
+
+@_positive_matrix.defjvp
+def _positive_matrix_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
+    return _positive_matrix(*primals), symmetric.hadamard(*_eigen(*primals)[1:], tangents[0])
+
+
+class _Semidefinite(Semidefinite):
+    mu: Array
+
+    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+        return _positive_matrix(w, self.mu)
+
+    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+        _, vectors, slopes = _eigen(w, self.mu)
+        return lambda f: Hadamard(vectors, f(slopes))
+
+
+def smoothed(group: Group, mu: Array) -> Group:
+    """Any other cone stays a constraint."""
+    if isinstance(group, Orthant):
+        return _Orthant(group.equality, mu)
+    kinds: dict[type, Any] = {SecondOrder: _SecondOrder, Semidefinite: _Semidefinite}
+    return kinds[type(group)](mu) if type(group) in kinds else group
+
+
+def with_step(group: Group, step: Array) -> Group:
+    """For a method that splits `w = y - step s`, whose parts multiply to `step mu`."""
+    if isinstance(group, _Orthant | _SecondOrder | _Semidefinite):
+        return replace(group, mu=step * group.mu)
+    return group

@@ -1,0 +1,204 @@
+"""The linear maps around a DPP problem's cone program, from CVXPY's own reductions.
+
+Parameters give the program's data by an affine map, and the variables are read off its solution by a
+linear one. In a geometric program, logarithms stand at both ends.
+"""
+
+import math
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxrs.conic.program import ConeProgram
+from jaxrs.conic.solve import Solution
+from jaxrs.cvxpy.canonical import Pattern
+from jaxrs.cvxpy.solver import Solver
+from jaxrs.runtime.status import Status
+from jaxrs_kernels import sparse, symmetric, trees
+
+
+def stored_at(leaf: Any) -> np.ndarray:
+    """Where CVXPY keeps each entry of a variable or a parameter, or -1 for one that is always zero."""
+    shape, attributes = leaf.shape, leaf.attributes
+    if any(attributes[name] for name in ("symmetric", "PSD", "NSD")):
+        members = np.arange(math.prod(shape[:-2])).reshape(shape[:-2], order="F")
+        return members[..., None, None] + members.size * symmetric.positions(shape[-1])
+    if not attributes["diag"] and leaf.sparse_idx is None:
+        return np.arange(leaf.size).reshape(shape, order="F")
+    places, free = (
+        np.full(shape, -1),
+        np.diag_indices(shape[0]) if attributes["diag"] else tuple(leaf.sparse_idx),
+    )
+    places[free] = np.arange(len(free[0]))
+    return places
+
+
+def range_of(leaf: Any) -> tuple[np.ndarray, np.ndarray]:
+    """What its sign and any constant bounds allow each entry."""
+    lo, hi = (
+        side if end is None or isinstance(end, cp.Expression) or scipy.sparse.issparse(end) else end
+        for end, side in zip(
+            leaf.attributes["bounds"] or (None, None), (-np.inf, np.inf), strict=True
+        )
+    )
+    lo, hi = (
+        np.maximum(lo, 0) if leaf.is_nonneg() else lo,
+        np.minimum(hi, 0) if leaf.is_nonpos() else hi,
+    )
+    return np.broadcast_to(lo, leaf.shape).astype(float), np.broadcast_to(hi, leaf.shape).astype(
+        float
+    )
+
+
+class _Linear(eqx.Module):
+    entries: sparse.Entries
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None):
+        matrix = scipy.sparse.csr_array(matrix).tocoo()
+        self.entries = sparse.Entries(matrix.row, matrix.col, matrix.data.astype(float))
+        self.shape = (int(matrix.shape[0]),) if shape is None else tuple(map(int, shape))
+
+    def __call__(self, v: Array) -> Array:
+        return sparse.matvec(self.entries, v, math.prod(self.shape)).reshape(self.shape)
+
+
+def _selection(places: np.ndarray, width: int, factors: Any = 1.0) -> Any:
+    (rows,), factors = (
+        np.nonzero(places.ravel() >= 0),
+        np.broadcast_to(factors, places.shape).ravel(),
+    )
+    return scipy.sparse.coo_array(
+        (factors[rows], (rows, places.ravel()[rows])), (places.size, width)
+    )
+
+
+def _dual_map(read: Any, rows: int) -> _Linear:
+    """`read` is linear. It usually scales one entry for each of its own, which two probes then show."""
+    ones, counted, probe = (
+        read(np.ones(rows)),
+        read(np.arange(1.0, rows + 1)),
+        np.cos(np.arange(rows)),
+    )
+    places = np.rint(counted / np.where(ones == 0, np.inf, ones)).astype(int) - 1
+    matrix = _selection(np.clip(places, -1, rows - 1), rows, ones)
+    if not np.allclose(matrix @ probe, read(probe).ravel()):
+        matrix = np.column_stack([read(np.eye(1, rows, i)[0]).ravel() for i in range(rows)])
+    return _Linear(matrix, ones.shape)
+
+
+class Maps(eqx.Module):
+    pattern: Pattern
+    sources: (
+        Array  # for each of CVXPY's columns, a place among the parameters' entries and then a one
+    )
+    logged: Array  # which of those take the logarithm
+    data: tuple[_Linear | None, _Linear, _Linear | None]  # P, q and A
+    readers: tuple[_Linear, ...]
+    ranges: tuple[tuple[Array, Array] | None, ...]  # None for a dual variable
+    gp: bool = eqx.field(static=True)
+
+    def program(self, values: Sequence[Array]) -> ConeProgram:
+        vector = jnp.concatenate([*(value.ravel() for value in values), jnp.ones(1)])[self.sources]
+        if self.gp:
+            vector = jnp.where(self.logged, jnp.log(jnp.where(self.logged, vector, 1.0)), vector)
+        P, q, A = (jnp.zeros(0) if part is None else part(vector) for part in self.data)
+        return self.pattern.program(P, q, A)
+
+    def variables(self, found: Solution) -> tuple[Array, ...]:
+        """NaN unless the program is solved. A declared range holds exactly, with no say in a derivative."""
+        usable = found.status <= int(Status.INACCURATE)
+        x, y = trees.keep(usable, (found.x, found.y))
+
+        def one(read: _Linear, ends: Any) -> Array:
+            if ends is None:
+                return read(y)
+            value = jnp.exp(read(x)) if self.gp else read(x)
+            return jnp.clip(fixed := jax.lax.stop_gradient(value), *ends) + (value - fixed)
+
+        return trees.keep(usable, tuple(map(one, self.readers, self.ranges)), jnp.nan)
+
+
+def of(
+    problem: cp.Problem,
+    parameters: Sequence[Any],
+    variables: Sequence[Any],
+    gp: bool,
+    backend: str | None,
+) -> Maps:
+    """The maps, as NumPy arrays. The problem itself is left as it is."""
+    if any(leaf.is_complex() for leaf in (*problem.variables(), *parameters)):
+        raise NotImplementedError("Layer takes real variables and parameters alone.")
+    plain = {
+        id(p): cp.Parameter(p.shape, **p.attributes)
+        for p in parameters
+        if isinstance(p, cp.CallbackParam)
+    }
+    plain |= {
+        id(leaf): leaf for leaf in (*problem.variables(), *parameters) if id(leaf) not in plain
+    }
+    objective, *rows = (part.tree_copy(plain) for part in (problem.objective, *problem.constraints))
+    try:
+        data, chain, inverse = cp.Problem(objective, rows).get_problem_data(
+            Solver(), gp, True, canon_backend=backend
+        )
+    except cp.error.DPPError as error:
+        raise ValueError(f"The problem must be DPP. {error}") from None
+    posed = data[cp.settings.PARAM_PROB]
+    (m, n), renamed = data[cp.settings.A].shape, chain.compose_param_id_map()
+
+    sources = np.full(posed.total_param_size + 1, sum(p.size for p in parameters))
+    logged, offset = np.zeros(sources.size, bool), 0
+    for parameter in (plain[id(p)] for p in parameters):
+        kept, first = np.unique(stored_at(parameter), return_index=True)
+        for name in {parameter.id, *renamed.get(parameter.id, ())} & posed.param_id_to_col.keys():
+            columns = posed.param_id_to_col[name] + kept[kept >= 0]
+            sources[columns], logged[columns] = (
+                offset + first[kept >= 0],
+                gp and name != parameter.id,
+            )
+        offset += parameter.size
+
+    def reader(variable: Any) -> tuple[_Linear, Any]:
+        if id(variable) in plain:
+            start, places = (
+                posed.var_id_to_col[chain.compose_var_id_map().get(variable.id, [variable.id])[0]],
+                stored_at(variable),
+            )
+            return _Linear(
+                _selection(np.where(places < 0, -1, start + places), n), variable.shape
+            ), range_of(variable)
+        for given, row in zip(problem.constraints, rows, strict=True):
+            for place in (i for i, dual in enumerate(given.dual_variables) if dual is variable):
+
+                def read(y: np.ndarray, row: Any = row, place: int = place) -> np.ndarray:
+                    found = SimpleNamespace(
+                        x=np.zeros(n), y=y, status=0, iterations=0, objective=0.0
+                    )
+                    row.save_dual_value(
+                        chain.invert({"solution": found, "times": {}}, inverse).dual_vars[row.id]
+                    )
+                    value = np.asarray(row.dual_variables[place].value, float)
+                    return value.reshape(variable.shape, order="F")
+
+                return _dual_map(read, m), None
+        raise ValueError(
+            f"{variable} is neither a variable of the problem nor a constraint's dual variable."
+        )
+
+    for part in (posed.reduced_P, posed.reduced_A):
+        part.cache()
+    matrices = posed.reduced_P.reduced_mat, posed.q, posed.reduced_A.reduced_mat
+    linear: Any = tuple(None if matrix is None else _Linear(matrix) for matrix in matrices)
+    readers, ranges = zip(*map(reader, variables), strict=True) if variables else ((), ())
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        pattern = jax.tree.map(np.asarray, Pattern(data[cp.settings.DIMS], posed))
+    return Maps(pattern, sources, logged, linear, readers, ranges, gp)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""What every solver shares: statuses, results, checks, lanes, workers and the store."""

@@ -1,0 +1,85 @@
+"""Where a call runs, and the context that the solver is traced in.
+
+On a recent GPU, JAX's default for a float32 product is TF32, which keeps ten bits of each factor.
+That is far short of the solver's tolerance, so every product asks for full precision.
+
+Under `vmap` over an explicit mesh axis, JAX can join only values that know their mesh, and a
+constant does not. So the solver is traced on the mesh of its arguments with those axes made
+automatic, which leaves the placing to the compiler.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def device() -> Any:
+    """Where a new array goes. Unlike `jax.default_backend`, it heeds `jax.default_device`."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.zeros(())).device
+
+
+def is_staged() -> bool:
+    """Whether operations are being recorded, as under `jit`, where even a new array is traced."""
+    return isinstance(jax.device_put(np.zeros(())), jax.core.Tracer)
+
+
+def is_plain(arguments: Any) -> bool:
+    """Whether a call runs at once, outside every transformation, on one device."""
+    first = jax.device_put(np.zeros(()))
+    if isinstance(first, jax.core.Tracer) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return False
+    return all(
+        not isinstance(leaf, jax.Array)
+        or (not isinstance(leaf, jax.core.Tracer) and leaf.sharding == first.sharding)
+        for leaf in jax.tree.leaves(arguments)
+    )
+
+
+def fixed(tree: Any) -> Any:
+    """`jax.lax.stop_gradient`, at no cost for the leaves that are not traced."""
+    return jax.tree.map(
+        lambda v: jax.lax.stop_gradient(v) if isinstance(v, jax.core.Tracer) else v, tree
+    )
+
+
+def _mesh_of(arguments: Any) -> Any:
+    if jax.sharding.get_abstract_mesh().empty:
+        for leaf in jax.tree.leaves(arguments):
+            mesh = jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.core.Tracer) else None
+            if mesh is not None and not mesh.empty and not mesh.manual_axes:
+                return jax.sharding.use_abstract_mesh(mesh)
+    return contextlib.nullcontext()
+
+
+def in_context(function: Function) -> Function:
+    """The function, traced in that context.
+
+    A derivative rule is traced later than the function that it belongs to, so it needs this too.
+    """
+
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> Any:
+        with jax.default_matmul_precision("highest"), _mesh_of(arguments):
+            return function(*arguments)
+
+    return traced  # type: ignore[return-value]
+
+
+def on_auto_axes(function: Function) -> Function:
+    """A function of arrays alone, in the context, and with any explicit mesh axis made automatic."""
+
+    @functools.wraps(function)
+    def placed(*arguments: Any) -> Any:
+        if not (axes := jax.sharding.get_abstract_mesh().explicit_axes):
+            return function(*arguments)
+        whole = jax.sharding.PartitionSpec()
+        return jax.sharding.auto_axes(function, axes=axes, out_sharding=whole)(*arguments)
+
+    return in_context(placed)  # type: ignore[return-value]

@@ -1,0 +1,97 @@
+"""How a solve is batched under `vmap`.
+
+A vectorised loop runs until its slowest member ends, and a large batch falls out of the cache. So
+on a CPU the members run a few at a time, side by side in *lanes*. On an accelerator they run in
+groups large enough to fill it, so that a slow member holds up only its own group. The plan follows
+the platform that the batch is compiled for.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxrs.runtime.context import in_context
+from jaxrs_kernels import loops
+
+Result = TypeVar("Result")
+
+# How many numbers the members that run together may touch in an iteration, and how many may they be.
+_CPU_ENTRIES, _CPU_LANES = 60_000, 32
+_ACCELERATOR_ENTRIES, _ACCELERATOR_LANES = 256_000_000, 65_536
+
+
+def _on_each_device(run: Callable[[Any], Any], varying: list[Any]) -> Any:
+    """A batch that is split along an explicit mesh axis runs each device's share on its own."""
+    shardings = (jax.typeof(leaf).sharding for leaf in varying)
+    if (split := next((each for each in shardings if each.spec and each.spec[0]), None)) is None:
+        return run(varying)
+    spec = jax.sharding.PartitionSpec(split.spec[0])
+    with jax.sharding.use_abstract_mesh(split.mesh):
+        shares = jax.shard_map(run, in_specs=spec, out_specs=spec, check_vma=False)
+        return shares(jax.reshard(varying, spec))
+
+
+def _in_turns(member: Callable[[Any], Any], lanes: int, varying: list[Any]) -> Any:
+    # A multiple of the device count, so that a batch which the compiler shards stays sharded.
+    members, manual = len(varying[0]), jax.sharding.get_abstract_mesh().manual_axes
+    lanes = min(members, lanes * (1 if manual else jax.device_count()))
+    if lanes == 1:
+        return jax.lax.map(member, varying)
+    if lanes == members:
+        return jax.vmap(member)(varying)
+    turns = -(-members // lanes)
+
+    def deal(leaf: Any) -> Any:
+        padding = [(0, lanes * turns - members)] + [(0, 0)] * (leaf.ndim - 1)
+        full = jnp.pad(leaf, padding, mode="edge") if leaf.size else leaf
+        return full.reshape(lanes, turns, *leaf.shape[1:]).swapaxes(0, 1)
+
+    def collect(leaf: Any) -> Any:
+        return leaf.swapaxes(0, 1).reshape(lanes * turns, *leaf.shape[2:])[:members]
+
+    return jax.tree.map(collect, jax.lax.map(jax.vmap(member), jax.tree.map(deal, varying)))
+
+
+def in_lanes(function: Callable[..., Result], entries: int | None) -> Callable[..., Result]:
+    """`function`, which is not differentiated, with the batching rule above.
+
+    `entries` is about how many numbers one member touches in an iteration. With `None`, members
+    always run one at a time.
+    """
+    batchable = jax.custom_batching.custom_vmap(function)
+
+    @batchable.def_vmap
+    def rule(members: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(batched)
+        varying = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+
+        @in_context
+        def member(parts: list[Any]) -> Any:
+            rest = iter(parts)
+            merged = [
+                next(rest) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
+            ]
+            return function(*jax.tree.unflatten(structure, merged))
+
+        def plan(room: int, most: int) -> Callable[[Any], Any]:
+            return functools.partial(
+                _in_turns, member, max(1, min(most, room // max(entries or room, 1)))
+            )
+
+        def run(varying: Any) -> Any:
+            if entries is None:
+                return jax.lax.map(member, varying)
+            cpu, accelerator = (
+                plan(_CPU_ENTRIES, _CPU_LANES),
+                plan(_ACCELERATOR_ENTRIES, _ACCELERATOR_LANES),
+            )
+            return loops.by_platform(varying, cpu=cpu, accelerator=accelerator)
+
+        results = _on_each_device(run, varying)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return batchable

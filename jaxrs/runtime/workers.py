@@ -1,0 +1,150 @@
+"""Running solves on threads: on every core, and where Ctrl-C can stop them.
+
+One solve gains nothing from a second core, but XLA releases Python's lock while it runs. So each
+core gets a thread that takes the next piece of work when it comes free.
+"""
+
+import contextlib
+import ctypes
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import threadpoolctl
+from jax import Array
+
+from jaxrs.runtime.context import device
+
+Item = TypeVar("Item")
+
+
+_QUOTAS = (
+    ("/sys/fs/cgroup/cpu.max",),
+    tuple(f"/sys/fs/cgroup/cpu/cpu.cfs_{name}_us" for name in ("quota", "period")),
+)
+# JAX's contexts that change a result or its checks. They hold only in the thread that entered them.
+_CONTEXTS = (
+    "enable_x64 default_device default_matmul_precision numpy_rank_promotion numpy_dtype_promotion "
+    "debug_nans debug_infs disable_jit default_prng_impl threefry_partitionable log_compiles"
+)
+# In a worker, how to stop each solve that its pool is running.
+_STOPS: ContextVar[list[Callable[[], None]] | None] = ContextVar("stops", default=None)
+_LIMIT: ContextVar[tuple[Array, bool] | None] = ContextVar("limit", default=None)
+
+
+@functools.cache
+def _quota(sources: tuple[tuple[str, ...], ...] = _QUOTAS) -> float:
+    """The cores that a container may use, by either version of Linux's control groups."""
+    for paths in sources:
+        with contextlib.suppress(OSError, ValueError):  # a quota of "max" is none
+            allowed, period = map(int, " ".join(Path(path).read_text() for path in paths).split())
+            if allowed > 0:
+                return math.ceil(allowed / period)
+    return math.inf
+
+
+def cores() -> int:
+    """How many this process may use."""
+    present = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(min(present or 1, _quota()))
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (JAX's LAPACK is SciPy's, and must be loaded to be found)
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+class _OneThread:
+    """Holds BLAS to one thread. Its others spin while they wait, which a busy machine pays for dearly."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limits = _blas().limit(limits=1)
+            self.users += 1
+
+    def __exit__(self, *error: Any) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limits.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
+
+
+def each(
+    function: Callable[[Item], Any], items: Iterable[Item], blas_threads: bool = False
+) -> Generator[Any, None, None]:
+    """The function's results, in order. Within a worker they are found in turn.
+
+    An error, or Ctrl-C, cancels the work that has not begun and stops the solves that have. It is
+    raised once the rest has ended.
+    """
+    if _STOPS.get() is not None:
+        yield from map(function, items)
+        return
+    values = {name: getattr(jax.config, f"jax_{name}") for name in _CONTEXTS.split()}
+    stops: list[Callable[[], None]] = []
+
+    def run(item: Item) -> Any:
+        _STOPS.set(stops)
+        with contextlib.ExitStack() as stack:
+            for name, value in values.items():
+                stack.enter_context(getattr(jax, name)(value))
+            return jax.block_until_ready(function(item))
+
+    pool = ThreadPoolExecutor(cores() if device().platform == "cpu" else 1)
+    with contextlib.nullcontext() if blas_threads else _ONE_THREAD:
+        try:
+            yield from pool.map(run, items)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+            for stop in tuple(stops):
+                stop()
+            pool.shutdown()
+
+
+@contextlib.contextmanager
+def stoppable(limit: Array, blas_threads: bool) -> Iterator[None]:
+    """Within this, `waited` runs an executable so that Ctrl-C sets its limit on iterations to zero.
+
+    Compiled code cannot be interrupted, but a CPU reads that limit from memory before each block.
+    The array must be the caller's own.
+    """
+    token = _LIMIT.set((limit, blas_threads) if device().platform == "cpu" else None)
+    try:
+        yield
+    finally:
+        _LIMIT.reset(token)
+
+
+def waited(run: Callable[[], Any]) -> Any:
+    if (known := _LIMIT.get()) is None:
+        return run()
+
+    def stop() -> None:
+        ctypes.c_int32.from_address(known[0].unsafe_buffer_pointer()).value = 0
+
+    def watched(_: None) -> Any:
+        stops: Any = _STOPS.get()
+        stops.append(stop)
+        try:
+            return jax.block_until_ready(run())
+        finally:
+            stops.remove(stop)
+
+    (result,) = each(watched, [None], known[1])
+    return result

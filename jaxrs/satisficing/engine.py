@@ -1,0 +1,47 @@
+"""What a way of answering questions must supply. `solving.decide` is its only caller."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxrs.conic.options import Options
+from jaxrs.runtime.implicit import Check
+from jaxrs.satisficing.model import Model
+from jaxrs.satisficing.question import Question
+
+Values = tuple[Array, Array, Array]  # x, k and the value
+
+
+class Answer(NamedTuple):
+    """What a solve found, in the model's own units. Nothing here has a derivative."""
+
+    x: Array
+    k: Array
+    value: Array
+    status: Array
+    iterations: Array
+    start: Any  # for a later run; only the engine knows what it holds
+    solution: Any  # for the derivative and its check, likewise
+
+
+class Engine(NamedTuple):
+    """An engine's functions. None is differentiated but `implicit`.
+
+    Attributes:
+        options: Checks the user's `method`, `tol`, `max_iter` and `verbose`, and fills in defaults.
+        start_shapes: The shapes of a start. One that is all NaN is a cold start, as `None` is.
+        run: Answers a question from a start.
+        implicit: Given whether the question is satisficing, `(model, question)` and a solution:
+            values whose derivatives in the model and the question are those of the answer.
+        check: Whether the gradient of `cotangent · x` at a solution can be trusted.
+        small: Up to this many numbers in the samples, compiling takes far longer than solving. Such
+            a model's plain calls share one executable, even where a smaller one would serve.
+    """
+
+    options: Callable[..., Options]
+    start_shapes: Callable[[Model, Question], Any]
+    run: Callable[[Model, Question, Any, Options], Answer]
+    implicit: Callable[[bool, tuple[Model, Question], Any], Values]
+    check: Callable[[Model, Question, Any, Array], Check]
+    small: int

@@ -1,0 +1,124 @@
+"""The part of a reformulation that every model shares: the decisions, the target, the objective.
+
+Shared variables are the decision and `k`, and each sample's first own variable is its bound `υ` on the loss.
+The top rows are the target `mean υ <= τ`, then `k >= 0`, then the decisions' own. Losses and
+distances are in the terms of `units`, so that the program is free of units and origins.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxrs.conic.cones.group import Groups
+from jaxrs.conic.cones.layout import Layout
+from jaxrs.conic.cones.specs import Nonneg
+from jaxrs.conic.problem import Problem, Scales
+from jaxrs.conic.scalings import Rows
+from jaxrs.conic.systems.arrow import Arrow, Variables
+from jaxrs.conic.systems.general import General
+from jaxrs.conic.systems.matrices import Dense
+from jaxrs.satisficing.question import Adversary
+from jaxrs.satisficing.sets import Constraints
+from jaxrs.satisficing.situation import Situation, Units
+from jaxrs_kernels import trees
+from jaxrs_kernels.blocks import positive_or
+
+# How stiff the target row starts; the decisions' rows start at one.
+_TARGET_SCALE = 3.0
+
+
+class Excess(NamedTuple):
+    """What an inexact point leaves unpaid: on all the support, and for each sample,
+
+    g(x, z) <= υ + level + (k + slope) p(z - sample).
+    """
+
+    level: Float[Array, " samples"]
+    slope: Float[Array, " samples"]
+
+
+# From the variables, the samples' rows `b - Ax`, and their slacks, which are in the cones.
+Repair = Callable[[Variables, Rows, Rows], Excess]
+
+
+class Blocks(NamedTuple):
+    """The samples' side of a program."""
+
+    system: Callable[[General, Array], Arrow]  # given the top rows and the target row's weights
+    b: Rows
+    cones: Groups
+    row_scales: Rows
+    own_cost: Float[Array, " own"]  # on each sample's own variables, when the objective is a loss
+    columns: Variables  # its `shared` holds the squared norms of those columns, rows scaled
+    units: Units
+    excess: Repair
+    rows_on_k: Constraints | None = None  # further top rows, on `(x, k)`
+
+
+class Reformulation(NamedTuple):
+    problem: Problem
+    scales: Scales
+    units: Units
+    fragility_unit: Array
+    excess: Repair
+    longest_move: Float[Array, " samples"]
+
+
+def assemble(situation: Situation, blocks: Blocks) -> Reformulation:
+    n_x, weights, units, question = (
+        situation.n_x,
+        situation.weights,
+        blocks.units,
+        situation.question,
+    )
+    power, satisficing = situation.penalty.power, question.satisficing
+    A, b, cones = situation.decisions.constraints(n_x)
+    if units.chart is not None:
+        A, b = A @ units.chart.basis, b - A @ units.chart.origin
+    last, target = jnp.eye(n_x + 1)[-1], (question.parameter - units.level) / units.loss
+    A = jnp.vstack([0 * last, -last, jnp.pad(A, ((0, 0), (0, 1)))])
+    b = jnp.concatenate([jnp.where(satisficing, target, 1.0) * last[-1:], 0 * last[-1:], b])
+    if (more := blocks.rows_on_k) is not None:
+        A, b, cones = jnp.vstack([A, more.A]), jnp.append(b, more.b), [*cones, *more.cones]
+    layout = Layout([Nonneg(2), *cones])
+    A, b = layout.gather(A), layout.gather(b)
+    system = blocks.system(General(Dense(A), None, layout), jnp.where(satisficing, weights, 0.0))
+
+    priced = question.adversary is Adversary.PRICED
+    # Where `k` has no other part to play, a cost holds it at zero.
+    unpriced = 1.0 if blocks.rows_on_k is None else 0.0
+    radius = (question.parameter / units.distance) ** power if priced else unpriced
+    c = trees.zeros_like(blocks.columns)._replace(
+        shared=last * jnp.where(satisficing, 1.0, radius),
+        own=jnp.where(satisficing, 0.0, jnp.outer(blocks.own_cost, weights)),
+    )
+    top = layout.groups(A.dtype)
+    problem = Problem(system, (*blocks.b, *layout.split(b)), c, (*blocks.cones, *top))
+
+    # A shared row starts about as stiff as all the samples' rows together.
+    columns = _columns(jax.lax.stop_gradient(A), blocks.columns.shared)
+    norms = layout.split(jnp.linalg.norm(A * columns[None], axis=1))
+    rows = [1 / positive_or(cone.uniform(v), 1.0) for cone, v in zip(top, norms, strict=True)]
+    rows[0] = jnp.where(jnp.arange(rows[0].size) == 0, _TARGET_SCALE, rows[0])
+    unit = jnp.asarray(len(weights) ** -0.5, A.dtype)
+    scales = Scales((*blocks.row_scales, *rows), blocks.columns._replace(shared=columns), unit)
+    return Reformulation(
+        problem,
+        jax.lax.stop_gradient(scales),
+        units,
+        units.loss / units.distance**power,
+        blocks.excess,
+        situation.longest_move(units.distance),
+    )
+
+
+def _columns(A: Float[Array, "rows shared"], squares: Array) -> Array:
+    """A unit for each shared variable. One that the loss does not see takes its neighbours'."""
+    seen = jax.lax.rsqrt(positive_or(squares, jnp.inf))
+    sizes = jnp.linalg.norm(A * seen[None], axis=1)
+    shares = jnp.max(jnp.abs(A) / positive_or(sizes, jnp.inf)[:, None], axis=0)
+    return positive_or(seen, 1 / positive_or(shares, 1.0))

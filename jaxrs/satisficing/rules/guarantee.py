@@ -1,0 +1,228 @@
+"""When a model is solved: the tests rest on the guarantee itself.
+
+A small residual in an internal row can be a large loss, since the adversary multiplies it by the
+length of a move. So each reformulation bounds what its residuals leave unpaid, as an `Excess`:
+
+    g(x, z) <= υ_s + level_s + (k + slope_s) p(z - sample_s)      on all of the support.
+
+The point is then repaired in the cheaper of two ways. Either `k` rises by the largest slope, or each
+sample's level rises by its slope times its longest move. The repaired `k` and value are the ones
+reported. The repaired mean loss must meet the target to the tolerance, and what the repair adds to
+the objective, with the target's share priced at its multiplier, counts as error in the objective.
+The target is judged against the losses at the decision found, and never against a constant in them.
+A repaired value is also within its own height of any lower bound on the loss. That settles separable
+classes, where the loss fades along a nearly flat ray and the duality gap closes very slowly.
+
+The decisions' rows are judged against their own terms, as in `jaxrs.conic.termination`. The dual
+residuals can only leave `k` too large. They reach it through a sum, so they are averaged.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic import certificates
+from jaxrs.conic.certificates import Certificate
+from jaxrs.conic.problem import Point, Problem, Scales
+from jaxrs.conic.scalings import Rows
+from jaxrs.conic.systems.arrow import Arrow, Variables
+from jaxrs.conic.termination import (
+    OBJECTIVE_ALLOWANCE,
+    OBJECTIVE_FLOOR,
+    Criteria,
+    Errors,
+    least_size,
+    ratio,
+)
+from jaxrs.satisficing.engine import Values
+from jaxrs.satisficing.evaluations import Composite
+from jaxrs.satisficing.model import Model
+from jaxrs.satisficing.penalties import Linear
+from jaxrs.satisficing.question import Adversary, Question
+from jaxrs.satisficing.rules.assembly import Reformulation
+from jaxrs.satisficing.situation import Situation, Units
+from jaxrs_kernels import trees
+
+# The mean dual residual may pass the tolerance by what rounding in a stiff metric can leave, but
+# by no more than this factor.
+_DUAL_ROUNDING, _DUAL_LEEWAY = 1e-8, 100.0
+# An objective or a target is known to no better than this share of the terms that it is a sum of.
+_ROUNDING = 1e-11
+_DIGITS = 4e-16  # and to no better than this share of the level that it is counted from
+_RESOLVED = 1e11  # what is this many times smaller than a cast's depth has too few digits left
+# The repair is a bound, not an estimate, so it may take most of the ten tolerances promised.
+_REPAIR_ALLOWANCE = 7.0
+
+
+def _counted(loss: Array, level: Array | float) -> Array:
+    """A loss's size, in its unit and above the level. No constant in the loss can make it large."""
+    return jnp.minimum(jnp.abs(loss + level), jnp.maximum(jnp.abs(loss), 0.1))
+
+
+def _floored(size: Array, unit: Array) -> Array:
+    return jnp.maximum(jnp.abs(size), OBJECTIVE_FLOOR * jnp.minimum(1.0, 1 / unit))
+
+
+def value_size(objective: Array, units: Units) -> Array:
+    """What the error in an optimal loss is held against."""
+    return _floored(_counted(objective, units.level / units.loss), units.loss)
+
+
+def drowned(model: Model, question: Question, units: Units, found: Values) -> Array:
+    """Whether the answer is lost in rounding, judged by the true losses.
+
+    A cast loss's rows hold its depth, which comes from the far end of its domain. Where that is 1e20
+    times the losses, their residuals may round to nothing.
+    """
+    (x, k, value), evaluation, situation = found, model.evaluation, model.situation(question)
+    cast = question.adversary is not Adversary.ABSENT and isinstance(situation.penalty, Linear)
+    if not (cast and isinstance(evaluation, Composite) and evaluation.argument.outputs == 1):
+        return jnp.asarray(False)
+    resolved = evaluation.loss.perspective_depth(*evaluation.domain) / _RESOLVED
+    losses = jax.vmap(evaluation, (None, 0))(x, situation.points)
+    size = situation.weights @ jnp.abs(losses) + jnp.minimum(units.loss, 1.0)
+    room = jnp.where(question.satisficing, question.parameter, value) - situation.weights @ losses
+    small = resolved > size + jnp.abs(room) + k * units.distance
+    return question.moving & jnp.squeeze(small | ((resolved > size) & (room < -1e-5 * size)))
+
+
+class _Repaired(NamedTuple):
+    rise: Array  # of k
+    level: Array  # the mean that it adds to the loss
+
+
+class Guarantee(Criteria):
+    def __init__(self, situation: Situation, posed: Reformulation, lower_bound: float = -jnp.inf):
+        self.lower_bound = lower_bound
+        self.posed, self.weights, self.question = posed, situation.weights, situation.question
+        # Over compact decisions the loss is bounded, and only the target can be out of reach.
+        self.certifies = not situation.decisions.is_compact
+
+    def _repair(self, problem: Problem, point: Point, rows: Rows, price: Array) -> _Repaired:
+        """For the rows `b - Ax`, where a unit of mean loss costs the objective `price`."""
+        system = _arrow(problem)
+        level, slope = self.posed.excess(point.x, system.divide(rows)[0], system.divide(point.s)[0])
+        slope = jnp.where(self.question.moving, jnp.maximum(slope, 0.0), 0.0)
+        carried = jnp.where(slope > 0, slope * self.posed.longest_move, 0.0)
+        level, carried = jnp.stack([level, carried]) @ self.weights
+        rise = jnp.max(slope)
+        # A level that is free to the objective must still meet the target.
+        k, paid = point.x.shared[-1], rise * problem.c.shared[-1]
+        raising = paid <= carried * jnp.maximum(price, jnp.abs(k) * problem.c.shared[-1])
+        rise, level = jnp.where(raising, rise, 0.0), level + jnp.where(raising, 0.0, carried)
+        return _Repaired(rise, level)
+
+    def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:
+        posed, system, satisficing = self.posed, _arrow(problem), self.question.satisficing
+        (x, s, y), scales, b, c = point, posed.scales, problem.b, problem.c
+        ax, aty = system.matvec(x), system.rmatvec(y, x)
+        rows, dual = trees.subtract(b, ax), trees.add(aty, c)
+        primal = trees.subtract(s, rows)
+        target, multiplier = system.divide(b)[1][0][0], system.divide(y)[1][0][0]
+        repair = self._repair(problem, point, rows, jnp.where(satisficing, multiplier, 1.0))
+
+        loss, level = x.own[0] @ self.weights, posed.units.level / posed.units.loss
+        spread = jnp.abs(x.own[0] - loss) @ self.weights
+        rounding = _ROUNDING / tol * (1 + jnp.abs(loss)) + _DIGITS / tol * jnp.abs(level)
+        missed = jnp.where(satisficing, jnp.maximum(loss + repair.level - target, 0.0), 0.0)
+        moved = OBJECTIVE_FLOOR * jnp.minimum(jnp.abs(x.shared[-1]), 1.0)
+        overshoot = missed / (_counted(target, level) + spread + moved + rounding)
+        decisions = _decision_error(problem, scales, x, system.divide(primal)[1], tol)
+
+        scaled = jax.tree.map(jnp.abs, trees.multiply((scales.columns,) * 3, (dual, c, aty)))
+        force = scales.unit + trees.largest(scaled[2])
+        relative = jax.tree.map(lambda d, cost: d / (cost + force), *scaled[:2])
+        inner = sum(v.size for v in jax.tree.leaves(relative[1:]))
+        mean = jnp.maximum(jnp.mean(relative.shared), trees.total(relative[1:]) / inner)
+
+        objective, weighed = trees.dot(c, x), jnp.stack([trees.dot(y, primal), trees.dot(x, dual)])
+        # The duality gap is the difference of those two products, since `s` and `y` are orthogonal.
+        estimate = jnp.abs(weighed[0] - weighed[1]) + jnp.sum(jnp.abs(weighed))
+        added = repair.rise * c.shared[-1]
+        added += jnp.where(satisficing, multiplier * missed, jnp.maximum(repair.level, 0.0))
+        size = jnp.where(
+            satisficing,
+            jnp.maximum(_floored(objective, posed.fragility_unit), _ROUNDING / tol),
+            jnp.maximum(
+                value_size(objective, posed.units),
+                _ROUNDING / tol * spread + _DIGITS / tol * jnp.abs(level),
+            ),
+        )
+        steady = estimate / (OBJECTIVE_ALLOWANCE * size)
+        stationarity = jnp.maximum(mean / _DUAL_LEEWAY, mean - _DUAL_ROUNDING)
+        gap = jnp.maximum(steady, added / (_REPAIR_ALLOWANCE * size))
+        if self.lower_bound > -jnp.inf:
+            above = objective + added + level - self.lower_bound / posed.units.loss
+            proven = jnp.abs(above) / (_REPAIR_ALLOWANCE * size)
+            gap = jnp.where(satisficing, gap, jnp.minimum(gap, proven))
+        return Errors(
+            jnp.maximum(decisions, overshoot / _REPAIR_ALLOWANCE),
+            stationarity,
+            gap,
+            objective + jnp.where(satisficing, repair.rise, added),
+            jnp.maximum(jnp.maximum(decisions, stationarity), steady),
+            repair.rise,
+        )
+
+    def certificate(self, problem: Problem, ray: Point) -> Certificate:
+        """The model is infeasible if the decisions are, and unbounded if the loss falls on a ray.
+
+        The decisions' rows are a general program, whose cost is given the ray's slope of the loss.
+        The ray must keep its descent after the repair, as a solution keeps its guarantee.
+        """
+        system, scales = _arrow(problem), self.posed.scales
+        rows = trees.scale(-1.0, system.matvec(ray.x))
+        repair = self._repair(problem, ray, rows, jnp.ones_like(scales.unit))
+        terms = trees.dot(*jax.tree.map(jnp.abs, (problem.c, ray.x)))
+        fall = (
+            -trees.dot(problem.c, ray.x)
+            - repair.rise * problem.c.shared[-1]
+            - jnp.maximum(repair.level, 0.0)
+        )
+        shared = ray.x.shared
+        scaled = shared / scales.columns.shared
+        # A cost on each variable by its share of the ray: one that carries the ray must be kept.
+        cost = -scaled / scales.columns.shared
+        top = eqx.tree_at(lambda p: p.c, _decisions(problem), cost)
+        top_scales = Scales(system.divide(scales.rows)[1], scales.columns.shared, scales.unit)
+        (inner_s, s), (inner_y, y) = system.divide(ray.s), system.divide(ray.y)
+        y = (y[0].at[0].set(0.0), *y[1:])
+        found = certificates.examine(
+            certificates.Magnitudes(top, top_scales), top, Point(shared, s, y), scales.unit
+        )
+        dropped = jnp.linalg.norm((shared - found.ray.x) / scales.columns.shared)
+        margin = jnp.finfo(fall.dtype).eps ** 0.4
+        falls = (fall > margin * (terms + jnp.linalg.norm(scaled))) & (dropped <= margin * fall)
+        proof = Point(ray.x, (*inner_s, *found.ray.s), (*trees.zeros_like(inner_y), *found.ray.y))
+        return Certificate(
+            proof, found.infeasible, found.descending & falls & ~self.question.satisficing
+        )
+
+
+def _arrow(problem: Problem) -> Arrow:
+    assert isinstance(problem.system, Arrow)
+    return problem.system
+
+
+def _decisions(problem: Problem) -> Problem:
+    """The top rows as a program of their own."""
+    system = _arrow(problem)
+    b, cones = system.divide(problem.b)[1], system.divide(problem.cones)[1]
+    return Problem(system.top, b, problem.c.shared, cones)
+
+
+def _decision_error(
+    problem: Problem, scales: Scales, x: Variables, residual: Rows, tol: Array
+) -> Array:
+    """The largest residual of the top rows but the target, each against its own terms."""
+    top = _decisions(problem)
+    top_scales = Scales(_arrow(problem).divide(scales.rows)[1], scales.columns.shared, scales.unit)
+    data = certificates.Magnitudes(top, top_scales)
+    others = jnp.arange(data.rows.size) > 0
+    bounds, terms = data.uniform(jnp.abs(trees.flat(top.b))) * others, data.row_terms(x.shared)
+    largest = scales.unit + trees.largest(x.shared / data.columns)
+    least = least_size(data.rows * bounds, largest, largest, tol)
+    return trees.largest(others * ratio(trees.flat(residual), bounds + terms + least / data.rows))

@@ -1,0 +1,207 @@
+"""The exact semidefinite form of a quadratic evaluation under a squared Euclidean penalty.
+
+At a sample that lies at `e` from the centre of a ball of radius `R`, let the evaluation be
+`‖a + Aξ‖² + b·ξ + c`, where the sample moves by `Sξ` for the diagonal `S` of the penalty's scale. By
+the S-lemma it is at most `υ + k‖ξ‖²` on the ball exactly when
+
+    [ I    a                       A           ]
+    [ aᵀ   υ - c - λ(R² - ‖e‖²)    (λSe - b/2)ᵀ ]  is positive semidefinite for some λ >= 0.
+    [ Aᵀ   λSe - b/2               kI + λS²    ]
+
+The paper states this for a ball centred on the sample. Schur complements give the least such `υ` in
+closed form, which is how the guarantee is checked.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs.conic.cones.specs import PSD, SOC, Cone, Nonneg
+from jaxrs.satisficing.biaffine import Biaffine, with_one
+from jaxrs.satisficing.question import Adversary
+from jaxrs.satisficing.rules import dense_blocks
+from jaxrs.satisficing.rules.assembly import Blocks
+from jaxrs.satisficing.rules.units import chart
+from jaxrs.satisficing.sets import Ball
+from jaxrs.satisficing.situation import Situation, Units
+from jaxrs_kernels import symmetric
+from jaxrs_kernels.blocks import positive_or
+
+# An exact fit says nothing of the loss at a loose target, so the unit shrinks no further than this.
+_LEAST_SHARE = 1e-3
+# The Schur complement is taken at a `k` that is larger by this share, so that it exists.
+_CLEARANCE = 1e-7
+# A target with less headroom is within the tolerance of `Z0`.
+_LEAST_HEADROOM = 1e-6
+
+
+def _matrix(
+    first: Array | float, a: Array, A: Array, corner: Array, border: Array, last: Array
+) -> Array:
+    return symmetric.pack(
+        jnp.block(
+            [
+                [first * jnp.eye(a.size), a[:, None], A],
+                [a[None], corner[None, None], border[None]],
+                [A.T, border[:, None], last * jnp.eye(border.size)],
+            ]
+        )
+    )
+
+
+def _least_squares(residual: Biaffine, situation: Situation, units: Units) -> Array:
+    """The decision with the least mean squared residual, whether it is allowed or not."""
+    coefficients = units.charted(residual).at_samples(situation.points)
+    gram = jnp.einsum("mxs,mys,s->xy", coefficients, coefficients, situation.weights)
+    normal = gram[:-1, :-1] + jnp.diag(positive_or(1e-12 * jnp.diag(gram)[:-1], 1.0))
+    return units.decision(jnp.linalg.solve(normal, -gram[:-1, -1]))
+
+
+def _headroom(residual: Biaffine, situation: Situation, fit: Array) -> Array:
+    """An estimate of `‖A‖² / k`, which is tiny near `Z0` and at a small radius.
+
+    On all of space, with a mean squared residual `m`, it is `1 - m / τ` at a target, and about
+    `r ‖A‖ / √m` at a radius. The least-squares `m` is the least possible, so it errs towards one.
+    """
+    question, rows = situation.question, residual.at_decision(fit)
+    least = jnp.sum((rows @ with_one(situation.points).T) ** 2, axis=0) @ situation.weights
+    at_target = 1 - least / positive_or(question.parameter, least)
+    squared = question.parameter ** (1 if question.adversary is Adversary.LIMITED else 2)
+    at_radius = jnp.sqrt(squared * jnp.sum((rows[:, :-1] * situation.pace[None]) ** 2) / least)
+    estimate = positive_or(jnp.where(question.satisficing, at_target, at_radius), 1.0)
+    return jnp.clip(estimate, _LEAST_HEADROOM, 1.0)
+
+
+def _units(
+    residual: Biaffine, linear: Biaffine | None, situation: Situation
+) -> tuple[Units, Array]:
+    """Typical sizes near the optimum, where a good fit makes both the loss and the moves small; and
+    that fit."""
+    points, weights, centre = with_one(situation.points).T, situation.weights, situation.centre()
+
+    def mean_loss(x: Array) -> Array:
+        loss = jnp.sum((residual.at_decision(x) @ points) ** 2, axis=0)
+        if linear is not None:
+            plain = linear.at_decision(x)[0] @ points
+            loss += jnp.abs(plain - plain @ weights)
+        return loss @ weights
+
+    def steepness(x: Array) -> Array:
+        return jnp.sum(residual.at_decision(x)[:, :-1] ** 2, axis=0) * situation.scale**2
+
+    def size_at(x: Array) -> Array:
+        return mean_loss(x) + jnp.mean(steepness(x) * situation.typical_moves() ** 2)
+
+    size, seen, level = positive_or(size_at(centre), 1.0), residual.tensor, jnp.zeros(())
+    if linear is not None:
+        seen = jnp.concatenate([seen, linear.tensor / jnp.sqrt(size)])
+        level = linear.at_decision(centre)[0] @ points @ weights
+    units = Units(
+        size, situation.distance(steepness(centre)), level, chart(seen, situation, size_at)
+    )
+    fit = _least_squares(residual, situation, units)
+    allowed = jnp.clip(fit, *situation.decisions.bounds(situation.n_x))
+    share = jnp.clip(mean_loss(allowed) / size, _LEAST_SHARE, 1.0)
+    # A fit that leans hard on a narrow coordinate has a large k, and so short moves.
+    lean = jnp.sum(steepness(allowed)) / positive_or(jnp.sum(steepness(centre)), jnp.inf)
+    distance = units.distance * jnp.sqrt(share / jnp.maximum(lean, 1.0))
+    return units._replace(loss=size * share, distance=distance), fit
+
+
+def _least_corner(matrix: Array, outputs: int, k: Array) -> tuple[Array, Array]:
+    """How far the corner of the module's matrix falls short, once `k` has risen, and that rise."""
+    a, A = matrix[:outputs, outputs], matrix[:outputs, outputs + 1 :]
+    corner, rest = matrix[outputs, outputs], matrix[outputs + 1 :]
+    if not A.size:
+        return a @ a - corner, jnp.zeros_like(corner)
+    values, vectors = symmetric.eigh(rest[:, outputs + 1 :] - A.T @ A)
+    rise = jnp.maximum(-values[0], 0.0) + _CLEARANCE * jnp.abs(k) * (values[0] < jnp.abs(k) * 1e-3)
+    pull = (rest[:, outputs] - a @ A) @ vectors
+    gain = jnp.where(pull == 0, 0.0, pull**2 / jnp.maximum(values + rise, 0.0))
+    return a @ a + jnp.sum(gain) - corner, rise
+
+
+def build(residual: Biaffine, linear: Biaffine | None, situation: Situation) -> Blocks:
+    support, question = situation.support, situation.question
+    fixed_residual, fixed_linear, fixed = jax.lax.stop_gradient((residual, linear, situation))
+    units, fit = _units(fixed_residual, fixed_linear, fixed)
+    # With little headroom k is huge and moves are short: more than the metric can make up for.
+    headroom = _headroom(fixed_residual, fixed, fit) if linear is None else 1.0
+    units = units._replace(distance=units.distance * jnp.sqrt(headroom))
+    moving = 0 if question.adversary is Adversary.ABSENT else situation.points.shape[1]
+    pace = situation.pace[:moving]
+    ball = support if isinstance(support, Ball) and moving else None
+    # With one residual and no `b`, directions across `e` matter only through a norm. The matrix
+    # then shrinks to order three, beside a second-order cone.
+    round_ = ball is None or situation.penalty.scale is None
+    compact = residual.outputs == 1 and linear is None and moving > 1 and round_
+    wanted = {
+        "bound": True,
+        "ball": ball is not None,
+        "own k": question.adversary is Adversary.LIMITED,
+        "across": compact,
+    }
+    names = [name for name, present in wanted.items() if present]
+    signed = [i for i, name in enumerate(names) if name in ("ball", "own k")]
+    radius = question.parameter / units.distance**2
+
+    def offset_and_room(sample: Array) -> tuple[Array, Array]:
+        """`Se` and `R² - ‖e‖²`."""
+        if ball is None:
+            return jnp.zeros(moving), jnp.zeros(())
+        offset = (sample - ball.center) / units.distance
+        room = (ball.radius / units.distance) ** 2 - offset @ offset
+        return pace * offset, jnp.where(question.moving, room, 0.0)
+
+    # A negative λ would earn R² times itself, so its row is weighed by as much.
+    weight = 1.0 if ball is None else 1 + (jax.lax.stop_gradient(ball.radius) / units.distance) ** 2
+
+    def slack(own: Array, x: Array, k: Array, sample: Array) -> Array:
+        value = dict(zip(names, own, strict=True))
+        rows = residual.at_decision(x) / jnp.sqrt(units.loss)
+        a, A = rows @ with_one(sample), rows[:, :moving] * pace[None] * units.distance
+        (offset, room), price = offset_and_room(sample), value.get("ball", 0.0)
+        corner, border, last = value["bound"] - price * room, price * offset, value.get("own k", k)
+        if linear is not None:
+            slopes = linear.at_decision(x)[0] / units.loss
+            corner -= slopes @ with_one(sample)
+            border -= slopes[:moving] * pace * units.distance / 2
+        signs = own[jnp.array(signed, int)]
+        signs = signs if ball is None else signs.at[0].multiply(weight)
+        if not compact:
+            matrix = _matrix(jnp.ones(()), a, A, corner, border, (last + price * pace**2)[None])
+            return jnp.concatenate([signs, matrix])
+        last += price * question.moving
+        axis = offset / jnp.sqrt(positive_or(offset @ offset, 1.0))
+        along, across = A @ axis, value["across"]
+        small = _matrix(1 - across, a, along[None], corner, (border @ axis)[None], last)
+        # The cone is `across · last >= ‖A‖²`, and its two factors are brought to one size.
+        first, second = across / jnp.sqrt(headroom), last * jnp.sqrt(headroom)
+        ends = jnp.stack([first + second, first - second])
+        return jnp.concatenate([signs, small, ends, 2 * (A[0] - along[0] * axis)])
+
+    def shortfall(own: Array, k: Array, rows: Array, sample: Array) -> tuple[Array, Array]:
+        value, rows = dict(zip(names, own, strict=True)), rows[len(signed) :]
+        k, outputs = value.get("own k", k), residual.outputs
+        matrix = symmetric.unpack(rows[:6] if compact else rows)
+        offset, room = offset_and_room(sample)
+        if compact:  # one more coordinate stands for all the directions across `e`
+            across = jnp.linalg.norm(rows[8:]) / 2
+            matrix = jnp.pad(matrix, (0, 1)).at[3, 3].set(matrix[2, 2])
+            matrix = matrix.at[0, 3].set(across).at[3, 0].set(across)
+            offset, squares = jnp.array([jnp.linalg.norm(offset), 0.0]), jnp.ones(2)
+        else:
+            squares = pace**2
+        lack = jnp.maximum(-value.get("ball", 0.0), 0.0)
+        raised = _matrix(
+            0.0, jnp.zeros(outputs), jnp.zeros((outputs, offset.size)), -room, offset, squares[None]
+        )
+        level, rise = _least_corner(matrix + lack * symmetric.unpack(raised), outputs, k)
+        if "own k" not in value:
+            return level, rise
+        return level + radius * jnp.maximum(rise, -k), jnp.zeros_like(rise)
+
+    cones: list[Cone] = [Nonneg(len(signed))]
+    cones += [PSD(3), SOC(moving + 2)] if compact else [PSD(residual.outputs + 1 + moving)]
+    own_cost = jnp.array([{"bound": 1.0, "own k": radius}.get(name, 0.0) for name in names])
+    return dense_blocks.build(situation, situation.points, slack, shortfall, cones, own_cost, units)

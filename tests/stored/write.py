@@ -1,0 +1,48 @@
+"""How `version1.pickle.gz` was made: `python write.py FILE`, with the release 15d82f9 installed."""
+
+import gzip
+import pickle
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrs
+from jaxrs import Box, losses, models
+from jaxrs.sklearn import SatisficingClassifier, SatisficingRegressor
+
+jax.config.update("jax_enable_x64", True)
+Z = np.random.default_rng(0).normal(0.05, 0.1, (8, 3))
+X, y = Z[:, :2], Z[:, 2]
+
+
+def pieces(x, z):
+    return jnp.array([-x @ z, x @ z - 0.3])
+
+
+built = {
+    "portfolio": models.portfolio(Z, 2.0, jaxrs.Budgeted(2), rule="tight"),
+    "squares": models.regression(X, y, losses.Quadratic()),
+    "Huber": models.regression(X, y, losses.Huber(0.1), jaxrs.L2(), sample_weight=range(8)),
+    "classes": models.classification(X, y > 0.05, losses.LogExp(), jaxrs.LInf(), bound=3.0),
+    "pieces": jaxrs.Model(jaxrs.MaxAffine(pieces), Z, [Box(0, 1), jaxrs.Ball(np.ones(3), 1.0)]),
+    "recourse": jaxrs.Model(jaxrs.Recourse([[1], [1]], [1], pieces), Z, jaxrs.Simplex(3)),
+    "network": models.lot_sizing([1, 2], [5, 6], [[0, 1], [1, 0]], 3.0),
+}
+stored = {"X": X, "models": {}}
+for name, model in built.items():
+    tau = 0.02 + 1.1 * abs(float(jaxrs.empirical(model).value))
+    found = jaxrs.satisfice(model, tau)
+    stored["models"][name] = model, tau, found, np.asarray(model.losses(found.x))
+model, tau, found, _ = stored["models"]["portfolio"]
+program = models.markowitz(Z, 2.0)
+stored["program"] = program, jaxrs.solve(program)
+results = jaxrs.audit(model, found.x, tau + 1e-6), jaxrs.tune(model, 2, steps=0)
+stored["results"] = [
+    (result, jax.tree.map(np.asarray, jax.tree.leaves(result))) for result in results
+]
+fitted = SatisficingRegressor(steps=0).fit(X, y), SatisficingClassifier(steps=0).fit(X, y > 0.05)
+stored["estimators"] = [(each, each.predict(X), each.get_params()) for each in fitted]
+with gzip.open(sys.argv[1], "wb") as file:
+    pickle.dump(stored, file)
