@@ -8,7 +8,16 @@ from pathlib import Path
 
 import jax
 
-_HELPERS = {"__init__", "__main__", "common", "formulations", "peers", "peer_script", "references"}
+_HELPERS = {
+    "__init__",
+    "__main__",
+    "common",
+    "families",
+    "formulations",
+    "peers",
+    "peer_script",
+    "references",
+}
 NAMES = sorted({path.stem for path in Path(__file__).parent.glob("*.py")} - _HELPERS)
 
 parser = argparse.ArgumentParser(prog="python -m bench")

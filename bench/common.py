@@ -1,6 +1,7 @@
 """Timing, checking, and the data that several benchmarks use."""
 
 import json
+import os
 import subprocess
 import sys
 import time
@@ -14,7 +15,7 @@ import numpy as np
 import jaxrs
 from jaxrs.cli import returns
 from jaxrs.cli.main import parser
-from jaxrs.conic.status import require_solved
+from jaxrs.runtime.status import require_solved
 
 ACCURACY = 1e-4
 
@@ -44,6 +45,25 @@ def all_solved(result: Any) -> Any:
     return result
 
 
+def table(heading: list[str], rows: list[list[Any]]) -> None:
+    """Print a table as the manual has it."""
+    lines = [
+        [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows
+    ]
+    print("", "| " + " | ".join(heading) + " |", "|---" * len(heading) + "|", sep="\n")
+    print(*("| " + " | ".join(line) + " |" for line in lines), "", sep="\n", flush=True)
+
+
+def process(store: str, *words: object, checkout: str | None = None) -> tuple[str, float]:
+    """What a new interpreter prints, and its time from start to exit."""
+    environment = {**os.environ, "JAXRS_CACHE_DIR": store}
+    if checkout:
+        environment["PYTHONPATH"] = os.pathsep.join([checkout, f"{checkout}/kernels"])
+    command = [sys.executable, *map(str, words)]
+    options = {"env": environment, "cwd": checkout, "capture_output": True, "check": True}
+    return timed(lambda: subprocess.run(command, text=True, **options).stdout)
+
+
 def needed(data: Path | None, name: str) -> Path:
     if data is None or not (data / name).exists():
         sys.exit(f"skipped: this benchmark needs {name} in the data folder")
@@ -66,8 +86,10 @@ def french_table(data: Path | None, name: str, *flags: str) -> Any:
     return returns.read(parser().parse_args(words)).table
 
 
-def model_of(samples: np.ndarray, a: Any, gamma: Any, lo: float, hi: float) -> jaxrs.Model:
-    return jaxrs.models.portfolio(samples, a, jaxrs.Budgeted(gamma), jaxrs.Box(lo, hi))
+def model_of(
+    samples: np.ndarray, a: Any, gamma: Any, lo: float, hi: float, rule: str = "dual"
+) -> jaxrs.Model:
+    return jaxrs.models.portfolio(samples, a, jaxrs.Budgeted(gamma), jaxrs.Box(lo, hi), rule=rule)
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -24,12 +24,12 @@ def main(data: Path | None) -> None:
     gradient = common.compiled(
         jax.value_and_grad(ours), 0.0, common.model_of(samples, 1, 1, lo, hi)
     )
+    rows: list[list[Any]] = []
     for number, case in enumerate(cases):
         arguments, tau = (samples, case["a"], case["gamma"], lo, hi), jax.numpy.asarray(case["tau"])
         model, expected = common.model_of(*arguments), np.array(case["dx_dtau"]) @ _WEIGHTS
         (_, slope), base = common.timed(lambda m=model, c=case: gradient(c["tau"], m), 3)
-        print(f"a = {case['a']}, Γ = {case['gamma']}: finite differences {expected:.4f}")
-        print(f"  jaxrs   {base:7.3f} s   error {abs(slope / expected - 1):.1e}", flush=True)
+        rows.append([number + 1, "jaxrs", base, "", f"{abs(slope / expected - 1):.2%}"])
         # diffcp takes about a minute, so it runs on the first case only.
         for solver in ("MOREAU", "DIFFCP")[: 1 if number else 2]:
             target = cp.Parameter()
@@ -40,8 +40,7 @@ def main(data: Path | None) -> None:
             (_, slope), seconds = common.timed(
                 lambda f=theirs, t=tau: f(t), 3 if solver == "MOREAU" else 1
             )
-            print(
-                f"  {solver:7} {seconds:7.3f} s   error {abs(slope / expected - 1):.1e}"
-                f"   {seconds / base:.1f} times ours",
-                flush=True,
+            rows.append(
+                ["", solver.title(), seconds, seconds / base, f"{abs(slope / expected - 1):.2%}"]
             )
+    common.table(["case", "solver", "seconds", "over ours", "error"], rows)

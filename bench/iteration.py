@@ -15,8 +15,9 @@ from bench import common
 from jaxrs.cli import market
 from jaxrs.conic.admm import ADMM
 from jaxrs.conic.problem import View
-from jaxrs.satisficing import question, stages
-from jaxrs.satisficing.guarantee import Guarantee
+from jaxrs.satisficing import question
+from jaxrs.satisficing.rules import stages
+from jaxrs.satisficing.rules.guarantee import Guarantee
 from jaxrs_kernels import trees
 
 _REPEATS = 200

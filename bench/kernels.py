@@ -8,7 +8,9 @@ import math
 import os
 import re
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -18,6 +20,7 @@ from bench import common
 from jaxrs.cli import market
 from jaxrs.conic.admm import ADMM
 from jaxrs.conic.pdhg import PDHG
+from jaxrs_kernels import curve, loops
 
 # The plugin reads this when JAX first looks for devices. Without it, it asks for CUDA's libraries.
 os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
@@ -31,7 +34,12 @@ class Count(NamedTuple):
     kernels: float = 0  # distinct ones
     launches: float = 0  # with a loop of known length counted as often as it turns
     gigabytes: float = 0  # of the launches' operands and results
-    waits: float = 0  # branches, and loops of unknown length
+    waits: float = 0  # branches, and turns of loops of unknown length
+
+    @property
+    def milliseconds(self) -> float:
+        """At 3 GB a millisecond, 5 µs a launch and 30 µs a wait."""
+        return self.gigabytes / 3 + 0.005 * self.launches + 0.03 * self.waits
 
 
 def _bytes(types: str) -> float:
@@ -42,8 +50,11 @@ def _bytes(types: str) -> float:
     )
 
 
-def count(text: str, steps: int | None = None) -> dict[str, Count]:
-    """For the whole program, and for a step and the rest of its block if their loop has `steps` turns."""
+def count(text: str, steps: int | None = None, passes: float = 1) -> dict[str, Count]:
+    """For the whole program, and for a step and the rest of its block if their loop has `steps` turns.
+
+    A projection's search counts for so many `passes`, and any other loop of unknown length for one.
+    """
     bodies = {
         part.split()[part.startswith("ENTRY")]: part for part in re.split(r"\n(?=%|ENTRY)", text)
     }
@@ -60,7 +71,7 @@ def count(text: str, steps: int | None = None) -> dict[str, Count]:
                 total += 1, 1, touched / 1e9, 0
             elif operation in ("while", "conditional", "call"):
                 known = re.search(r'known_trip_count":{"n":"(\d+)', rest)
-                turns = int(known[1]) if known else 1
+                turns = int(known[1]) if known else passes if 'search/while"' in rest else 1
                 inner = sum(of(each) for each in re.findall(r"%[\w.-]+", rest) if each in bodies)
                 if turns == steps and inner[2] > found.get("a step", Count()).gigabytes:
                     found["a step"], step = Count(*inner), inner * [1, turns, turns, turns]
@@ -68,7 +79,7 @@ def count(text: str, steps: int | None = None) -> dict[str, Count]:
                     0,
                     0,
                     0,
-                    operation != "call" and not known,
+                    turns * (operation != "call" and not known),
                 ]
         if step is not None:
             found["the rest of a block"] = Count(*(total - step))
@@ -78,12 +89,36 @@ def count(text: str, steps: int | None = None) -> dict[str, Count]:
     return found
 
 
-def _one(returns: Any, method: str = "admm") -> Any:
-    found = jaxrs.satisfice(common.model_of(returns, 2.0, 3.0, -0.8, 0.5), -0.05, method=method)
+def _one(returns: Any, method: str = "admm", **settings: Any) -> Any:
+    rule, method = ("exact", "auto") if method == "exact" else ("dual", method)
+    model = common.model_of(returns, 2.0, 3.0, -0.8, 0.5, rule)
+    found = jaxrs.satisfice(model, -0.05, method=method, **settings)
     return found.k, found.x, found.status
 
 
-def _for_h100() -> None:
+def _passes(method: str, steps: int, returns: Any) -> float:
+    """The fused passes that the slowest member's search needs, as a mean over the first searches."""
+    turns: list[int] = []
+
+    def counted(*arguments: Any) -> Any:
+        last = loops.while_loop(*arguments)
+        jax.debug.callback(lambda count: turns.append(int(count)), last[-1])
+        return last
+
+    with mock.patch.object(
+        curve, "loops", SimpleNamespace(**vars(loops) | {"while_loop": counted})
+    ):
+        jax.clear_caches()
+        solve = jax.jit(lambda each: _one(each, method, max_iter=steps))
+        with loops.known_platform("cpu"):
+            jax.block_until_ready([solve(each) for each in returns])
+        jax.effects_barrier()
+    jax.clear_caches()
+    slowest = np.reshape(turns, (len(returns), -1)).max(axis=0)
+    return float(np.mean(np.ceil(slowest / curve._FUSED_TURNS)))
+
+
+def _for_h100(drawn: Any) -> None:
     from jax.experimental import topologies
 
     described = Path(__file__).with_name("h100.txtpb").read_text()
@@ -96,17 +131,21 @@ def _for_h100() -> None:
         return
     place = jax.sharding.SingleDeviceSharding(topology.devices[0])
     returns = jax.ShapeDtypeStruct((_MEMBERS, 100, 8), float, sharding=place)
-    for name, steps in (("admm", ADMM.steps_per_check), ("pdhg", PDHG.steps_per_check - 1)):
+    rows = []
+    for name, steps in (
+        ("admm", ADMM.steps_per_check),
+        ("pdhg", PDHG.steps_per_check - 1),
+        ("exact", None),
+    ):
+        passes = _passes(name, 48, drawn) if steps else 1
         lowered = jax.jit(jax.vmap(lambda each, name=name: _one(each, name))).lower(returns)
         compiled = lowered.compile({"xla_gpu_autotune_level": 0})
         buffers = compiled.memory_analysis().temp_size_in_bytes / 1e9
-        print(f"H100, {_MEMBERS} portfolios, {name}: {buffers:.1f} GB of buffers")
-        for part, counted in count(compiled.as_text(), steps).items():
-            if part != "in all":
-                print(
-                    f"  {part}: {counted.launches:.0f} kernels, {counted.gigabytes:.1f} GB, {counted.waits:.0f} waits",
-                    flush=True,
-                )
+        print(f"{name}: {buffers:.1f} GB of buffers, {passes:.1f} passes of a search", flush=True)
+        for part, each in count(compiled.as_text(), steps, passes).items():
+            figures = f"{each.launches:.0f}", f"{each.gigabytes:.1f} GB", f"{each.waits:.0f}"
+            rows.append([f"{name}, {part}", *figures, f"{each.milliseconds:.1f} ms"])
+    common.table([f"{_MEMBERS} portfolios", "launches", "bytes", "waits", "modelled time"], rows)
 
 
 def main(data: Path | None) -> None:
@@ -123,4 +162,4 @@ def main(data: Path | None) -> None:
         print(
             f"this device, {name}: {count(text)['in all'].kernels:.0f} distinct kernels", flush=True
         )
-    _for_h100()
+    _for_h100(returns)

@@ -13,7 +13,7 @@ import scs
 
 import jaxrs
 from bench import formulations
-from bench.common import right
+from bench.common import right, table
 
 _BATCH = 32
 # Slow settings, under which Clarabel gets through portfolios on which its defaults stall.
@@ -165,18 +165,16 @@ def compare(
     groups: Groups, expected: np.ndarray, ours: float, summary: Any = np.sum, batched: bool = True
 ) -> None:
     """Print the peers beside our time. Their times include their failures, which are counted."""
-    confirmed = np.zeros(len(expected), bool)
-    for lean, form in ((False, "paper's form"), (True, "3 coefficients")):
+    confirmed, rows = np.zeros(len(expected), bool), []
+    for lean, form in ((False, "the paper's"), (True, "shorter")):
         race, programs = _race(groups, lean, batched)
         for name, results in race.items():
             values, times = np.array(results).T
             agree, failed = right(values, expected), np.isnan(values)
             confirmed |= agree
-            print(
-                f"{name:20} {form:15} {summary(times):8.3f} s {summary(times) / ours:5.1f} times ours;"
-                f" of {len(values)}, {failed.sum()} failed and {np.sum(~agree & ~failed)} are off",
-                flush=True,
-            )
+            timed = f"{summary(times):.3g} s", f"{summary(times) / ours:.1f}"
+            rows.append([name, form, *timed, failed.sum(), np.sum(~agree & ~failed)])
+    table(["peer", "formulation", "time", "over ours", f"failed, of {len(expected)}", "off"], rows)
     for i in np.flatnonzero(~confirmed):
         confirmed[i] = right(by_clarabel(programs[i], **_CAUTIOUS).value, expected[i])
     print(f"some peer confirms {confirmed.sum()} of our {len(expected)} answers to 1e-4")

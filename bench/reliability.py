@@ -10,9 +10,9 @@ import numpy as np
 
 import jaxrs
 from bench import common
-from jaxrs import workers
 from jaxrs.cli import market
 from jaxrs.cli.experiments import GAMMAS, MARGINS, market_model
+from jaxrs.runtime import workers
 
 _DRAWS, _OFF = 100, 1e-2
 _CUTS = (0.5, 1.0)  # of the iterations that the solve takes; at 1 it is SOLVED, but not refined

@@ -3,6 +3,7 @@
 A peer's "almost" or "inaccurate" counts as unfinished here, as one of ours does.
 """
 
+import itertools
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,9 @@ import numpy as np
 
 import jaxrs
 from bench import peers
-from tests import awkward, awkward_models
+from tests import awkward, awkward_composites, awkward_models
 
-_PROGRAMS, _MODELS = 672, 44  # of each family
+_PROGRAMS, _MODELS, _COMPOSITES = 500, 45, 10  # of each family
 _PDHG_STEPS = 20_000
 _CLAIMS = {cp.OPTIMAL: "SOLVED", cp.INFEASIBLE: "INFEASIBLE", cp.UNBOUNDED: "UNBOUNDED"}
 
@@ -44,7 +45,7 @@ def _programs(tally: Counter[Any]) -> None:
 
 def _by_peer(case: awkward_models.Case, **settings: Any) -> tuple[str, float]:
     problem = awkward_models.program(
-        case.plain, case.question, *case.parameter or [None], case.units
+        case.plain, case.question, *case.parameter or [None], case.units, case.origins
     )
     try:
         value = problem.solve(**settings)
@@ -75,3 +76,10 @@ def main(data: Path | None) -> None:
                 f"{tally[kind, name, word]} {word}" for word in ("right", "unfinished", "false")
             )
             print(f"{kind:8} {name:8} {', '.join(counts)}", flush=True)
+    cases = itertools.product(
+        awkward_composites.RESCALED, awkward_composites.NORMS, range(_COMPOSITES)
+    )
+    exact = Counter(
+        word for loss, norm, seed in cases for word in awkward_composites.verdicts(seed, loss, norm)
+    )
+    print(f"the exact rule: {dict(exact)}")
