@@ -40,6 +40,7 @@ class _Loop(NamedTuple):
     milestone: Array  # the measure of progress when it last halved
     stalled: Array  # blocks since then
     steps: Array
+    going: Array
 
 
 def blank(problem: Problem, scales: Scales, status: Array, options: Options) -> Outcome:
@@ -76,13 +77,10 @@ def _iterate(
         best_error = jnp.where(better, error, outcome.error)
 
         stalled = jnp.where(errors.progress < 0.5 * loop.milestone, 0, loop.stalled + 1)
-        exhausted = (done + steps >= options.max_iter) | (stalled >= options.patience)
-        overflowed = ~jnp.isfinite(errors.objective)
-        exhausted |= overflowed
-        close = best_error <= INACCURATE_FACTOR * tol
-        status = jnp.where(overflowed, code(Status.NUMERICAL_ERROR), code(Status.MAX_ITER))
-        status = jnp.where(close, code(Status.INACCURATE), status)
-        status = jnp.where(error <= tol, code(Status.SOLVED), jnp.where(exhausted, status, RUNNING))
+        finite = jnp.isfinite(errors.objective)
+        status = jnp.where(finite, code(Status.MAX_ITER), code(Status.NUMERICAL_ERROR))
+        status = jnp.where(best_error <= INACCURATE_FACTOR * tol, code(Status.INACCURATE), status)
+        status = jnp.where(error <= tol, code(Status.SOLVED), status)
         if criteria.certifies:
             ray = loops.when(progress.drifting, progress.drift, progress.point)
             ray, infeasible, descending = criteria.certificate(problem, ray)
@@ -100,24 +98,24 @@ def _iterate(
         )
         figures = jnp.stack([errors.objective, errors.repair])
         figures = jnp.where(better & ~answered, figures, outcome.figures)
+        refining = (best_error > aim) & (done + steps < 2 * iterations + _REFINING_STEPS)
+        hopeful = has_answer(status) & finite & (stalled < options.patience)
+        going = jnp.where(status == code(Status.SOLVED), refining, hopeful)
         return _Loop(
             state,
             Outcome(point, best, metric, status, iterations, tol, best_error, figures),
             jnp.where(stalled == 0, errors.progress, loop.milestone),
             stalled,
             done + steps,
+            going & (done + steps < options.max_iter),
         )
 
     def unfinished(loop: _Loop) -> Array:
-        outcome = loop.outcome
-        allowed = 2 * outcome.iterations + _REFINING_STEPS
-        refining = (outcome.status == code(Status.SOLVED)) & (outcome.error > aim)
-        refining &= loop.steps < jnp.minimum(allowed, options.max_iter)
-        return (outcome.status == RUNNING) | refining
+        return loop.going & ((loop.steps == before.iterations) | ~options.halted)
 
-    far = jnp.full_like(scales.unit, jnp.inf)
-    outcome = before._replace(status=jnp.where(seeking_point, RUNNING, before.status), error=far)
-    loop = _Loop(method.init(problem, scales, start), outcome, far, code(0), before.iterations)
+    far, state = jnp.full_like(scales.unit, jnp.inf), method.init(problem, scales, start)
+    going = seeking_point | (before.status == RUNNING)
+    loop = _Loop(state, before._replace(error=far), far, code(0), before.iterations, going)
     return loops.while_loop(unfinished, advance, trees.batched_with(seeking_point, loop)).outcome
 
 

@@ -38,6 +38,7 @@ class Options(eqx.Module):
     max_iter: Array
     patience: Any  # give up after this many blocks without progress
     aim: Any  # once solved, go on for a while towards this share of the tolerance
+    halted: Any  # a flag that the host may raise at any time, so only a loop's test may read it
     verbose: bool = eqx.field(static=True)
 
 
@@ -63,8 +64,8 @@ def choose(
     elif not isinstance(max_iter, jax.Array):
         max_iter = min(checks.as_count(max_iter, "max_iter"), _ENDLESS)
     limit = checks.host(max_iter)[1].astype(np.int32)
-    aim = np.ones((), tolerance.dtype)
-    return Options(chosen, tolerance, limit, np.array(_ENDLESS, np.int32), aim, bool(verbose))
+    patience, aim = np.array(_ENDLESS, np.int32), np.ones((), tolerance.dtype)
+    return Options(chosen, tolerance, limit, patience, aim, np.zeros((), bool), bool(verbose))
 
 
 def refining(chosen: Options) -> Options:

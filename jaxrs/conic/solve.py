@@ -1,5 +1,6 @@
 """Solving a cone program."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -126,16 +127,13 @@ def solve(
         mu = None if checks.concrete(mu) == 0 else mu
 
     def run(data: ConeProgram, chosen: Options) -> tuple[Solution, Solved]:
-        def attempt(chosen: Options, last: Any) -> Any:
-            return _run(
-                data, warm if last is None else _warm(data, replace(last[0], _whole=None)), chosen
-            )
-
-        plainly = chosen if mu is None else replace(chosen, aim=np.ones((), chosen.aim.dtype))
-        found, solved = deadline.within(
-            time_limit, plain, attempt, plainly, program.c.size, lambda r: r[0]
-        )
-        return found, solved if mu is None else central.run(data, solved._replace(mu=mu), chosen)
+        first = chosen if mu is None else replace(chosen, aim=np.ones((), chosen.aim.dtype))
+        attempt = functools.partial(_run, data, warm)
+        found, solved = deadline.within(time_limit, plain, attempt, first, program.c.size)
+        if mu is not None:
+            inwards = functools.partial(central.run, data, solved._replace(mu=mu))
+            solved = deadline.within(None, plain, inwards, chosen, program.c.size)
+        return found, solved
 
     def on_cpu() -> tuple[Solution, Solved]:
         return run(data, options_for(True))

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 import threadpoolctl
 from jax import Array
 
@@ -36,7 +37,7 @@ _CONTEXTS = (
 )
 # In a worker, how to stop each solve that its pool is running.
 _STOPS: ContextVar[list[Callable[[], None]] | None] = ContextVar("stops", default=None)
-_LIMIT: ContextVar[tuple[Array, bool] | None] = ContextVar("limit", default=None)
+_WATCH: ContextVar[tuple[Array, float, bool] | None] = ContextVar("watch", default=None)
 
 
 @functools.cache
@@ -118,33 +119,36 @@ def each(
 
 
 @contextlib.contextmanager
-def stoppable(limit: Array, blas_threads: bool) -> Iterator[None]:
-    """Within this, `waited` runs an executable so that Ctrl-C sets its limit on iterations to zero.
-
-    Compiled code cannot be interrupted, but a CPU reads that limit from memory before each block.
-    The array must be the caller's own.
-    """
-    token = _LIMIT.set((limit, blas_threads) if device().platform == "cpu" else None)
+def stoppable(seconds: float | None, blas_threads: bool) -> Iterator[Array]:
+    """A flag in a CPU's memory. Within this, `waited` raises it on Ctrl-C, or once an executable has
+    run for so many seconds."""
+    flag = jax.device_put(np.zeros((), bool))
+    token = _WATCH.set((flag, min(seconds or math.inf, threading.TIMEOUT_MAX), blas_threads))
     try:
-        yield
+        yield flag
     finally:
-        _LIMIT.reset(token)
+        _WATCH.reset(token)
 
 
 def waited(run: Callable[[], Any]) -> Any:
-    if (known := _LIMIT.get()) is None:
+    if (watch := _WATCH.get()) is None:
         return run()
+    flag, seconds, blas_threads = watch
 
     def stop() -> None:
-        ctypes.c_int32.from_address(known[0].unsafe_buffer_pointer()).value = 0
+        ctypes.c_bool.from_address(flag.unsafe_buffer_pointer()).value = True
 
     def watched(_: None) -> Any:
         stops: Any = _STOPS.get()
         stops.append(stop)
+        timer = threading.Timer(seconds, stop)
         try:
+            if seconds < threading.TIMEOUT_MAX:
+                timer.start()
             return jax.block_until_ready(run())
         finally:
+            timer.cancel()
             stops.remove(stop)
 
-    (result,) = each(watched, [None], known[1])
+    (result,) = each(watched, [None], blas_threads)
     return result

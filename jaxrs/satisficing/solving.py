@@ -292,8 +292,8 @@ def decide(model: Model, question: Question, call: Call) -> Decision:
     shared = plain and model.samples.size <= _HUGE
     start = call.warm.start if call.warm else cold(*inputs) if shared else None
 
-    def attempt(chosen: Options, last: Answer | None) -> Answer:
-        return engine.run(*inputs, *fixed((start if last is None else last.start, chosen)))
+    def attempt(chosen: Options) -> Answer:
+        return engine.run(*inputs, *fixed((start, chosen)))
 
     answer = deadline.within(call.time_limit, plain, attempt, chosen, model.n_variables)
     implicit = engine.implicit, bool(question.satisficing)

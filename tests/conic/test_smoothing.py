@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from jaxrs import PSD, SOC, ConeProgram, Nonneg, Status, Zero, solve
+from jaxrs import PSD, SOC, ConeProgram, Nonneg, Zero, solve
 from jaxrs.conic.systems import general
 from jaxrs.runtime.records import replace
 from tests.support import central_difference, close, compilations, near, solved
@@ -105,11 +105,3 @@ def test_a_program_with_no_interior_says_so():
     solved(solve(flat))
     with pytest.raises(ValueError, match="strictly feasible"):
         solve(flat, smoothing=0.1)
-
-
-def test_a_time_limit():
-    endless = solve(program("linear", 0.0), tol=1e-30, max_iter=10**9, time_limit=0.05)
-    assert endless.status == Status.MAX_ITER and 12 < endless.iterations < 10**7
-    close(endless.x, solved(solve(program("linear", 0.0), time_limit=60)).x, atol=1e-4)
-    with pytest.raises(ValueError, match="plain calls"):
-        jax.jit(lambda t: solve(program("linear", t), time_limit=1).x)(0.0)

@@ -188,10 +188,8 @@ def solve(problem: Problem, start: Start, status: Array, options: Options) -> St
     )
 
     def unfinished(state: State) -> Array:
-        # `max_iter` is read afresh, since Ctrl-C lowers it.
-        return (state.status == RUNNING) & (
-            state.iterations < jnp.minimum(state.deadline, options.max_iter)
-        )
+        allowed = state.iterations < jnp.minimum(state.deadline, options.max_iter)
+        return (state.status == RUNNING) & allowed & ~options.halted
 
     first = trees.batched_with(status == RUNNING, first)
     return loops.while_loop(unfinished, lambda state: _advance(problem, state, options), first)
