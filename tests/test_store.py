@@ -38,8 +38,13 @@ print(repr(float(value)), len(compiled))
 """
 
 
+def only(store):
+    """An environment with this store, and no cache of JAX's."""
+    return {**os.environ, "JAXRS_CACHE_DIR": str(store), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+
+
 def start(store, bend=1.0, count=10, job="score", jax_cache=None):
-    environment = {**os.environ, "JAXRS_CACHE_DIR": str(store), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    environment = only(store)
     if jax_cache is not None:
         environment["JAX_ENABLE_COMPILATION_CACHE"] = "1"
         environment["JAX_COMPILATION_CACHE_DIR"] = str(jax_cache)
@@ -174,12 +179,7 @@ print(np.allclose(found.x, lower, rtol=1e-4), program.sparse, len(compiled) > 0)
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [10, 5000])
 def test_a_sparse_program_is_stored(size, tmp_path):
-    environment = {
-        **os.environ,
-        "JAXRS_CACHE_DIR": str(tmp_path),
-        "JAX_ENABLE_COMPILATION_CACHE": "0",
-    }
     for seed in (0, 1):
         command = [sys.executable, "-c", SPARSE, str(seed), str(size)]
-        printed = subprocess.check_output(command, cwd=ROOT, env=environment, text=True)
+        printed = subprocess.check_output(command, cwd=ROOT, env=only(tmp_path), text=True)
         assert printed.split() == ["True", str(size > 10), str(seed == 0)]

@@ -26,42 +26,54 @@ def cones_of(dims: Any) -> list[Cone]:
     ]
 
 
-def _coordinates(reduced: Any) -> tuple[np.ndarray, tuple[int, int]]:
+def rounded(count: int) -> int:
+    """CVXPY drops a coefficient that happens to be zero, and each new count of entries would be
+    compiled anew. So every such count is rounded up."""
+    return count + -count % max(2 ** int(count).bit_length() // 8, 64)
+
+
+def padded(matrix: Any) -> Any:
+    """With zeros stored up to a round count, at places that hold an entry already."""
+    matrix = matrix.tocoo()
+    extra = 0, rounded(matrix.nnz) - matrix.nnz
+    places = (np.pad(index, extra, "wrap") for index in (matrix.row, matrix.col))
+    return scipy.sparse.coo_array((np.pad(matrix.data, extra), tuple(places)), matrix.shape)
+
+
+def _numbered(reduced: Any) -> Any:
+    """The matrix whose entries are their own places among CVXPY's values, counted from one."""
     rows, starts, shape = reduced.problem_data_index
-    columns = np.repeat(np.arange(shape[1]), np.diff(starts))
-    return np.stack([rows, columns], axis=1).astype(np.int32), (int(shape[0]), int(shape[1]))
+    return scipy.sparse.csc_array((np.arange(1, len(rows) + 1), rows, starts), shape)
 
 
 class Pattern(eqx.Module):
     """Where the values that are computed from the parameters belong in a program."""
 
     template: ConeProgram  # with the program's structure, and its patterns
-    b_rows: Array
+    places: tuple[Array, Array, Array | None]  # of the entries of A, b and P; 0 for a zero
 
     def __init__(self, dims: Any, context: Any):
         """`context` has the maps `q`, `reduced_A` and `reduced_P` of CVXPY's parametrised program."""
         cones, n = cones_of(dims), context.q.shape[0] - 1
         m = sum(cone.rows for cone in cones)
-
-        def zeros(entries: np.ndarray, rows: int) -> Any:
-            return scipy.sparse.coo_array((np.zeros(len(entries)), tuple(entries.T)), (rows, n))
-
-        entries = _coordinates(context.reduced_A)[0] if m else np.zeros((0, 2), np.int32)
-        # The last column holds b, and columns come in order.
-        split = int(np.sum(entries[:, 1] < n))
+        both = _numbered(context.reduced_A) if m else scipy.sparse.csc_array((0, n + 1), dtype=int)
+        A, b = padded(both[:, :n]), both[:, [n]].toarray().ravel()
         quadratic = context.reduced_P.problem_data_index is not None
-        P = zeros(_coordinates(context.reduced_P)[0], n) if quadratic else None
-        self.template = ConeProgram(zeros(entries[:split], m), np.zeros(m), np.zeros(n), P, cones)
-        self.b_rows = checks.on_device(entries[split:, 0])
+        P = padded(_numbered(context.reduced_P)) if quadratic else None
+        self.template = ConeProgram(0 * A, 0 * b, np.zeros(n), None if P is None else 0 * P, cones)
+        self.places = checks.on_device((A.data, b, None if P is None else P.data))
 
     def program(self, P: Array | None, q: Array, A: Array) -> ConeProgram:
         """Nothing is checked here, so data that are not sound give INVALID_INPUT."""
-        template, split = self.template, len(A) - self.b_rows.size
+        template, (in_A, in_b, in_P) = self.template, self.places
 
-        def filled(matrix: Any, values: Any) -> BCOO | None:
-            return None if matrix is None else BCOO((values, matrix.indices), shape=matrix.shape)
+        def filled(matrix: Any, values: Any, places: Any) -> BCOO:
+            return BCOO((jnp.pad(values, (1, 0))[places], matrix.indices), shape=matrix.shape)
 
-        b = jnp.zeros(template.b.size, q.dtype).at[self.b_rows].set(A[split:])
         return replace(
-            template, A=filled(template.A, -A[:split]), b=b, c=q[:-1], P=filled(template.P, P)
+            template,
+            A=filled(template.A, -A, in_A),
+            b=jnp.pad(A, (1, 0))[in_b],
+            c=q[:-1],
+            P=None if in_P is None else filled(template.P, P, in_P),
         )

@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import Solution
-from jaxrs.cvxpy.canonical import Pattern
+from jaxrs.cvxpy.canonical import Pattern, padded, rounded
 from jaxrs.cvxpy.solver import Solver
 from jaxrs.runtime.status import Status
 from jaxrs_kernels import sparse, symmetric, trees
@@ -62,10 +62,11 @@ class _Linear(eqx.Module):
     entries: sparse.Entries
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None):
-        matrix = scipy.sparse.csr_array(matrix).tocoo()
-        self.entries = sparse.Entries(matrix.row, matrix.col, matrix.data.astype(float))
-        self.shape = (int(matrix.shape[0]),) if shape is None else tuple(map(int, shape))
+    def __init__(self, matrix: Any, shape: tuple[int, ...]):
+        matrix = padded(scipy.sparse.csr_array(matrix, dtype=float))
+        order = np.argsort(matrix.row, kind="stable")
+        self.entries = sparse.Entries(matrix.row[order], matrix.col[order], matrix.data[order])
+        self.shape = tuple(map(int, shape))
 
     def __call__(self, v: Array) -> Array:
         return sparse.matvec(self.entries, v, math.prod(self.shape)).reshape(self.shape)
@@ -196,8 +197,11 @@ def of(
 
     for part in (posed.reduced_P, posed.reduced_A):
         part.cache()
-    matrices = posed.reduced_P.reduced_mat, posed.q, posed.reduced_A.reduced_mat
-    linear: Any = tuple(None if matrix is None else _Linear(matrix) for matrix in matrices)
+    P, A = (
+        None if matrix is None else _Linear(matrix, (rounded(matrix.shape[0]),))
+        for matrix in (posed.reduced_P.reduced_mat, posed.reduced_A.reduced_mat)
+    )
+    linear = P, _Linear(posed.q, (n + 1,)), A
     readers, ranges = zip(*map(reader, variables), strict=True) if variables else ((), ())
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         pattern = jax.tree.map(np.asarray, Pattern(data[cp.settings.DIMS], posed))

@@ -6,7 +6,6 @@ from typing import Any
 import cvxpy.settings as keys
 import jax
 import numpy as np
-import scipy.sparse
 from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
@@ -15,7 +14,7 @@ from cvxpy.utilities.psd_utils import TriangleKind
 
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
-from jaxrs.cvxpy.canonical import cones_of
+from jaxrs.cvxpy.canonical import cones_of, padded
 from jaxrs.runtime import checks
 from jaxrs.runtime.status import Status
 
@@ -26,16 +25,6 @@ _STATUSES = {
     Status.INFEASIBLE: keys.INFEASIBLE,
     Status.UNBOUNDED: keys.UNBOUNDED,
 }
-
-
-def _padded(matrix: Any) -> Any:
-    """With zeros stored up to a round count. CVXPY drops a coefficient that happens to be zero, and
-    each new count of entries would be compiled anew."""
-    matrix = matrix.tocoo()
-    step = max(2 ** int(matrix.nnz).bit_length() // 8, 64)
-    extra = (-matrix.nnz % step) * bool(matrix.nnz)
-    places = (np.pad(index, (0, extra), "wrap") for index in (matrix.row, matrix.col))
-    return scipy.sparse.coo_array((np.pad(matrix.data, (0, extra)), tuple(places)), matrix.shape)
 
 
 def _checked(settings: dict[str, Any]) -> dict[str, Any]:
@@ -99,7 +88,7 @@ class Solver(ConicSolver):
         began = time.perf_counter()
         with jax.enable_x64(True):
             A, P = (
-                None if data.get(key) is None else _padded(data[key]) for key in (keys.A, keys.P)
+                None if data.get(key) is None else padded(data[key]) for key in (keys.A, keys.P)
             )
             parts = A, data[keys.B], data[keys.C], P
             program = ConeProgram(*parts, cones_of(data[self.DIMS]))

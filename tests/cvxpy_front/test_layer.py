@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxrs.cli import market
-from tests.support import central_difference, close, near
+from tests.support import central_difference, close, compilations, near
 
 cp = pytest.importorskip("cvxpy")
 front = pytest.importorskip("jaxrs.cvxpy")
@@ -268,3 +268,19 @@ def test_stacked_semidefinite_and_power_duals():
     # Stationarity gives each multiplier.
     close(semidefinite, 2 * point - value - value.mT, atol=1e-4)
     close(np.append(on_W, on_z), np.append(2 * (W - 1), 2 * (z - 3)), atol=1e-4)
+
+
+def test_constants_that_happen_to_be_zero_compile_nothing():
+    random = np.random.default_rng(0)
+
+    def compiled_for(zeros):
+        A, offset, b = random.normal(size=(6, 3)), random.normal(size=6), random.normal(size=6)
+        A.flat[:zeros], offset[:zeros] = 0, 0
+        x, p = cp.Variable(3), cp.Parameter(6)
+        fit = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - cp.multiply(offset, p))))
+        with compilations() as compiled:
+            close(front.Layer(fit, [p], [x])(b)[0], np.linalg.lstsq(A, offset * b)[0], atol=1e-5)
+        return compiled
+
+    compiled_for(0)
+    assert not compiled_for(2)
