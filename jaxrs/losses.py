@@ -42,7 +42,6 @@ class Loss(Readable):
     # Whether `u ℓ'(u) - ℓ(u)` stays bounded as u falls, and as it rises.
     _levels_off: ClassVar[tuple[bool, bool]] = (False, False)
     increasing: ClassVar[bool] = False  # whether it is known never to fall, in any argument
-    asymptote: ClassVar[float] = -np.inf  # a lower bound that the loss nears but never reaches
     least: ClassVar[Any] = -np.inf  # any known lower bound
 
     @abc.abstractmethod
@@ -249,7 +248,7 @@ class LogExp(Loss):
 
     _levels_off = (True, True)
     increasing = True
-    asymptote = least = 0.0
+    least = 0.0
 
     def __call__(self, w: ArrayLike) -> Array:
         return jnp.logaddexp(0.0, w)

@@ -3,7 +3,7 @@
 In the metric `D`, with `w = ŷ - ŝ`, one step is
 
     x -= (P + shift + ÂᵀÂ)⁻¹ (Px + c + Âᵀ(ŷ + ŝ - b̂ + Âx))
-    w -= 1.6 (b̂ - Âx - ŝ)
+    w -= 1.5 (b̂ - Âx - ŝ)
     ŷ = Π*(w);   ŝ = ŷ - w
 
 Solving for the correction, not for `x`, refines the linear solve at no cost. Between blocks of
@@ -22,18 +22,16 @@ from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs_kernels import blocks, loops, trees
 from jaxrs_kernels.trees import Tree
 
-_RELAXATION = 1.6
+_RELAXATION = 1.5
 _SHIFT = 1e-10
 # Slacks and multipliers below this many mean residuals leave the metric alone.
-_THRESHOLD = 5.0
+_THRESHOLD = 3.0
 _MOST_GAIN = 5.0
 # A whole metric is too confident about a problem that has changed.
 _WARM_POWER = 0.55
 # After this many blocks without progress, and as many more each time, the metric is pulled halfway
-# back to its start, and each cone's condition number gets the next limit: degenerate programs
-# differ in which one suits them.
+# back to its start.
 _PATIENCE = 8
-_CONDITIONS = (1e6, 1e8, 1e5)
 _LEAST_REACH = 10.0
 
 
@@ -44,8 +42,6 @@ class State(NamedTuple):
     threshold: Array
     power: Array  # for the metric, at its next update
     reach: Array  # how far the metric may be from the middle of its range
-    careful: Array  # whether every projection is exact
-    begun: Array  # whether a block has run
     restarts: Array
     waited: Array
 
@@ -67,7 +63,8 @@ def _apart(now: _Step) -> _Step:
 
 
 def _stacked(now: _Step) -> _Step:
-    return now._replace(y=tuple(map(jnp.concatenate, now.y)))
+    """Behind a barrier, or each kernel that reads it would end in a concatenation and fuse no further."""
+    return now._replace(y=jax.lax.optimization_barrier(tuple(map(jnp.concatenate, now.y))))
 
 
 class ADMM(Method):
@@ -79,9 +76,7 @@ class ADMM(Method):
         point, metric = start or Start(problem.origin(), problem.metric(scales.rows))
         one, zero = jnp.ones_like(scales.unit), jnp.zeros((), jnp.int32)
         settings = jnp.inf * one, _WARM_POWER * one, problem.system.metric_range * one
-        return State(
-            point, problem.first_hints(), metric, *settings, zero > 0, zero > 0, zero, zero
-        )
+        return State(point, problem.first_hints(), metric, *settings, zero, zero)
 
     def advance(
         self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
@@ -90,8 +85,6 @@ class ADMM(Method):
         solve = problem.system.factor(
             view.metric, jax.tree.map(lambda e: _SHIFT / e**2, scales.columns)
         )
-        # One Newton step tracks a projection well enough, until a block breaks or progress stops.
-        careful = state.careful
 
         def step(i: Array, now: _Step, exact: Array | bool, pace: Array | float = 1.0) -> _Step:
             push = trees.subtract(trees.subtract(trees.scale(2.0, now.y), now.w), now.room)
@@ -110,9 +103,8 @@ class ADMM(Method):
             return _Step(trees.subtract(now.x, back), w, y, room, hints, early, size)
 
         def on_cpu(first: _Step) -> _Step:
-            return loops.fori_loop(
-                0, steps, lambda i, now: step(i, now, careful | (i == steps - 1)), first
-            )
+            """One Newton step tracks a projection well enough, until the point is to be judged."""
+            return loops.fori_loop(0, steps, lambda i, now: step(i, now, i == steps - 1), first)
 
         def on_accelerator(first: _Step) -> _Step:
             """With no branch, and a fixed count: steps beyond `max_iter` stand still."""
@@ -128,31 +120,26 @@ class ADMM(Method):
         first = _Step(
             x, trees.subtract(y, s), y, view.room(x), state.hints, scales.unit, scales.unit
         )
-        first = trees.batched_with(careful, first)
+        first = trees.batched_with(stalled > 0, first)
         last = loops.by_platform(first, cpu=on_cpu, accelerator=on_accelerator)
 
         # In exact arithmetic the residual cannot grow within a block. If it did, the block is
-        # thrown away; exact projections are tried first, and then a narrower metric.
+        # thrown away, and the metric narrows.
         broken = ~(last.latest <= 3 * last.early + 1e-10 * scales.unit)
-        # A warm start may lie outside this problem's cones, so it is never reported as it is.
-        kept = trees.keep(state.begun, state.point)
-        point = trees.where(broken, kept, view.unscale(last.x, last.w, last.y))
+        point = trees.where(broken, state.point, view.unscale(last.x, last.w, last.y))
         count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
         threshold = _THRESHOLD * jnp.maximum(
             last.latest / max(count, 1) ** 0.5, 1e-14 * scales.unit
         )
         waited = jnp.minimum(stalled, state.waited + 1)
         restart = waited >= _PATIENCE * (state.restarts + 1)
-        narrow = broken & careful
         following = State(
             point,
             trees.where(broken, state.hints, last.hints),
             view.metric,
             jnp.where(broken, jnp.inf, threshold),
             jnp.where(restart, 0.5, jnp.ones_like(state.power)),
-            jnp.where(narrow, jnp.maximum(state.reach / 3, _LEAST_REACH), state.reach),
-            state.careful | broken | restart,
-            jnp.ones_like(state.begun),
+            jnp.where(broken, jnp.maximum(state.reach / 3, _LEAST_REACH), state.reach),
             state.restarts + restart,
             jnp.where(restart, 0, waited),
         )
@@ -165,9 +152,10 @@ class ADMM(Method):
             x, w = trees.subtract((last.x, last.w), (first.x, first.w))
             return view.ray(x, w, last.hints)
 
+        # A broken block reports the origin, since a warm start may lie outside the cones.
         overflowed = ~jnp.isfinite(last.latest) & (state.reach <= _LEAST_REACH)
-        point = point._replace(x=trees.keep(~overflowed, point.x, jnp.nan))
-        return following, Progress(point, drift, drifting, view.metric)
+        shown = trees.keep(~broken, point, jnp.where(overflowed, jnp.nan, 0.0))
+        return following, Progress(shown, drift, drifting, view.metric)
 
 
 def _middle(problem: Problem, scales: Scales, point: Point) -> Array | float:
@@ -185,7 +173,6 @@ def _middle(problem: Problem, scales: Scales, point: Point) -> Array | float:
 
 
 def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
-    spread = jnp.sqrt(jnp.asarray(_CONDITIONS))[state.restarts % len(_CONDITIONS)]
     middle = _middle(problem, scales, state.point)
 
     def gain(size: Array) -> Array:
@@ -194,11 +181,7 @@ def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
 
     def reshape(values: Array) -> Array:
         raised = loops.when(state.power != 1, lambda: values**state.power, values)
-        values = jnp.clip(raised, middle / state.reach, middle * state.reach)
-        if len(values) == 1:
-            return values
-        centre = jnp.sqrt(blocks.fold(jnp.maximum, values) * blocks.fold(jnp.minimum, values))[None]
-        return jnp.clip(values, centre / spread, centre * spread)
+        return jnp.clip(raised, middle / state.reach, middle * state.reach)
 
     s, y = View(problem, state.metric).scale(state.point)
     parts = zip(problem.cones, state.metric, scales.rows, s, y, strict=True)

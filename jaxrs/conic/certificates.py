@@ -96,11 +96,9 @@ def examine(data: Magnitudes, problem: Problem, ray: Point, unit: Array) -> Cert
     real = A.map(lambda a, row, column: a * (jnp.abs(a * row * column) > noise), rows, columns)
     size = real.map(jnp.abs)
 
-    def suspected(data: Array, scale: Array, ray: Array, leak: Array) -> Array:
-        """A cheap test in norm, which also keeps a gain that is only noise in the data out."""
-        least = noise * unit * jnp.sum(jnp.where(data != 0, jnp.abs(ray) / scale, 0.0)) / 10
-        descent = -(data @ ray)
-        return (descent > least) & (unit * leak <= _CERTAINTY[x.dtype.name] ** 0.5 * descent)
+    def suspected(descent: Array, leak: Array) -> Array:
+        """A cheap test in norm."""
+        return unit * leak < _CERTAINTY[x.dtype.name] ** 0.5 * descent
 
     def failing_multipliers(y: Array, allowed: Array) -> Array:
         missed = jnp.abs(real.T @ y) > allowed * (size.T @ layout.each(data.cones, "beside", y))
@@ -118,7 +116,7 @@ def examine(data: Magnitudes, problem: Problem, ray: Point, unit: Array) -> Cert
         return touched + data.curvature_terms(bent.astype(x.dtype)) > 0
 
     leak = trees.largest(columns * (A.T @ y))
-    y, infeasible = _pruned(y, b, suspected(b, rows, y, leak), failing_multipliers)
+    y, infeasible = _pruned(y, b, suspected(-b @ y, leak), failing_multipliers)
     leak = trees.largest([rows * (A @ x + s), columns * curved(x)])
-    x, descending = _pruned(x, c, suspected(c, columns, x, leak), failing_variables)
+    x, descending = _pruned(x, c, suspected(-c @ x, leak), failing_variables)
     return Certificate(Point(x, layout.split(slack(x)), layout.split(y)), infeasible, descending)

@@ -25,7 +25,6 @@ from jaxrs.conic import scalings
 from jaxrs.conic.driver import Outcome
 from jaxrs.conic.problem import Pair, Point, Problem, Scales, View
 from jaxrs.conic.scalings import Rows, Scalings
-from jaxrs.conic.systems.system import Regularisation
 from jaxrs.runtime.context import in_context
 from jaxrs.runtime.implicit import Check, along
 from jaxrs.runtime.lanes import in_lanes
@@ -39,7 +38,7 @@ Linear = Callable[[Pair], Pair]
 
 _METRIC_POWER = 0.25  # the weights W stiffen the metric again, so it starts out mild
 _MEMORY, _CYCLES = 20, 5  # of the Krylov method
-_IN_FLOAT32 = (Regularisation(1e-2),)  # which has too few digits for a smaller ε
+_IN_FLOAT32 = 1e-2, 1  # the regularisation there, which has too few digits for a smaller ε
 # For a derivative to be trusted: the error that the refined point must reach, the most that the
 # linear solve may leave, and the most that it may leave at points this many residuals away.
 _REFINED = {"float64": 1e-6, "float32": 1e-4}
@@ -74,10 +73,8 @@ class _Conditions:
         feasibility = trees.subtract(trees.subtract(y, w), view.room(x))
         return (stationarity, feasibility), view.unscale(x, w, y)
 
-    def operators(
-        self, transposed: bool, epsilon: Array | float, solves: Array | int
-    ) -> tuple[Linear, Linear]:
-        """`K` and `K_ε⁻¹`, or their transposes. The arguments are those of a `Regularisation`."""
+    def operators(self, transposed: bool, epsilon: float) -> tuple[Linear, Linear, Linear]:
+        """`K`, `K_ε` and `K_ε⁻¹`, or their transposes."""
         view, columns, system = self.view, self.scales.columns, self.fixed.system
         spectra = view.each("spectral", self.w, self.hints)
 
@@ -96,6 +93,7 @@ class _Conditions:
             jax.tree.map(lambda column: (epsilon / column) ** 2, columns),
         )
         jacobian, weights = of_jacobian(lambda j: j), of_jacobian(weight)
+        nudged = of_jacobian(lambda j: slack(1 - j))
         resolvent = of_jacobian(lambda j: 1 / slack(j))
         before, after = (resolvent, weights) if transposed else (weights, resolvent)
 
@@ -114,20 +112,11 @@ class _Conditions:
             w = trees.subtract(w, scalings.apply(resolvent, rhs[1]))
             return jax.tree.map(jnp.divide, x, columns), w
 
-        exact = functools.partial(product, jacobian)
-        if isinstance(solves, int) and solves == 1:
-            return exact, inverse
-        moved = of_jacobian(lambda j: slack(1 - j))
+        def moved(d: Pair) -> Pair:
+            diagonal = trees.scale(epsilon**2, d[0]), trees.scale(-epsilon, d[1])
+            return trees.add(product(nudged, d), diagonal)
 
-        def refined(rhs: Pair) -> Pair:
-            def correct(_: Array, state: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
-                d = trees.add(state[0], inverse(state[1]))
-                diagonal = trees.scale(epsilon**2, d[0]), trees.scale(-epsilon, d[1])
-                return d, trees.subtract(rhs, trees.add(product(moved, d), diagonal))
-
-            return loops.fori_loop(0, solves, correct, (trees.zeros_like(rhs), rhs))[0]
-
-        return exact, refined
+        return functools.partial(product, jacobian), moved, inverse
 
     @in_context
     def solve(self, rhs: Pair, transposed: bool) -> Pair:
@@ -150,25 +139,29 @@ class _Conditions:
         )
 
     def _solve(self, rhs: Pair, transposed: bool) -> Pair:
-        """With each regularisation in turn until one leaves a small residual, or else with the best."""
+        """With the factors as they are; if that leaves a large residual, again with refinement."""
         rhs, dtype = trees.keep(self.answered, rhs), self.tolerance.dtype
-        ladder = self.fixed.system.regularisations if dtype == jnp.float64 else _IN_FLOAT32
-        if len(ladder) == 1:
-            return self._iterate(rhs, *self.operators(transposed, *ladder[0]))
+        epsilon, solves = self.fixed.system.regularisation if dtype == jnp.float64 else _IN_FLOAT32
+        exact, moved, inverse = self.operators(transposed, epsilon)
+        if solves == 1:
+            return self._iterate(rhs, exact, inverse)
+
+        def refined(count: Array, rhs: Pair) -> Pair:
+            def correct(_: Array, state: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
+                d = trees.add(state[0], inverse(state[1]))
+                return d, trees.subtract(rhs, moved(d))
+
+            return loops.fori_loop(0, count, correct, (trees.zeros_like(rhs), rhs))[0]
 
         def attempt(state: tuple[Array, Pair, Array]) -> tuple[Array, Pair, Array]:
-            rung, best, least = state
-            epsilon, solves = (jnp.asarray(field)[rung] for field in zip(*ladder, strict=True))
-            exact, inverse = self.operators(transposed, epsilon, solves)
-            found = self._iterate(rhs, exact, inverse)
+            turn, best, least = state
+            found = self._iterate(rhs, exact, functools.partial(refined, solves**turn))
             left = trees.norm(trees.subtract(exact(found), rhs))
-            # Where `K` is singular, every `ε` leaves about the same, and the first is kept.
-            better = (left < 0.5 * least) | ~jnp.isfinite(least)
-            return rung + 1, trees.where(better, found, best), jnp.where(better, left, least)
+            better = (left < least) | ~jnp.isfinite(least)
+            return turn + 1, trees.where(better, found, best), jnp.where(better, left, least)
 
         def unmet(state: tuple[Array, Pair, Array]) -> Array:
-            rung, _, least = state
-            return (rung < len(ladder)) & self.answered & ~(least <= _RESIDUAL * trees.norm(rhs))
+            return (state[0] < 2) & self.answered & ~(state[2] <= _RESIDUAL * trees.norm(rhs))
 
         start = jnp.asarray(0), trees.zeros_like(rhs), jnp.full((), jnp.inf, dtype)
         return loops.while_loop(unmet, attempt, start)[1]

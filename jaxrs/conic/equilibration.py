@@ -32,9 +32,8 @@ _NEGLIGIBLE = 1e-7
 _VECTOR_WEIGHT = 0.2
 # An entry of b or c this far below one that surely matters does not count towards their size.
 _MINOR = 1e-6
-# A bound within this factor of what forces x off the origin is near, and what is below this share
-# of the bounds is rounding and forces nothing.
-_NEAR, _TOKEN = 10.0, 1e-13
+# A bound within this factor of what forces x off the origin is near.
+_NEAR = 10.0
 
 
 class _Logs(NamedTuple):
@@ -56,7 +55,12 @@ def geometric(problem: Problem, A: Matrix, b: Array, free: Callable[[Array], Arr
     """The fit in the module's docstring. `free` projects the rows' logarithms onto those allowed."""
     layout = problem.system.layout  # type: ignore[attr-defined]
     vectors = b, problem.c, _diagonal(problem)
-    logs = tuple(map(_log, vectors))
+    logs, ones = tuple(map(_log, vectors)), jnp.ones_like(problem.c)
+    # A short row's noise can pass for its real entries. So where the user's own units show nothing
+    # between rounding and what counts, the first fit believes them.
+    shares = A.map(lambda a, row, _: jnp.abs(a) / positive_or(row, 1.0), A.row_maxima(ones), ones)
+    small = shares.map(lambda share: share * (share < _NEGLIGIBLE)).row_maxima(ones)
+    plain_noise = trees.largest(small) < 100 * jnp.finfo(b.dtype).eps
 
     def of_vectors(at: _Logs) -> tuple[Array, ...]:
         return at.rows, at.columns + at.objective, 2 * at.columns + at.objective
@@ -67,7 +71,7 @@ def geometric(problem: Problem, A: Matrix, b: Array, free: Callable[[Array], Arr
 
     def fit(turn: Array, at: _Logs) -> _Logs:
         columns = jnp.exp(at.columns)
-        least = (turn > 0) * _NEGLIGIBLE * A.row_maxima(columns)
+        least = ((turn > 0) | plain_noise) * _NEGLIGIBLE * A.row_maxima(columns)
         kept = A.map(lambda a, row, column: (jnp.abs(a) * column > row) + 0 * a, least, columns)
         misfits = trees.add(logs, of_vectors(at))
         weights = tuple(
@@ -119,7 +123,6 @@ def equilibrate(problem: Problem) -> Scales:
     assert isinstance(system, General)
     A, P, layout = system.A, system.P, system.layout
     b, c = layout.join(problem.b), problem.c
-    diagonal = _diagonal(problem)
 
     def uniform(magnitudes: Array) -> Array:
         return layout.each(problem.cones, "uniform", magnitudes)
@@ -129,28 +132,22 @@ def equilibrate(problem: Problem) -> Scales:
     )
     peaks = uniform(A.row_maxima(columns))
     rows = 1 / positive_or(peaks, 1.0)
-    column_peaks = A.T.row_maxima(rows)
-    columns = 1 / positive_or(column_peaks, 1 / columns)
+    columns = 1 / positive_or(A.T.row_maxima(rows), 1 / columns)
 
-    # A row with no variable, or a variable in no row, says nothing about the others' sizes.
-    used_rows, used_columns = peaks > 0, column_peaks > 0
-    bounds, costs = jnp.where(used_rows, rows * jnp.abs(b), 0.0), columns * jnp.abs(c)
+    # A row with no variable says nothing about the others' sizes.
+    bounds, costs = jnp.where(peaks > 0, rows * jnp.abs(b), 0.0), columns * jnp.abs(c)
     # A bound that the origin meets may be far away. Any other forces x to be as large as itself.
     loose = layout.gather(jnp.asarray(layout.plan.inequality)) & (b > 0)
     forced = trees.largest(jnp.where(loose, 0.0, bounds))
     primal, dual = _typical(bounds, forced), _typical(costs, trees.largest(costs))
     # Where most bounds are far beyond that, either they are idle or it is a token such as 1e-9.
     # The data cannot tell which, so the size is taken between the two.
-    doubt = (forced > _TOKEN * primal) & (_NEAR * forced < primal)
+    doubt = (forced > 0) & (_NEAR * forced < primal)
     primal = jnp.where(doubt, jnp.sqrt(_NEAR * forced * primal), primal)
     if P is not None:
-        curvatures = columns**2 * diagonal
+        curvatures = columns**2 * _diagonal(problem)
         curvature = _typical(curvatures, _MINOR * trees.largest(curvatures))
-        primal = jnp.where((primal == 0) & (curvature > 0), dual / curvature, primal)
         dual = jnp.maximum(dual, 0.1 * curvature * primal)
     primal, dual = (positive_or(size, 1.0) for size in (primal, dual))
     balance, unit = jnp.sqrt(dual / primal), jnp.sqrt(dual) * jnp.sqrt(primal)
-    rows, columns = rows * balance, columns / balance
-    rows = jnp.where(used_rows | (uniform(jnp.abs(b)) == 0), rows, unit / uniform(jnp.abs(b)))
-    alone = jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), unit / positive_or(jnp.abs(c), unit))
-    return Scales(layout.split(rows), jnp.where(used_columns, columns, alone), unit)
+    return Scales(layout.split(rows * balance), columns / balance, unit)

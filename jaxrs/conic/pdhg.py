@@ -23,9 +23,9 @@ from jaxrs_kernels import krylov, loops, trees
 from jaxrs_kernels.trees import Tree
 
 _SAFETY = 0.998
-_SUFFICIENT, _NECESSARY, _ARTIFICIAL = 0.2, 0.5, 0.36
+_SUFFICIENT, _ARTIFICIAL = 0.2, 0.36
 _WEIGHT_RANGE = 1e6
-_WEIGHT_STEP, _WEIGHT_GAIN = 100.0, 0.8  # the most it is told to move, and how far it follows
+_WEIGHT_GAIN = 0.8  # how far the weight follows the ratio of the moves
 _PROBES = 32
 
 
@@ -45,7 +45,6 @@ class State(NamedTuple):
     age: Array  # steps since the restart
     total: Array
     first_error: Array
-    last_error: Array
 
 
 def _geometry(problem: Problem, scales: Scales) -> Geometry:
@@ -95,8 +94,7 @@ class PDHG(Method):
         point = start.point if start else problem.origin()
         pair = jax.tree.map(jnp.divide, (point.x, point.y), (geometry.columns, geometry.rows))
         one = jnp.ones_like(scales.unit)
-        far = jnp.inf * one
-        return State(geometry, pair, pair, problem.first_hints(), one, 0 * one, 0 * one, far, far)
+        return State(geometry, pair, pair, problem.first_hints(), one, 0 * one, 0 * one, one)
 
     def advance(
         self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
@@ -147,12 +145,11 @@ class PDHG(Method):
         error = jnp.sqrt(jnp.abs(error))
         first = jnp.where(state.age == 0, error, state.first_error)
         restart = (error <= _SUFFICIENT * first) | (age >= _ARTIFICIAL * total)
-        restart |= (error <= _NECESSARY * first) & (error > state.last_error)
 
         moved = trees.subtract(image, state.anchor)
         primal, dual = trees.norm(moved[0]), trees.norm(moved[1])
         change = jnp.where((primal > 0) & (dual > 0), dual / primal / state.weight, 1.0)
-        weight = state.weight * jnp.clip(change, 1 / _WEIGHT_STEP, _WEIGHT_STEP) ** _WEIGHT_GAIN
+        weight = state.weight * change**_WEIGHT_GAIN
         # Once the curvature limits the primal step, a lower weight only shortens the dual one.
         least = jnp.clip(0.1 * curvature / norm, 1 / _WEIGHT_RANGE, 1.0)
         weight = jnp.clip(weight, least, _WEIGHT_RANGE)
@@ -177,6 +174,5 @@ class PDHG(Method):
             jnp.where(restart, 0, age),
             total,
             first,
-            error,
         )
-        return state, Progress(point, drift, stalled % 4 != 3, problem.metric(scales.rows))
+        return state, Progress(point, drift, jnp.asarray(True), problem.metric(scales.rows))

@@ -45,8 +45,7 @@ class Errors(NamedTuple):
     dual: Array
     gap: Array
     objective: Array  # the value
-    # The errors above can sit near one until the last digits settle. This one falls steadily.
-    progress: Array
+    progress: Array  # an error that falls steadily, by which a stall is told
     repair: Array  # what the criteria added to a variable, so that their promise holds
 
 
@@ -152,15 +151,8 @@ class Componentwise(Criteria):
         error = jnp.abs(curvature + linear + b @ y) + jnp.abs(y @ primal) + jnp.abs(x @ dual)
         rounding = 4 * eps * terms
         gap = ratio(error, OBJECTIVE_ALLOWANCE * size + rounding / tol)
-        steady = ratio(error, OBJECTIVE_ALLOWANCE * (size + OBJECTIVE_FLOOR * unit**2))
-        return Errors(
-            jnp.maximum(own[0], overall[0]),
-            jnp.maximum(own[1], overall[1]),
-            gap,
-            objective,
-            trees.largest([*overall, steady]),
-            jnp.zeros_like(gap),
-        )
+        worst = jnp.maximum(own[0], overall[0]), jnp.maximum(own[1], overall[1]), gap
+        return Errors(*worst, objective, trees.largest(worst), jnp.zeros_like(gap))
 
     def in_range(self, problem: Problem, point: Point, tol: Array) -> Array:
         """Whether no loss of a cone was cut off at this solution."""

@@ -66,10 +66,6 @@ class Evaluation(Readable):
         """Whether the reformulation holds the loss as it is written, at `x` on these samples."""
         return np.True_
 
-    def lower_bound(self) -> float:
-        """A number that the loss never falls below. A value close to it needs no other proof."""
-        return -np.inf
-
     def as_maximum(self) -> tuple[Biaffine, losses.Loss] | None:
         """For `audit`: arguments and a scalar loss, whose largest value is the evaluation."""
         return None
@@ -260,9 +256,6 @@ class Composite(Dualisable):
 
     def as_maximum(self) -> tuple[Biaffine, losses.Loss] | None:
         return (self.argument, self.loss) if self.argument.outputs == 1 else None
-
-    def lower_bound(self) -> float:
-        return self.loss.asymptote
 
 
 class MaxAffine(Dualisable):

@@ -75,10 +75,6 @@ class Penalty(Readable):
         if self.scale is not None and self.scale.shape not in ((), (n,)):
             raise ValueError(f"scale has {self.scale.size} entries, but a sample has {n}.")
 
-    def largest(self, rooms: Float[Array, "samples n"]) -> Float[Array, " samples"]:
-        """A bound on the penalty of any move that is no longer than the rooms."""
-        return jnp.full(len(rooms), jnp.inf)
-
     def worst_moves(
         self, steepness: Float[Array, " n"], rooms: Float[Array, "n samples"], k: Array
     ) -> Moves:
@@ -117,9 +113,6 @@ class Norm(Linear):
             M, N = jnp.pad(M, ((0, 1), (0, 0))), jnp.pad(N, ((0, 1), (0, 0)), constant_values=1)
             t = jnp.append(t, self.budget(n))
         return DualBall(M, N, None, t, t)
-
-    def largest(self, rooms: Array) -> Array:
-        return jnp.minimum(rooms.sum(axis=1), self.budget(rooms.shape[1]) * rooms.max(axis=1))
 
     def worst_moves(self, steepness: Array, rooms: Array, k: Array) -> Moves:
         """A worst move is best for a linear loss at some price. As that price falls, either the
@@ -320,9 +313,6 @@ class L2(Penalty):
     Args:
         scale: As for `L1`.
     """
-
-    def largest(self, rooms: Array) -> Array:
-        return jnp.linalg.norm(rooms, axis=1)
 
     def worst_moves(self, steepness: Array, rooms: Array, k: Array) -> Moves:
         """A worst move is `min(room, θ steepness)`. With the coordinates at their sides known, it

@@ -135,10 +135,6 @@ class Situation(NamedTuple):
         near = _nearness(h, self.weights)[:, None]
         return Sides(H / positive_or(size, 1.0) * near, h * near)
 
-    def longest_move(self, distance: Array) -> Float[Array, " samples"]:
-        """A bound on the penalty of each sample's moves, in units of distance."""
-        return self.penalty.largest(jnp.max(jax.lax.stop_gradient(self.rooms), axis=0) / distance)
-
 
 def _nearness(rooms: Float[Array, "... samples"], weights: Array) -> Array:
     return jax.lax.stop_gradient(_FAR / jnp.maximum(rooms @ weights, _FAR))

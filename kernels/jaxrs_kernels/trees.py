@@ -51,7 +51,7 @@ def batched_with(flag: Array, a: Tree) -> Tree:
     return where(flag, a, a)
 
 
-def keep(condition: Array, a: Tree, otherwise: float = 0.0) -> Tree:
+def keep(condition: Array, a: Tree, otherwise: Array | float = 0.0) -> Tree:
     """`a` if the condition holds, else a constant. Unlike a product, it stops NaN both ways."""
     return jax.tree.map(lambda p: jnp.where(condition, p, otherwise), a)
 

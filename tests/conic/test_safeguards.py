@@ -1,8 +1,8 @@
 """Each of the splitting solver's safeguards, on a case that fails without it."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 
 import jaxrs
 from jaxrs import ConeProgram, Nonneg, Status, satisfice, solve
@@ -12,36 +12,65 @@ from jaxrs.conic.equilibration import equilibrate
 from jaxrs.conic.program import lower
 from jaxrs.conic.termination import Componentwise
 from tests import awkward
-from tests.support import close, external, solved
+from tests.support import close, solved
 
 # Each of these needs one safeguard to finish in time.
 SAFEGUARDS = {
-    "the metric's restart": ("linear", 1194),
-    "the drift as a certificate": ("linear", 1090),
-    "far bounds weighed down": ("linear", 1193),
-    "negligible entries left out": ("quadratic", 1026),
-    "a size between near and far bounds": ("conic", 1114),
+    "the metric's restart": ("linear", 3126),
+    "ever longer waits for it": ("conic", 3110),
+    "the drift as a certificate": ("linear", 3075),
+    "a limit on a block's gain": ("linear", 3030),
+    "far bounds weighed down": ("conic", 3074),
+    "far bounds cut short in a size": ("conic", 3194),
+    "a size between near and far bounds": ("conic", 3010),
+    "negligible entries left out": ("quadratic", 3125),
+    "noise that spoils no certificate": ("quadratic", 3086),
+    "noise that shows in the user's units": ("linear", 3065),
 }
+OF_PDHG = {
+    "noise that shows in the user's units": ("linear", 3065),
+    "a least weight under curvature": ("quadratic", 3007),
+    "a restart in any case": ("linear", 3058),
+}
+
+
+def verdict(family, seed, method, limit):
+    case = awkward.draw(family, seed)
+    found = solve(ConeProgram(**case.data, cones=awkward.cones_of(family)), method, max_iter=limit)
+    return awkward.judge(case, Status(int(found.status)).name, found.objective)
 
 
 @pytest.mark.parametrize("safeguard", SAFEGUARDS)
 def test_programs_that_need_a_safeguard(safeguard):
-    family, seed = SAFEGUARDS[safeguard]
-    case = awkward.draw(family, seed)
-    found = solve(ConeProgram(**case.data, cones=awkward.cones_of(family)), "admm", max_iter=5000)
-    assert awkward.judge(case, Status(int(found.status)).name, found.objective) == "right"
+    assert verdict(*SAFEGUARDS[safeguard], "admm", 3000) == "right"
 
 
 @pytest.mark.slow
-def test_a_graph_partition_needs_another_limit_on_the_condition():
-    file = np.load(external("problems/gpp100.npz"))
-    A = scipy.sparse.coo_array((file["A_data"], (file["A_row"], file["A_col"])))
-    solved(
-        solve(
-            ConeProgram(A, file["b"], file["c"], cones=[jaxrs.PSD(100)]),
-            max_iter=3000,
-        )
-    )
+@pytest.mark.parametrize("safeguard", OF_PDHG)
+def test_programs_that_need_a_safeguard_of_pdhg(safeguard):
+    assert verdict(*OF_PDHG[safeguard], "pdhg", 10_000) == "right"
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_a_column_in_extreme_units_is_not_taken_for_noise(unit):
+    units = np.where(np.arange(awkward.VARIABLES) == 4, unit, 1.0)
+    for seed in range(8, 408, 20):  # which have an optimum, in plain units
+        case = awkward.draw("linear", seed)
+        data = case.data | {"A": case.data["A"] * units, "c": case.data["c"] * units}
+        found = solve(ConeProgram(**data, cones=awkward.cones_of("linear")))
+        assert awkward.judge(case, Status(int(found.status)).name, found.objective) == "right"
+
+
+@pytest.mark.slow
+def test_a_variable_that_no_loss_sees_takes_its_neighbours_unit():
+    """A seller's stock is at most the second variable, which is in units of its own."""
+    pieces = jaxrs.MaxAffine(lambda x, z: jnp.array([-2 * x[0], x[0] - 3 * z[0]]))
+    demands, found = np.random.default_rng(0).uniform(1, 3, (16, 1)), []
+    for unit in (1.0, 1e-9, 1e9):
+        limits = jaxrs.Polyhedron([[1, -1 / unit], [0, 1 / unit], [-1, 0]], [0, 1.5, 0])
+        model = jaxrs.Model(pieces, demands, limits, jaxrs.Box(0, 4))
+        found.append(solved(satisfice(model, -2.5, max_iter=150)).k)
+    close(found, found[0], rtol=1e-4)
 
 
 def test_terms_that_cancel_do_not_pass_for_size():
@@ -60,13 +89,13 @@ def near_z0(seed, aversion, margin):
 @pytest.mark.parametrize(
     "case",
     [
-        pytest.param((26, 10, 1e-4), id="the metric's range rises"),
-        pytest.param((10, 10, 1e-5), id="a broken block is thrown away and the metric narrows"),
+        pytest.param((4, 10, 1e-4), id="the metric's range rises"),
+        pytest.param((12, 10, 1e-5), id="a broken block is thrown away and the metric narrows"),
     ],
 )
 def test_stiff_portfolios(case, optimised):
     model, tau = near_z0(*case)
-    found = solved(satisfice(model, tau, max_iter=3000))
+    found = solved(satisfice(model, tau, max_iter=1500))
     assert jaxrs.audit(model, found.x, tau).k <= found.k
 
 

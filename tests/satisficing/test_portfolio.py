@@ -282,12 +282,17 @@ def test_tuning_beats_a_grid(optimised):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("a", "seed"), [(9.0, 0), (10.0, 0), (10.0, 2)])
-def test_an_answer_that_drowns_in_the_cast_loss_is_not_solved(a, seed, optimised):
-    """At the support's worst corner this loss is about 1e20."""
-    returns = market.draw(100, seed)
+@pytest.mark.parametrize(
+    ("a", "count", "seed", "tol"),
+    [(9.0, 100, 0, None), (10.0, 100, 0, None), (10.0, 100, 2, None)]
+    + [(14.0, 24, seed, 0.9) for seed in (2, 3, 4, 6)],
+)
+def test_an_answer_that_drowns_in_the_cast_loss_is_not_solved(a, count, seed, tol, optimised):
+    """At the support's worst corner this loss is 1e20 or more. Its residuals seldom round to
+    nothing, but a loose tolerance lets them pass as if they had."""
+    returns = market.draw(count, seed)
     support = Box(returns.min() - 0.1, returns.max() + 0.1)
     model = portfolio(returns, a, Budgeted(3.0), support, bounds=(-0.3, 0.8))
     tau = float(empirical(model).value) + 0.01
-    found = satisfice(model, tau, max_iter=1500)
+    found = satisfice(model, tau, tol=tol, max_iter=1500)
     assert found.status != Status.SOLVED or found.k >= jaxrs.audit(model, found.x, tau).k

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from jaxrs.conic import scalings
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.systems.general import General
-from jaxrs.conic.systems.system import Solve, System, diagonal_share
+from jaxrs.conic.systems.system import Solve, System
 from jaxrs_kernels import blocks
 
 
@@ -26,10 +26,6 @@ class Variables(NamedTuple):
     own: Array  # (own variables, samples)
     rules: Array | None = None
     lifted: Rows = ()
-
-
-def regularised(matrix: Array, shift: Array) -> Array:
-    return blocks.add_diagonal(matrix, shift + diagonal_share(matrix) * blocks.diagonal(matrix))
 
 
 def _flat(matrix: Array) -> Array:
@@ -77,10 +73,10 @@ class Arrow(System):
 
         `own` is `(rows, own variables, samples)` and `shared` is `(rows, shared, samples)`.
         """
-        root = blocks.inverse_root(regularised(blocks.inner(own, own), shift.own))
+        root = blocks.inverse_root(blocks.add_diagonal(blocks.inner(own, own), shift.own))
         coupling = blocks.matmul(root, blocks.inner(own, shared))
         schur = jnp.einsum("rgs,rhs->gh", shared, shared) + extra
-        schur = regularised(schur + self.top.normal_matrix(top_roots, own.dtype), shift.shared)
+        schur += self.top.normal_matrix(top_roots, own.dtype) + jnp.diag(shift.shared)
         schur -= jnp.einsum("lgs,lhs->gh", coupling, coupling)
 
         # The row with the mean enters through its multiplier, whose pivot is a sum of positives.
@@ -89,7 +85,7 @@ class Arrow(System):
         mean = root[:, 0] * self.weights[None]
         pivot = 1 / weight + jnp.sum(mean**2)
         link = onto_shared(coupling, mean)
-        final = blocks.inverse_root(regularised(schur + jnp.outer(link, link) / pivot, 0 * link))
+        final = blocks.inverse_root(schur + jnp.outer(link, link) / pivot)
 
         def solve(shared_rhs: Array, own_rhs: Array) -> tuple[Array, Array]:
             forward = blocks.matvec(root, own_rhs)

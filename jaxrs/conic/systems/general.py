@@ -8,7 +8,7 @@ from jaxrs.conic import scalings
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.systems.matrices import Dense, Matrix
-from jaxrs.conic.systems.system import Regularisation, Solve, System, diagonal_share
+from jaxrs.conic.systems.system import Solve, System
 from jaxrs_kernels import blocks, krylov
 
 # The most variables for which the n × n normal matrix is formed: 200 MB in float64.
@@ -34,14 +34,10 @@ class General(System):
         return super().metric_range if self.fits else 30.0
 
     @property
-    def regularisations(self) -> tuple[Regularisation, ...]:
+    def regularisation(self) -> tuple[float, int]:
         # Only a small ε resolves the directions of little curvature, but a stiff program's factors
         # lose most of their digits to it. Refinement wins back about one digit for each solve.
-        # A larger ε is the last resort, for factors so poor that refinement diverges.
-        mild = Regularisation(1e-2)
-        if not self.fits:
-            return (mild,)
-        return Regularisation(1e-5), Regularisation(1e-5, solves=12), Regularisation(3e-4), mild
+        return (1e-5, 12) if self.fits else (1e-2, 1)
 
     def matvec(self, x: Array) -> Rows:
         return self.layout.split(self.A @ x)
@@ -80,7 +76,7 @@ class General(System):
         matrix = self.normal_matrix(roots, shift.dtype)
         if self.P is not None:
             matrix += self.P.dense()
-        matrix += jnp.diag(shift + diagonal_share(shift) * jnp.diag(matrix))
+        matrix += jnp.diag(shift)
         if shift.size <= _INVERSE_LIMIT:
             root = blocks.inverse_root(matrix)
             return lambda rhs: (root @ rhs) @ root

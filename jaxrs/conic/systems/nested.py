@@ -28,7 +28,7 @@ from jaxtyping import Float
 
 from jaxrs.conic import scalings
 from jaxrs.conic.scalings import Rows, Scaling, Scalings
-from jaxrs.conic.systems.arrow import Arrow, Variables, along_shared, onto_shared, regularised
+from jaxrs.conic.systems.arrow import Arrow, Variables, along_shared, onto_shared
 from jaxrs.conic.systems.lifts import Lift
 from jaxrs.conic.systems.system import Solve
 from jaxrs_kernels import blocks, loops, trees
@@ -131,7 +131,7 @@ class NestedArrow(Arrow):
         tie_compliance = compliance[..., r * n :, :]
         if lift.height > q:
             kept = root[:, :q, r * n :]
-            inverse = blocks.inverse_root(regularised(blocks.inner(kept, kept), 0 * kept[0]))
+            inverse = blocks.inverse_root(blocks.inner(kept, kept))
             tie_compliance = blocks.inner(inverse, inverse)
         solve_rules = self._factor_rules(root[:, :q], tie_compliance, top_roots, shift)
         inverses = scalings.inverted(tuple(tail))
@@ -147,10 +147,7 @@ class NestedArrow(Arrow):
         def solve(rhs: Variables) -> Variables:
             pushed = lift(soften(rhs.lifted))
             x = solve_rules(trees.subtract(rhs._replace(lifted=()), self._backward(weigh(pushed))))
-            gap = self._forward(x) + pushed
-            # Soft variables magnify any error in this multiplier, so it is refined once.
-            multiplier = weigh(gap)
-            pulled = lift.pull(multiplier + weigh(gap - blocks.matvec(compliance, multiplier)))
+            pulled = lift.pull(weigh(self._forward(x) + pushed))
             return x._replace(lifted=soften(trees.subtract(rhs.lifted, pulled)))
 
         return solve
@@ -162,13 +159,14 @@ class NestedArrow(Arrow):
         assert shift.rules is not None
         (q, L, n, samples), C = shift.rules.shape, self.tie_own.shape[1]
         pattern, links, size = self.piece_rules, self.piece_links, q * L
-        weights, _ = self._unstack(blocks.once(blocks.inner(root, root)))
-        weights = jnp.moveaxis(weights, 2, 0)  # (r, q, q, n, samples)
+        rows = root[:, :, :-C].reshape(len(root), q, len(pattern), n, samples)
+        weights = jnp.moveaxis(blocks.once(blocks.inner(rows, rows)), 2, 0)  # (r, q, q, n, samples)
 
         pairs = pattern[:, :, None] * pattern[:, None]
         block = blocks.dot(pairs[:, None, :, None, :, :, None], weights[:, :, None, :, None])
         floor = shift.rules.reshape(size, n, samples)
-        inverse = blocks.inverse_root(regularised(block.reshape(size, size, n, samples), floor))
+        block = blocks.add_diagonal(block.reshape(size, size, n, samples), floor)
+        inverse = blocks.inverse_root(block)
 
         weighted = blocks.once(jax.vmap(blocks.matmul, (0, 1))(weights, links[..., None, None]))
         through = blocks.dot(pattern[:, None, :, None, :, None], weighted[:, :, None])
@@ -181,13 +179,13 @@ class NestedArrow(Arrow):
             return blocks.summed(blocks.once(blocks.inner(a, b)), axis)
 
         whole = jnp.einsum("arp,rabn->pbn", links, blocks.summed(weighted, -1))
-        on_links = regularised(whole, 0 * whole[0]) - across_pieces(to_links, to_links, -1)
+        on_links = whole - across_pieces(to_links, to_links, -1)
         extra = jnp.einsum("png,pbn,bnh->gh", self.links, on_links, self.links)
 
         separate = jnp.eye(C, dtype=root.dtype)[None, :, None, :, None]
         tie_block = (separate * tie_compliance[:, None]).reshape(q * C, q * C, samples)
         tie_block += across_pieces(to_ties, to_ties, 2)
-        # Not regularised: a larger compliance understates the ties' stiffness, and ADMM diverges.
+        # Not shifted: a larger compliance understates the ties' stiffness, and ADMM diverges.
         tie_root = blocks.inverse_root(tie_block)
         direct = self.tie_shared.reshape(q * C, -1, samples)
         crossed = blocks.once(blocks.inner(to_ties, to_links))

@@ -2,31 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
-from jax import Array
 
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs_kernels import trees
 from jaxrs_kernels.trees import Tree
 
 Solve = Callable[[Tree], Tree]
-
-# Every factorisation adds this share of its own diagonal, which keeps it positive definite under
-# rounding. Both callers solve for corrections, so it slows them a little and moves no answer.
-_DIAGONAL_SHARE = {"float64": 1e-15, "float32": 1e-6}
-
-
-def diagonal_share(like: Array) -> float:
-    return _DIAGONAL_SHARE[like.dtype.name]
-
-
-class Regularisation(NamedTuple):
-    """One form of the derivative's preconditioner."""
-
-    epsilon: float  # its weights run from this to its reciprocal
-    solves: int = 1  # each after the first is a step of iterative refinement
 
 
 class System(eqx.Module):
@@ -61,6 +44,7 @@ class System(eqx.Module):
         return 1.0
 
     @property
-    def regularisations(self) -> tuple[Regularisation, ...]:
-        """The derivative's preconditioners, in the order in which to try them."""
-        return (Regularisation(1e-3),)
+    def regularisation(self) -> tuple[float, int]:
+        """For the derivative's preconditioner: the `ε` whose reciprocal its weights run up to, and how
+        many solves it may take, by iterative refinement, where one is not enough."""
+        return 1e-3, 1

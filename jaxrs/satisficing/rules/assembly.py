@@ -27,9 +27,6 @@ from jaxrs.satisficing.situation import Situation, Units
 from jaxrs_kernels import trees
 from jaxrs_kernels.blocks import positive_or
 
-# How stiff the target row starts; the decisions' rows start at one.
-_TARGET_SCALE = 3.0
-
 
 class Excess(NamedTuple):
     """What an inexact point leaves unpaid: on all the support, and for each sample,
@@ -65,7 +62,6 @@ class Reformulation(NamedTuple):
     units: Units
     fragility_unit: Array
     excess: Repair
-    longest_move: Float[Array, " samples"]
 
 
 def assemble(situation: Situation, blocks: Blocks) -> Reformulation:
@@ -103,17 +99,10 @@ def assemble(situation: Situation, blocks: Blocks) -> Reformulation:
     columns = _columns(jax.lax.stop_gradient(A), blocks.columns.shared)
     norms = layout.split(jnp.linalg.norm(A * columns[None], axis=1))
     rows = [1 / positive_or(cone.uniform(v), 1.0) for cone, v in zip(top, norms, strict=True)]
-    rows[0] = jnp.where(jnp.arange(rows[0].size) == 0, _TARGET_SCALE, rows[0])
     unit = jnp.asarray(len(weights) ** -0.5, A.dtype)
     scales = Scales((*blocks.row_scales, *rows), blocks.columns._replace(shared=columns), unit)
-    return Reformulation(
-        problem,
-        jax.lax.stop_gradient(scales),
-        units,
-        units.loss / units.distance**power,
-        blocks.excess,
-        situation.longest_move(units.distance),
-    )
+    k_unit = units.loss / units.distance**power
+    return Reformulation(problem, jax.lax.stop_gradient(scales), units, k_unit, blocks.excess)
 
 
 def _columns(A: Float[Array, "rows shared"], squares: Array) -> Array:

@@ -49,7 +49,7 @@ from jaxrs_kernels import blocks
 from jaxrs_kernels.blocks import positive_or
 
 # How much stiffer than a sample's loss row its other rows start.
-_PIECE_SCALE = 3.0
+_PIECE_SCALE = 6.0
 
 
 class _Links(NamedTuple):

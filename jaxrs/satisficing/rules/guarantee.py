@@ -5,13 +5,11 @@ length of a move. So each reformulation bounds what its residuals leave unpaid, 
 
     g(x, z) <= υ_s + level_s + (k + slope_s) p(z - sample_s)      on all of the support.
 
-The point is then repaired in the cheaper of two ways. Either `k` rises by the largest slope, or each
-sample's level rises by its slope times its longest move. The repaired `k` and value are the ones
-reported. The repaired mean loss must meet the target to the tolerance, and what the repair adds to
-the objective, with the target's share priced at its multiplier, counts as error in the objective.
-The target is judged against the losses at the decision found, and never against a constant in them.
-A repaired value is also within its own height of any lower bound on the loss. That settles separable
-classes, where the loss fades along a nearly flat ray and the duality gap closes very slowly.
+The point is then repaired: `k` rises by the largest slope, and the loss by the mean level. The repaired
+`k` and value are the ones reported. The repaired mean loss must meet the target to the tolerance, and
+what the repair adds to the objective, with the target's share priced at its multiplier, counts as error
+in the objective. The target is judged against the losses at the decision found, and never against a
+constant in them.
 
 The decisions' rows are judged against their own terms, as in `jaxrs.conic.termination`. The dual
 residuals can only leave `k` too large. They reach it through a sum, so they are averaged.
@@ -95,25 +93,17 @@ class _Repaired(NamedTuple):
 
 
 class Guarantee(Criteria):
-    def __init__(self, situation: Situation, posed: Reformulation, lower_bound: float = -jnp.inf):
-        self.lower_bound = lower_bound
+    def __init__(self, situation: Situation, posed: Reformulation):
         self.posed, self.weights, self.question = posed, situation.weights, situation.question
         # Over compact decisions the loss is bounded, and only the target can be out of reach.
         self.certifies = not situation.decisions.is_compact
 
-    def _repair(self, problem: Problem, point: Point, rows: Rows, price: Array) -> _Repaired:
-        """For the rows `b - Ax`, where a unit of mean loss costs the objective `price`."""
+    def _repair(self, problem: Problem, point: Point, rows: Rows) -> _Repaired:
+        """For the rows `b - Ax`."""
         system = _arrow(problem)
         level, slope = self.posed.excess(point.x, system.divide(rows)[0], system.divide(point.s)[0])
-        slope = jnp.where(self.question.moving, jnp.maximum(slope, 0.0), 0.0)
-        carried = jnp.where(slope > 0, slope * self.posed.longest_move, 0.0)
-        level, carried = jnp.stack([level, carried]) @ self.weights
-        rise = jnp.max(slope)
-        # A level that is free to the objective must still meet the target.
-        k, paid = point.x.shared[-1], rise * problem.c.shared[-1]
-        raising = paid <= carried * jnp.maximum(price, jnp.abs(k) * problem.c.shared[-1])
-        rise, level = jnp.where(raising, rise, 0.0), level + jnp.where(raising, 0.0, carried)
-        return _Repaired(rise, level)
+        rise = jnp.where(self.question.moving, jnp.max(slope, initial=0.0), 0.0)
+        return _Repaired(rise, level @ self.weights)
 
     def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:
         posed, system, satisficing = self.posed, _arrow(problem), self.question.satisficing
@@ -122,14 +112,13 @@ class Guarantee(Criteria):
         rows, dual = trees.subtract(b, ax), trees.add(aty, c)
         primal = trees.subtract(s, rows)
         target, multiplier = system.divide(b)[1][0][0], system.divide(y)[1][0][0]
-        repair = self._repair(problem, point, rows, jnp.where(satisficing, multiplier, 1.0))
+        repair = self._repair(problem, point, rows)
 
         loss, level = x.own[0] @ self.weights, posed.units.level / posed.units.loss
         spread = jnp.abs(x.own[0] - loss) @ self.weights
         rounding = _ROUNDING / tol * (1 + jnp.abs(loss)) + _DIGITS / tol * jnp.abs(level)
         missed = jnp.where(satisficing, jnp.maximum(loss + repair.level - target, 0.0), 0.0)
-        moved = OBJECTIVE_FLOOR * jnp.minimum(jnp.abs(x.shared[-1]), 1.0)
-        overshoot = missed / (_counted(target, level) + spread + moved + rounding)
+        overshoot = missed / (_counted(target, level) + spread + rounding)
         decisions = _decision_error(problem, scales, x, system.divide(primal)[1], tol)
 
         scaled = jax.tree.map(jnp.abs, trees.multiply((scales.columns,) * 3, (dual, c, aty)))
@@ -154,10 +143,6 @@ class Guarantee(Criteria):
         steady = estimate / (OBJECTIVE_ALLOWANCE * size)
         stationarity = jnp.maximum(mean / _DUAL_LEEWAY, mean - _DUAL_ROUNDING)
         gap = jnp.maximum(steady, added / (_REPAIR_ALLOWANCE * size))
-        if self.lower_bound > -jnp.inf:
-            above = objective + added + level - self.lower_bound / posed.units.loss
-            proven = jnp.abs(above) / (_REPAIR_ALLOWANCE * size)
-            gap = jnp.where(satisficing, gap, jnp.minimum(gap, proven))
         return Errors(
             jnp.maximum(decisions, overshoot / _REPAIR_ALLOWANCE),
             stationarity,
@@ -175,7 +160,7 @@ class Guarantee(Criteria):
         """
         system, scales = _arrow(problem), self.posed.scales
         rows = trees.scale(-1.0, system.matvec(ray.x))
-        repair = self._repair(problem, ray, rows, jnp.ones_like(scales.unit))
+        repair = self._repair(problem, ray, rows)
         terms = trees.dot(*jax.tree.map(jnp.abs, (problem.c, ray.x)))
         fall = (
             -trees.dot(problem.c, ray.x)

@@ -106,7 +106,7 @@ def _iterate(model: Model, question: Question, start: Start, chosen: Options) ->
         )
         before = driver.blank(problem, scales, status, options)
         before = before._replace(iterations=jnp.where(aside, 0, now.outcome.iterations))
-        criteria = Guarantee(model.situation(asked), posed, model.evaluation.lower_bound())
+        criteria = Guarantee(model.situation(asked), posed)
         outcome = driver.run(problem, scales, criteria, now.start.iterates, before, options, ~aside)
 
         (objective, rise), shared = outcome.figures, outcome.point.x.shared
