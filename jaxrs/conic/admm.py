@@ -124,7 +124,7 @@ class ADMM(Method):
         last = loops.by_platform(first, cpu=on_cpu, accelerator=on_accelerator)
 
         # In exact arithmetic the residual cannot grow within a block. If it did, the block is
-        # thrown away, and the metric narrows.
+        # thrown away, the metric is eased back, and its range narrows.
         broken = ~(last.latest <= 3 * last.early + 1e-10 * scales.unit)
         point = trees.where(broken, state.point, view.unscale(last.x, last.w, last.y))
         count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
@@ -138,8 +138,8 @@ class ADMM(Method):
             trees.where(broken, state.hints, last.hints),
             view.metric,
             jnp.where(broken, jnp.inf, threshold),
-            jnp.where(restart, 0.5, jnp.ones_like(state.power)),
-            jnp.where(broken, jnp.maximum(state.reach / 3, _LEAST_REACH), state.reach),
+            jnp.where(restart, 0.5, jnp.where(broken, 0.9, jnp.ones_like(state.power))),
+            jnp.where(broken, jnp.maximum(state.reach / 2, _LEAST_REACH), state.reach),
             state.restarts + restart,
             jnp.where(restart, 0, waited),
         )
