@@ -49,7 +49,10 @@ def project(f: Callable[[Array], Array], metric: Array, v: Array) -> Array:
         u, over = z[:n] / z[n], excess(z)
         slope, curvature = jax.grad(f)(u), jax.hessian(f)(u)
         values, vectors = jnp.linalg.eigh(curvature)
-        bent = vectors @ jnp.where(values > eps**0.75 * jnp.abs(values[-1]), u @ vectors, 0.0)
+        # The curvature's rounding grows with `u`, and `1 / v2` would magnify it into a wall.
+        noise = (eps**0.75 + 16 * eps * jnp.max(jnp.abs(u))) * jnp.abs(values[-1])
+        vectors = jnp.where((values > noise)[None], vectors, 0.0)
+        bent, curvature = vectors @ (u @ vectors), (vectors * values[None]) @ vectors.T
         basis = jnp.eye(n + 1, dtype=z.dtype).at[:n, n].set(bent)
         normal = jnp.append(slope, f(u) - slope @ (u - bent)) + tilt @ basis
         hessian = basis.T @ gram @ basis + weight * (over > 0) * jnp.outer(normal, normal)

@@ -207,6 +207,7 @@ def test_jacobians_are_exact_and_finite_at_kinks(cone):
 def test_a_projection_onto_the_flat_face_of_a_loss_of_several_arguments():
     """`s` is a recession direction, and `y` is inside the dual face that is orthogonal to it."""
     cone = jaxrs.Perspective(losses.Custom(lambda w: jnp.logaddexp(w[0], w[1])), 2)
-    for level, share in [(0.7, 0.3), (-1.5, 0.5), (2.0, 0.9)]:
+    drawn = np.random.default_rng(0).uniform([-2, 0.1], [2, 0.9], (100, 2))
+    for level, share in [(0.7, 0.3), (-1.5, 0.5), (2.0, 0.9), *drawn]:
         s, y = level * np.array([1.0, 1, 1, 0]), np.array([-share, share - 1, 1, 1])
         close(jaxrs.project(cone, s - y), s, atol=2e-7)
