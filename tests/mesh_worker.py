@@ -24,7 +24,7 @@ def of_program(level):
 
 
 def of_model(level):
-    found = jaxrs.satisfice(MODEL, level + 0.02)
+    found = jaxrs.satisfice(MODEL, level / 10)  # where x is unique, and so has a derivative
     return found.x[0] + found.k
 
 

@@ -125,6 +125,7 @@ def test_a_long_short_portfolio_whose_worst_losses_are_enormous():
     returns = np.random.default_rng(101).normal(0.1, 0.2, (60, 6))
     model = models.portfolio(returns, 10.0, Budgeted(1), bounds=(-0.3, 0.8), rule="exact")
     tau = float(jaxrs.empirical(model).value) + 5e-4
-    expected = central_difference(lambda t: solved(satisfice(model, t, tol=1e-9)).x, tau, 1, 5e-6)
+    # Rounding leaves this model a gap of about 1e-9, which a solve then meets or misses by chance.
+    expected = central_difference(lambda t: solved(satisfice(model, t, tol=3e-9)).x, tau, 1, 5e-6)
     near(jax.jacfwd(lambda t: satisfice(model, t).x)(tau), expected, 1e-3)
     assert satisfice(model, tau, check_derivative=True).derivative_trusted
