@@ -20,7 +20,7 @@ from jaxrs_kernels.blocks import positive_or
 # gives a size to directions which collinear columns leave flat.
 _MOVES = 1e-3
 _EQUALITY_WEIGHT = 1e3  # so that the fit all but meets the equalities
-_RANK = 1e-13  # a direction that nothing sees by more than this share is left out
+RANK = 1e-13  # a direction that nothing sees by more than this share is left out
 
 
 class Axes(NamedTuple):
@@ -67,7 +67,7 @@ def of(tensor: Float[Array, "outputs n_x+1 n_z+1"], situation: Situation) -> Axe
     stack = jnp.vstack([measure[:, :-1], near[:, None] * A, jnp.zeros((n_x, n_x))])
     lengths = positive_or(jnp.linalg.norm(stack, axis=0), 1.0)
     left, values, right = jnp.linalg.svd(stack / lengths[None], full_matrices=False)
-    values = jnp.where(values > _RANK * values[0], values, 0.0)
+    values = jnp.where(values > RANK * values[0], values, 0.0)
     seen = positive_or(values, jnp.inf)
     basis, fit = right.T / seen[None] / lengths[:, None], centre
     if not situation.decisions.is_compact:

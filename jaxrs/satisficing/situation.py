@@ -79,8 +79,9 @@ class Situation(NamedTuple):
         """How far `z` moves for a unit of `ξ`, in this question."""
         return jnp.where(self.question.moving, self.scale, 0.0)
 
-    def centre(self) -> Array:
-        centre = self.decisions.centre(self.n_x)
+    def centre(self, guess: Array | None = None) -> Array:
+        """The origin, if one is known; else the guess, or the centre of the decisions."""
+        centre = self.decisions.centre(self.n_x) if guess is None else guess
         if self.origin is not None:
             centre = jnp.where(jnp.isnan(self.origin), centre, self.origin)
         return jax.lax.stop_gradient(centre)

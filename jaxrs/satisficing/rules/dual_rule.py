@@ -66,14 +66,15 @@ def units(form: DualForm, situation: Situation) -> Units:
     The level is the loss itself, at the origin and the mean sample, where that needs no solve. The
     objective in the middle of the dual set may lie far below it, by much of a cast's depth.
     """
-    rows = Biaffine(jnp.tensordot(form.mix, form.inner.tensor, 1))
-    found = unit_of.of(rows, situation, form.one[:, None], form.offset, jnp.linalg.norm(form.mix))[
-        0
-    ]
-    if form.lift is not None:
-        return found
-    objective = rows(situation.centre(), situation.weights @ situation.points) + form.offset
-    return found._replace(level=jax.lax.stop_gradient(-form.least(-objective[:, None, None])[0, 0]))
+
+    def level(means: Array) -> Array:
+        objective = means + form.offset
+        if form.lift is None:
+            return -form.least(-objective[:, None, None])[0, 0]
+        return form.one @ objective / (form.one @ form.one)
+
+    rows, size = Biaffine(jnp.tensordot(form.mix, form.inner.tensor, 1)), jnp.linalg.norm(form.mix)
+    return unit_of.of(rows, situation, form.one[:, None], level=level, otherwise=size)[0]
 
 
 def _links(form: DualForm, pieces: Pieces, pace: Array) -> _Links:

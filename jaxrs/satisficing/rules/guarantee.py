@@ -43,6 +43,7 @@ from jaxrs.satisficing.question import Adversary, Question
 from jaxrs.satisficing.rules.assembly import Reformulation
 from jaxrs.satisficing.situation import Situation, Units
 from jaxrs_kernels import trees
+from jaxrs_kernels.blocks import positive_or
 
 # The mean dual residual may pass the tolerance by what rounding in a stiff metric can leave, but
 # by no more than this factor.
@@ -156,19 +157,18 @@ class Guarantee(Criteria):
         """The model is infeasible if the decisions are, and unbounded if the loss falls on a ray.
 
         The decisions' rows are a general program, whose cost is given the ray's slope of the loss.
-        The ray must keep its descent after the repair, as a solution keeps its guarantee.
+        The ray must keep its descent after the repair, as a solution keeps its guarantee. The repair is
+        made far along it, since a square's grows faster than the ray.
         """
         system, scales = _arrow(problem), self.posed.scales
-        rows = trees.scale(-1.0, system.matvec(ray.x))
-        repair = self._repair(problem, ray, rows)
-        terms = trees.dot(*jax.tree.map(jnp.abs, (problem.c, ray.x)))
-        fall = (
-            -trees.dot(problem.c, ray.x)
-            - repair.rise * problem.c.shared[-1]
-            - jnp.maximum(repair.level, 0.0)
-        )
         shared = ray.x.shared
-        scaled = shared / scales.columns.shared
+        scaled, margin = shared / scales.columns.shared, jnp.finfo(shared.dtype).eps ** 0.4
+        far = margin**-2 / positive_or(trees.norm(ray.x), 1.0)
+        distant = trees.scale(far, ray)
+        repair = self._repair(problem, distant, trees.scale(-far, system.matvec(ray.x)))
+        unpaid = repair.rise * problem.c.shared[-1] + jnp.maximum(repair.level, 0.0)
+        terms = trees.dot(*jax.tree.map(jnp.abs, (problem.c, ray.x)))
+        fall = -trees.dot(problem.c, ray.x) - unpaid / far
         # A cost on each variable by its share of the ray: one that carries the ray must be kept.
         cost = -scaled / scales.columns.shared
         top = eqx.tree_at(lambda p: p.c, _decisions(problem), cost)
@@ -179,7 +179,6 @@ class Guarantee(Criteria):
             certificates.Magnitudes(top, top_scales), top, Point(shared, s, y), scales.unit
         )
         dropped = jnp.linalg.norm((shared - found.ray.x) / scales.columns.shared)
-        margin = jnp.finfo(fall.dtype).eps ** 0.4
         falls = (fall > margin * (terms + jnp.linalg.norm(scaled))) & (dropped <= margin * fall)
         proof = Point(ray.x, (*inner_s, *found.ray.s), (*trees.zeros_like(inner_y), *found.ray.y))
         return Certificate(

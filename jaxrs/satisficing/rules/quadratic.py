@@ -19,20 +19,16 @@ from jax import Array
 from jaxrs.conic.cones.specs import PSD, SOC, Cone, Nonneg
 from jaxrs.satisficing.biaffine import Biaffine, with_one
 from jaxrs.satisficing.question import Adversary
-from jaxrs.satisficing.rules import dense_blocks
+from jaxrs.satisficing.rules import dense_blocks, ridge
+from jaxrs.satisficing.rules import units as unit_of
 from jaxrs.satisficing.rules.assembly import Blocks
-from jaxrs.satisficing.rules.units import chart
 from jaxrs.satisficing.sets import Ball
 from jaxrs.satisficing.situation import Situation, Units
 from jaxrs_kernels import symmetric
 from jaxrs_kernels.blocks import positive_or
 
-# An exact fit says nothing of the loss at a loose target, so the unit shrinks no further than this.
-_LEAST_SHARE = 1e-3
 # The Schur complement is taken at a `k` that is larger by this share, so that it exists.
 _CLEARANCE = 1e-7
-# A target with less headroom is within the tolerance of `Z0`.
-_LEAST_HEADROOM = 1e-6
 
 
 def _matrix(
@@ -49,63 +45,15 @@ def _matrix(
     )
 
 
-def _least_squares(residual: Biaffine, situation: Situation, units: Units) -> Array:
-    """The decision with the least mean squared residual, whether it is allowed or not."""
-    coefficients = units.charted(residual).at_samples(situation.points)
-    gram = jnp.einsum("mxs,mys,s->xy", coefficients, coefficients, situation.weights)
-    normal = gram[:-1, :-1] + jnp.diag(positive_or(1e-12 * jnp.diag(gram)[:-1], 1.0))
-    return units.decision(jnp.linalg.solve(normal, -gram[:-1, -1]))
-
-
-def _headroom(residual: Biaffine, situation: Situation, fit: Array) -> Array:
-    """An estimate of `‖A‖² / k`, which is tiny near `Z0` and at a small radius.
-
-    On all of space, with a mean squared residual `m`, it is `1 - m / τ` at a target, and about
-    `r ‖A‖ / √m` at a radius. The least-squares `m` is the least possible, so it errs towards one.
-    """
-    question, rows = situation.question, residual.at_decision(fit)
-    least = jnp.sum((rows @ with_one(situation.points).T) ** 2, axis=0) @ situation.weights
-    at_target = 1 - least / positive_or(question.parameter, least)
-    squared = question.parameter ** (1 if question.adversary is Adversary.LIMITED else 2)
-    at_radius = jnp.sqrt(squared * jnp.sum((rows[:, :-1] * situation.pace[None]) ** 2) / least)
-    estimate = positive_or(jnp.where(question.satisficing, at_target, at_radius), 1.0)
-    return jnp.clip(estimate, _LEAST_HEADROOM, 1.0)
-
-
-def _units(
-    residual: Biaffine, linear: Biaffine | None, situation: Situation
-) -> tuple[Units, Array]:
-    """Typical sizes near the optimum, where a good fit makes both the loss and the moves small; and
-    that fit."""
-    points, weights, centre = with_one(situation.points).T, situation.weights, situation.centre()
-
-    def mean_loss(x: Array) -> Array:
-        loss = jnp.sum((residual.at_decision(x) @ points) ** 2, axis=0)
-        if linear is not None:
-            plain = linear.at_decision(x)[0] @ points
-            loss += jnp.abs(plain - plain @ weights)
-        return loss @ weights
-
-    def steepness(x: Array) -> Array:
-        return jnp.sum(residual.at_decision(x)[:, :-1] ** 2, axis=0) * situation.scale**2
-
-    def size_at(x: Array) -> Array:
-        return mean_loss(x) + jnp.mean(steepness(x) * situation.typical_moves() ** 2)
-
-    size, seen, level = positive_or(size_at(centre), 1.0), residual.tensor, jnp.zeros(())
-    if linear is not None:
-        seen = jnp.concatenate([seen, linear.tensor / jnp.sqrt(size)])
-        level = linear.at_decision(centre)[0] @ points @ weights
-    units = Units(
-        size, situation.distance(steepness(centre)), level, chart(seen, situation, size_at)
-    )
-    fit = _least_squares(residual, situation, units)
-    allowed = jnp.clip(fit, *situation.decisions.bounds(situation.n_x))
-    share = jnp.clip(mean_loss(allowed) / size, _LEAST_SHARE, 1.0)
-    # A fit that leans hard on a narrow coordinate has a large k, and so short moves.
-    lean = jnp.sum(steepness(allowed)) / positive_or(jnp.sum(steepness(centre)), jnp.inf)
-    distance = units.distance * jnp.sqrt(share / jnp.maximum(lean, 1.0))
-    return units._replace(loss=size * share, distance=distance), fit
+def _scaled(residual: Biaffine, linear: Biaffine, situation: Situation) -> tuple[Units, Array]:
+    """The units at an estimate of the solution, with a distance that brings its `k` to one; and the
+    headroom `‖A‖² / k`, which is tiny near `Z0` and at a small radius."""
+    x, curvature, k = ridge.estimate(residual, linear, situation)
+    origin = situation.centre(jnp.clip(x, *situation.decisions.bounds(situation.n_x)))
+    moved = situation._replace(origin=origin)
+    units = unit_of.of(linear, moved, jnp.ones((1, 1)), squared=residual)[0]
+    k = positive_or(jnp.where(jnp.isfinite(k), k, curvature), units.loss / units.distance**2)
+    return units._replace(distance=jnp.sqrt(units.loss / k)), positive_or(curvature / k, 1.0)
 
 
 def _least_corner(matrix: Array, outputs: int, k: Array) -> tuple[Array, Array]:
@@ -123,11 +71,8 @@ def _least_corner(matrix: Array, outputs: int, k: Array) -> tuple[Array, Array]:
 
 def build(residual: Biaffine, linear: Biaffine | None, situation: Situation) -> Blocks:
     support, question = situation.support, situation.question
-    fixed_residual, fixed_linear, fixed = jax.lax.stop_gradient((residual, linear, situation))
-    units, fit = _units(fixed_residual, fixed_linear, fixed)
-    # With little headroom k is huge and moves are short: more than the metric can make up for.
-    headroom = _headroom(fixed_residual, fixed, fit) if linear is None else 1.0
-    units = units._replace(distance=units.distance * jnp.sqrt(headroom))
+    plain = linear or Biaffine(jnp.zeros_like(residual.tensor[:1]))
+    units, headroom = _scaled(*jax.lax.stop_gradient((residual, plain, situation)))
     moving = 0 if question.adversary is Adversary.ABSENT else situation.points.shape[1]
     pace = situation.pace[:moving]
     ball = support if isinstance(support, Ball) and moving else None

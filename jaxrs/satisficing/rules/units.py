@@ -20,14 +20,17 @@ from jaxrs_kernels.blocks import positive_or
 # While every direction is seen this well, the decisions keep their own axes. Their rows are then
 # judged against their own terms.
 _WELL_SEEN = 1e-3
+# A square's worst move is in proportion to the residual, so a good fit has short moves. They count a
+# little, since an exact fit says nothing of the loss at a loose target.
+_SQUARED_MOVES = 1e-3
 _ROUNDING = 1e-12  # a variation below this share of the level is none
 
 
-def chart(tensor: Array, situation: Situation, size: Callable[[Array], Array]) -> Chart | None:
+def _chart(tensor: Array, situation: Situation, size: Callable[[Array], Array]) -> Chart | None:
     """Compact decisions need none: their own rows see every direction, and their centre is near."""
     if situation.decisions.is_compact or not situation.n_x:
         return None
-    found = axes.of(*jax.lax.stop_gradient((tensor, situation)))
+    found = axes.of(tensor, situation)
     basis = jnp.where(found.weakest < _WELL_SEEN, found.basis, jnp.eye(situation.n_x))
     return Chart(situation.centre(), basis, size)
 
@@ -36,35 +39,49 @@ def of(
     rows: Biaffine,
     situation: Situation,
     free: Float[Array, "rows free"],
-    offset: Array | float = 0.0,
+    *,
+    squared: Biaffine | None = None,
+    level: Callable[[Float[Array, " rows"]], Array] | None = None,
     otherwise: Array | float = 1.0,
 ) -> tuple[Units, Float[Array, " free"]]:
-    """For `rows + offset`, in units of loss, of which a sample's own variables take up any
-    combination of the columns of `free`. The last of those variables is the bound on the loss.
+    """The units of every reformulation, and typical values of a sample's own variables.
 
-    Also returned are their typical values.
+    Args:
+        rows: The reformulation's bi-affine rows, in units of loss.
+        situation: The data, and the origin.
+        free: A sample's own variables take up any combination of these columns from the rows. The
+            last of those variables is the bound on the loss.
+        squared: Rows whose squared norm is a further part of the loss.
+        level: From the rows at the origin and the mean sample, the loss there. By default it is the
+            typical bound.
+        otherwise: The unit of loss, if the rows vanish.
     """
-    rows, situation, free, offset = jax.lax.stop_gradient((rows, situation, free, offset))
+    rows, situation, free, squared = jax.lax.stop_gradient((rows, situation, free, squared))
     weights, mean = situation.weights, situation.weights @ situation.points
     inverse = free.T / jnp.sum(free**2) if free.shape[1] == 1 else jnp.linalg.pinv(free)
 
-    def steepness(x: Array) -> Array:
-        return jnp.sum(rows.at_decision(x)[:, :-1] ** 2, axis=0) * situation.scale**2
+    def steepness(slopes: Array) -> Array:
+        return jnp.sum(slopes[:, :-1] ** 2, axis=0) * situation.scale**2
+
+    def variance(slopes: Array, moves: float = 1.0) -> Array:
+        """Over the samples, and a typical move that counts so much."""
+        spread = jnp.sum((slopes[:, :-1] @ (situation.points - mean[None]).T) ** 2 @ weights)
+        return moves * jnp.mean(steepness(slopes) * situation.typical_moves() ** 2) + spread
 
     def size(x: Array) -> Array:
         slopes = rows.at_decision(x)
         means = slopes @ with_one(mean)
-        spread = jnp.sum((slopes[:, :-1] @ (situation.points - mean[None]).T) ** 2 @ weights)
-        moved = jnp.mean(steepness(x) * situation.typical_moves() ** 2)
-        varies = jnp.sqrt(moved + spread + jnp.sum((means - free @ (inverse @ means)) ** 2))
-        return jnp.where(
-            varies > _ROUNDING * jnp.linalg.norm(means), varies, jnp.linalg.norm(means)
-        )
+        varies = jnp.sqrt(variance(slopes) + jnp.sum((means - free @ (inverse @ means)) ** 2))
+        if squared is not None:
+            varies += variance(squared.at_decision(x), _SQUARED_MOVES) + jnp.sum(squared(x, mean) ** 2)
+        whole = jnp.linalg.norm(means)
+        return jnp.where(varies > _ROUNDING * whole, varies, whole)
 
-    origin = situation.centre()
-    typical = inverse @ (rows(origin, mean) + offset)
-    loss = positive_or(
-        size(origin), positive_or(jax.lax.stop_gradient(jnp.asarray(otherwise)), 1.0)
-    )
-    distance = situation.distance(steepness(origin))
-    return Units(loss, distance, typical[-1], chart(rows.tensor, situation, size)), typical
+    origin, seen = situation.centre(), rows
+    means, otherwise = rows(origin, mean), jax.lax.stop_gradient(jnp.asarray(otherwise))
+    typical, loss = inverse @ means, positive_or(size(origin), positive_or(otherwise, 1.0))
+    if squared is not None:
+        seen = Biaffine(jnp.concatenate([squared.tensor, rows.tensor / jnp.sqrt(loss)]))
+    distance = situation.distance(steepness(seen.at_decision(origin)))
+    counted = typical[-1] if level is None else jax.lax.stop_gradient(level(means))
+    return Units(loss, distance, counted, _chart(seen.tensor, situation, size)), typical
