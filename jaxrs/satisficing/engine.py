@@ -3,14 +3,24 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.conic.options import Options
 from jaxrs.runtime.implicit import Check
+from jaxrs.runtime.results import failed_value
+from jaxrs.runtime.status import has_answer
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Question
+from jaxrs_kernels import trees
 
 Values = tuple[Array, Array, Array]  # x, k and the value
+
+
+def reported(values: Values, status: Array) -> Values:
+    """The values if the status comes with an answer, and else those that stand for its failure."""
+    failed = failed_value(status)
+    return trees.where(has_answer(status), values, (values[0] * jnp.nan, jnp.abs(failed), failed))
 
 
 class Answer(NamedTuple):

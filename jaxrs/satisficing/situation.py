@@ -29,7 +29,7 @@ class Chart(NamedTuple):
 
     origin: Float[Array, " n_x"]
     basis: Float[Array, "n_x n_x"]
-    size: Callable[[Array], Array]  # in proportion to the unit of loss, were the origin at this `x`
+    size: Callable[[Array], Array]  # as the units of loss and of 1 / distance, at another origin
 
 
 class Units(NamedTuple):
@@ -110,6 +110,14 @@ class Situation(NamedTuple):
         counted = jax.lax.stop_gradient(steepness) * (squares > 0)
         counted = jnp.where(jnp.any(counted > 0), counted, 1 / positive_or(squares, jnp.inf))
         return jnp.sqrt(positive_or(counted @ squares / positive_or(jnp.sum(counted), 1.0), 1.0))
+
+    def reach(self, distance: Array) -> Array:
+        """The move over which a `k` must be negligible to pass for zero.
+
+        The typical `distance` will not do: it is that of a narrow coordinate, where the decision
+        leans on one, and the solution may lean on wide ones alone.
+        """
+        return jnp.maximum(distance, jnp.max(self.typical_moves()) / _FAR)
 
     def box_sides(
         self, distance: Array

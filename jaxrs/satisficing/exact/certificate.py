@@ -66,7 +66,7 @@ def sizes_at(problem: Problem, u: Array, losses: Array) -> Sizes:
     paid = k * cost_of_k(problem) * problem.question.moving
     value = jnp.clip(jnp.abs(nominal + paid), _VALUE_FLOOR * spread, spread + paid)
     value = jnp.maximum(value, _VALUE_FLOOR * jnp.minimum(frame.loss, 1.0))
-    k = k + _FRAGILITY_FLOOR * spread / frame.distance
+    k = k + _FRAGILITY_FLOOR * spread / frame.reach
     radius = jnp.where(np.arange(u.size) < n_x, 1 + jnp.linalg.norm(u[:n_x]), k)
     return Sizes(
         nominal, spread, rounding, jnp.where(problem.question.satisficing, k, value), radius

@@ -14,9 +14,9 @@ from jaxrs.runtime.compiled.calls import Shape
 from jaxrs.runtime.context import in_context
 from jaxrs.runtime.lanes import in_lanes
 from jaxrs.runtime.records import replace
-from jaxrs.runtime.results import alike, failed_value
+from jaxrs.runtime.results import alike
 from jaxrs.runtime.status import INACCURATE_FACTOR, Status, code, has_answer, initial
-from jaxrs.satisficing.engine import Answer, Engine
+from jaxrs.satisficing.engine import Answer, Engine, reported
 from jaxrs.satisficing.evaluations import Composite
 from jaxrs.satisficing.exact import barrier, derivative, scenarios, worst_cases
 from jaxrs.satisficing.exact.barrier import Start, State
@@ -116,14 +116,11 @@ def run(model: Model, question: Question, start: Start | None, chosen: Options) 
         )
         if chosen.verbose:
             report.ending(status, state.iterations)
-        answered, failed = has_answer(status), failed_value(status)
         return Answer(
-            jnp.where(answered, x, jnp.nan),
-            jnp.where(answered, k, jnp.abs(failed)),
-            jnp.where(answered, value, failed),
+            *reported((x, k, value), status),
             status,
             state.iterations,
-            Start(x, jnp.where(answered & jnp.isfinite(k), at.u[-1], jnp.nan), at.pool),
+            Start(x, jnp.where(has_answer(status) & jnp.isfinite(k), at.u[-1], jnp.nan), at.pool),
             derivative.Solution(problem.frame, at, sizes, status, state.error, k),
         )
 

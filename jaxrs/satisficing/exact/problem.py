@@ -42,6 +42,7 @@ class Frame(NamedTuple):
     mean: Float[Array, " n_z"]
     loss: Array  # how much the loss varies around the origin
     distance: Array  # a typical move
+    reach: Array  # and a long one
     box: Float[Array, "2 n_x"]  # around the decisions, less the origin
 
 
@@ -111,7 +112,8 @@ def frame_of(evaluation: Composite, situation: Situation) -> Frame:
     varies = positive_or(jnp.maximum(varies, 1e-3 * bends), 1.0)
     distance = situation.distance((theta[:-1] * situation.scale) ** 2)
     box = jnp.stack(situation.decisions.bounds(origin.size)) - origin[None]
-    return Frame(origin, size * basis, inverse / size, mean, varies, distance, box)
+    reach = situation.reach(distance)
+    return Frame(origin, size * basis, inverse / size, mean, varies, distance, reach, box)
 
 
 def _rows_on_k(

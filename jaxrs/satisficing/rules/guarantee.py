@@ -96,6 +96,8 @@ class _Repaired(NamedTuple):
 class Guarantee(Criteria):
     def __init__(self, situation: Situation, posed: Reformulation):
         self.posed, self.weights, self.question = posed, situation.weights, situation.question
+        distance = posed.units.distance
+        self.least_k = _ROUNDING * (distance / situation.reach(distance)) ** situation.penalty.power
         # Over compact decisions the loss is bounded, and only the target can be out of reach.
         self.certifies = not situation.decisions.is_compact
 
@@ -135,7 +137,7 @@ class Guarantee(Criteria):
         added += jnp.where(satisficing, multiplier * missed, jnp.maximum(repair.level, 0.0))
         size = jnp.where(
             satisficing,
-            jnp.maximum(_floored(objective, posed.fragility_unit), _ROUNDING / tol),
+            jnp.maximum(_floored(objective, posed.fragility_unit), self.least_k / tol),
             jnp.maximum(
                 value_size(objective, posed.units),
                 _ROUNDING / tol * spread + _DIGITS / tol * jnp.abs(level),

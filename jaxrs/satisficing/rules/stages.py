@@ -15,7 +15,7 @@ from jaxrs.runtime.lanes import in_lanes
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import alike, failed_value
 from jaxrs.runtime.status import Status, code, has_answer, initial
-from jaxrs.satisficing.engine import Answer, Values
+from jaxrs.satisficing.engine import Answer, Values, reported
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Adversary, Question
 from jaxrs.satisficing.rules import forms
@@ -28,9 +28,10 @@ from jaxrs_kernels.blocks import positive_or
 _TRIAL_BLOCKS = 12
 # The passes of one solve.
 _TRIAL, _EMPIRICAL, _FINAL, _DONE = range(4)
-# The origin moves to a decision at which the unit of loss would be this many times smaller. Each
-# move gains several digits, and more moves than these would chase a loss that is zero.
-_COARSE, _MOST_MOVES = 30.0, 4
+# The origin moves to a decision at which the unit of loss would be so many times smaller, or that
+# of distance so many times longer. Each move gains several digits, and more moves than these would
+# chase a loss that is zero.
+_COARSE, _MOST_MOVES = (30.0, 1e4), 4
 
 
 class Start(NamedTuple):
@@ -75,7 +76,7 @@ def _iterate(model: Model, question: Question, start: Start, chosen: Options) ->
     target that is solved needs no such proof, so the empirical problem is posed only after a trial
     has stalled. If the target is not below `Z0`, the trial is taken up where it stopped.
 
-    A pass that ends far from its origin, by the loss's own variation, is made again from there.
+    A pass that ends far from its origin, by the units that it would have there, is made again from there.
     """
     valid = model.valid() & jnp.isfinite(question.parameter)
     valid &= question.satisficing | (question.parameter >= 0)
@@ -136,9 +137,8 @@ def _iterate(model: Model, question: Question, start: Start, chosen: Options) ->
         )
         if units.chart is None:
             return after
-        far = units.chart.size(units.chart.origin) > _COARSE * positive_or(
-            units.chart.size(x), jnp.inf
-        )
+        here, there = map(units.chart.size, (units.chart.origin, x))
+        far = jnp.any(here > jnp.asarray(_COARSE, x.dtype) * positive_or(there, jnp.inf))
         cold = Start(trees.filled(iterates, jnp.nan), x)
         stale = after.outcome._replace(error=jnp.full_like(outcome.error, jnp.inf))
         again = _Pass(now.number, now.moves + 1, now.least, cold, stale, after.values)
@@ -165,7 +165,6 @@ def run(model: Model, question: Question, start: Start | None, chosen: Options) 
         start = start or trees.filled(start_shapes(model, question), jnp.nan)
         last = _iterate(model, question, start, chosen)
         outcome, origin, (x, k, value) = last.outcome, last.start.origin, last.values
-        answered, failed = has_answer(outcome.status), failed_value(outcome.status)
         x = jnp.clip(x, *model.decisions.bounds(model.n_variables))
         exact = model.evaluation.in_range(x, model.situation(question).points)
         if question.adversary is not Adversary.ABSENT:
@@ -175,9 +174,7 @@ def run(model: Model, question: Question, start: Start | None, chosen: Options) 
         if chosen.verbose:
             report.ending(status, outcome.iterations)
         return Answer(
-            jnp.where(answered, x, jnp.nan),
-            jnp.where(answered, k, jnp.abs(failed)),
-            jnp.where(answered, value, failed),
+            *reported((x, k, value), outcome.status),
             status,
             outcome.iterations,
             Start(outcome.start, origin),

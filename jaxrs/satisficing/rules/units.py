@@ -73,7 +73,9 @@ def of(
         means = slopes @ with_one(mean)
         varies = jnp.sqrt(variance(slopes) + jnp.sum((means - free @ (inverse @ means)) ** 2))
         if squared is not None:
-            varies += variance(squared.at_decision(x), _SQUARED_MOVES) + jnp.sum(squared(x, mean) ** 2)
+            varies += variance(squared.at_decision(x), _SQUARED_MOVES) + jnp.sum(
+                squared(x, mean) ** 2
+            )
         whole = jnp.linalg.norm(means)
         return jnp.where(varies > _ROUNDING * whole, varies, whole)
 
@@ -82,6 +84,12 @@ def of(
     typical, loss = inverse @ means, positive_or(size(origin), positive_or(otherwise, 1.0))
     if squared is not None:
         seen = Biaffine(jnp.concatenate([squared.tensor, rows.tensor / jnp.sqrt(loss)]))
-    distance = situation.distance(steepness(seen.at_decision(origin)))
+
+    def distance(x: Array) -> Array:
+        return situation.distance(steepness(seen.at_decision(x)))
+
+    def sizes(x: Array) -> Array:
+        return jnp.stack([size(x), 1 / distance(x)])
+
     counted = typical[-1] if level is None else jax.lax.stop_gradient(level(means))
-    return Units(loss, distance, counted, _chart(seen.tensor, situation, size)), typical
+    return Units(loss, distance(origin), counted, _chart(seen.tensor, situation, sizes)), typical
