@@ -7,8 +7,8 @@ variables and `ω` for the objective that minimise the weighted squares of
 
 over the entries that are not zero. A change of units shifts that minimiser by exactly as much, so
 the scaled data are the same in all units. Least squares would follow rounding noise and far bounds,
-so the fit is repeated with those weighed down. Each row's largest entry is then brought to one, then each
-column's, and a last factor balances `b` against `c`.
+so the fit is repeated with those weighed down. Each row's largest entry is then brought to one,
+and a last factor balances `b` against `c`.
 """
 
 import functools
@@ -132,7 +132,6 @@ def equilibrate(problem: Problem) -> Scales:
     )
     peaks = uniform(A.row_maxima(columns))
     rows = 1 / positive_or(peaks, 1.0)
-    columns = 1 / positive_or(A.T.row_maxima(rows), 1 / columns)
 
     # A row with no variable says nothing about the others' sizes.
     bounds, costs = jnp.where(peaks > 0, rows * jnp.abs(b), 0.0), columns * jnp.abs(c)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxrs
 from jaxrs import ConeProgram, Nonneg, Status, satisfice, solve
@@ -23,6 +24,7 @@ SAFEGUARDS = {
     "far bounds weighed down": ("conic", 3074),
     "far bounds cut short in a size": ("conic", 3194),
     "a size between near and far bounds": ("conic", 3010),
+    "a third fit": ("conic", 4252),
     "negligible entries left out": ("quadratic", 3125),
     "noise that spoils no certificate": ("quadratic", 3086),
     "noise that shows in the user's units": ("linear", 3065),
@@ -49,6 +51,20 @@ def test_programs_that_need_a_safeguard(safeguard):
 @pytest.mark.parametrize("safeguard", OF_PDHG)
 def test_programs_that_need_a_safeguard_of_pdhg(safeguard):
     assert verdict(*OF_PDHG[safeguard], "pdhg", 10_000) == "right"
+
+
+@pytest.mark.slow
+def test_pdhg_weighs_down_dense_rows():
+    """Without the rescaling by norms, these take 75,000 steps."""
+    n, steps = 150, 0
+    b = np.concatenate([np.full(8, n / 4), np.ones(n), np.zeros(n)])
+    for random in map(np.random.default_rng, range(6)):
+        A = np.vstack([random.uniform(0.5, 1, (8, n)), np.eye(n), -np.eye(n)])
+        c = -random.uniform(0, 1, n)
+        found = solved(solve(ConeProgram(A, b, c, cones=[Nonneg(b.size)]), "pdhg"))
+        close(found.objective, scipy.optimize.linprog(c, A, b).fun, rtol=1e-5)
+        steps += found.iterations
+    assert steps < 50_000
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1e20])
