@@ -227,15 +227,21 @@ def _anchor(model: Model, settings: dict[str, Any]) -> Decision:
 def _on_all_samples(
     model: Model, z0: float, trials: list[Trial], settings: dict[str, Any]
 ) -> tuple[Trial, Decision]:
-    """The best trial and its decision. If that runs out of iterations, as it can very near `Z0`,
-    the best one with at least twice the margin is taken, and so on."""
-    least = 0.0
-    for trial in sorted(trials, key=lambda trial: trial.loss):
-        if np.isfinite(trial.loss) and (margin := np.exp(trial.position["margin"])) >= least:
-            found = solving.satisfice(at_position(model, trial.position), z0 + margin, **settings)
-            chosen, least = trial, 2 * margin
+    """The best trial and its decision.
+
+    That may run out of iterations, very near `Z0` or just short of where `k` reaches zero. Then the
+    best trial that is well away from every failure is taken, the looser ones before the tighter.
+    """
+    ranked = sorted((t for t in trials if np.isfinite(t.loss)), key=lambda t: t.loss)
+    failed: list[float] = []
+    for trial in sorted(ranked, key=lambda t: t.position["margin"] < ranked[0].position["margin"]):
+        margin = trial.position["margin"]
+        if all(abs(margin - other) > 0.9 * _SPACING for other in failed):
+            posed, chosen = at_position(model, trial.position), trial
+            found = solving.satisfice(posed, z0 + np.exp(margin), **settings)
             if int(found.status) not in (Status.INACCURATE, Status.MAX_ITER):
                 break
+            failed.append(margin)
     return chosen, found
 
 

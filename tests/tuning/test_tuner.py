@@ -7,6 +7,7 @@ import pytest
 
 import jaxrs
 from jaxrs.cli import market
+from jaxrs.runtime.records import replace
 from jaxrs.satisficing import solving
 from jaxrs.satisficing.rules.engine import RULES
 from jaxrs.tuning.folds import split
@@ -80,6 +81,38 @@ def test_a_slope_that_is_not_trusted_is_not_followed(monkeypatch):
     expected = tuning(steps=2).history.validation_loss
     monkeypatch.setattr(solving, "RULES", RULES._replace(check=doubting, implicit=backwards))
     close(tuning(steps=2).history.validation_loss, expected, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_slopes_of_a_smooth_model_are_trusted(monkeypatch):
+    verdicts = []
+
+    def watched(*arguments):
+        check = RULES.check(*arguments)
+        verdicts.append(bool(check.trusted))
+        return check
+
+    monkeypatch.setattr(solving, "RULES", RULES._replace(check=watched))
+    jaxrs.tune(jaxrs.models.portfolio(market.draw(100, 0), 4.0), steps=3)
+    assert len(verdicts) >= 5 and np.mean(verdicts) >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("side", [-1, 1], ids=["looser", "tighter"])
+def test_a_final_solve_that_runs_out_gives_way_to_another_target(monkeypatch, side):
+    model = jaxrs.models.portfolio(market.draw(100, 0), 4.0)
+    best, satisfice = jaxrs.tune(model, 2, steps=0), solving.satisfice
+
+    def stalling(model, tau):
+        found = satisfice(model, tau)
+        stalls = side * (tau - best.tau) > -1e-12
+        return replace(found, status=jaxrs.Status.MAX_ITER) if stalls else found
+
+    monkeypatch.setattr(solving, "satisfice", stalling)
+    tuned, history = jaxrs.tune(model, 2, steps=0), best.history
+    assert tuned.status == jaxrs.Status.SOLVED
+    left = side * (history.tau - best.tau) < -1e-12
+    close(tuned.validation_loss, history.validation_loss[left].min(), rtol=1e-9)
 
 
 def test_weights_reach_the_folds_and_the_score():
