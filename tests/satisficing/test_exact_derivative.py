@@ -7,6 +7,7 @@ import pytest
 
 import jaxrs
 from jaxrs import L2, Box, Budgeted, Composite, Model, Polyhedron, losses, models, robust, satisfice
+from jaxrs.cli import market
 from jaxrs.satisficing.biaffine import Biaffine
 from tests.support import central_difference, close, near, solved
 
@@ -110,6 +111,18 @@ def test_a_solve_that_ran_into_rounding_keeps_its_derivative():
 
     expected = central_difference(lambda a: decision(a, tol=1e-9), 2.0, 1, 1e-3)
     near(jax.jacfwd(lambda a: decision(a, tol=1e-14, max_iter=60))(2.0), expected, 1e-2)
+
+
+@pytest.mark.slow
+def test_tied_rows_that_are_nearly_active_do_not_bend_the_derivative():
+    """A kink lies within a hundredth of the margin, and a hundred samples meet it together."""
+    model = models.portfolio(market.draw(100, 102), 4.0, Budgeted(8**0.5), rule="exact")
+    plain = solved(jaxrs.empirical(model))
+    tau = float(plain.value + np.std(model.losses(plain.x)))
+    ends = [solved(satisfice(model, tau + step, tol=1e-8)).x for step in (2e-5, -2e-5)]
+    expected = (ends[0] - ends[1]) / 4e-5
+    found = jax.jvp(lambda tau: satisfice(model, tau).x, (tau,), (1.0,))[1]
+    assert np.linalg.norm(found - expected) < 1e-2 * np.linalg.norm(expected)
 
 
 def test_a_robust_solve_refines_far_enough_to_be_trusted():

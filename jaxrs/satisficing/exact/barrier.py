@@ -113,8 +113,9 @@ def _advance(problem: Problem, state: State, options: Options) -> State:
         figures = verdict.infeasibility, verdict.stationarity / sizes.objective, error, objective
         report.row("barrier", turn, turn + 1, Errors(*figures, error, error))
     met, before = error <= options.tol, state.deadline < _NEVER
-    # At the finest μ, rounding may stop a refinement short of its aim.
-    done = (error <= aim) | (before & met & (mu <= finest) & (error > state.error / 2))
+    # Rounding may stop a refinement short of its aim. Its μ first creeps a little lower, since rows
+    # that are nearly active bend the derivative in proportion to it.
+    done = (error <= aim) | (before & met & (mu <= finest / 10) & (error > state.error / 2))
     verdict = verdict._replace(
         bound=jnp.where((before & ~met) | broken, state.verdict.bound, bound)
     )
