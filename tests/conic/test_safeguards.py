@@ -25,7 +25,7 @@ SAFEGUARDS = {
     "far bounds cut short in a size": ("conic", 3194),
     "a size between near and far bounds": ("conic", 3010),
     "a third fit": ("conic", 4252),
-    "negligible entries left out": ("quadratic", 3125),
+    "negligible entries left out": ("conic", 4073),
     "noise that spoils no certificate": ("quadratic", 3086),
     "noise that shows in the user's units": ("linear", 3065),
 }
