@@ -29,7 +29,7 @@ class Chart(NamedTuple):
 
     origin: Float[Array, " n_x"]
     basis: Float[Array, "n_x n_x"]
-    size: Callable[[Array], Array]  # as the units of loss and of 1 / distance, at another origin
+    is_far: Callable[[Array], Array]  # whether a decision would need an origin of its own
 
 
 class Units(NamedTuple):

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _SWEEP = np.geomspace(30, 1e-3, 16)
 _LIMITS = (1e-5, 1e3)
 _SPACING = float(np.log(_SWEEP[0] / _SWEEP[1]))
+_APART = 0.9 * _SPACING  # the sweep's neighbours are this far apart, whatever the rounding
 _VALLEYS = 2
 # A nearly perfect fit has losses that differ by less than a solve can resolve. So the unit of the
 # margins is at least this share of what the fit gains on the middle of the decisions.
@@ -232,11 +233,12 @@ def _on_all_samples(
     That may run out of iterations, very near `Z0` or just short of where `k` reaches zero. Then the
     best trial that is well away from every failure is taken, the looser ones before the tighter.
     """
-    ranked = sorted((t for t in trials if np.isfinite(t.loss)), key=lambda t: t.loss)
+    finite = [trial for trial in trials if np.isfinite(trial.loss)]
+    best = min(finite, key=lambda trial: trial.loss).position["margin"]
     failed: list[float] = []
-    for trial in sorted(ranked, key=lambda t: t.position["margin"] < ranked[0].position["margin"]):
+    for trial in sorted(finite, key=lambda t: (t.position["margin"] < best, t.loss)):
         margin = trial.position["margin"]
-        if all(abs(margin - other) > 0.9 * _SPACING for other in failed):
+        if all(abs(margin - other) > _APART for other in failed):
             posed, chosen = at_position(model, trial.position), trial
             found = solving.satisfice(posed, z0 + np.exp(margin), **settings)
             if int(found.status) not in (Status.INACCURATE, Status.MAX_ITER):

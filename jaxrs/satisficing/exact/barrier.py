@@ -27,6 +27,7 @@ from jaxrs_kernels.blocks import positive_or
 # A solve that will be differentiated goes on towards this gap, for at most so many more steps.
 REFINED, _REFINING_STEPS = 1e-9, 40
 _FINEST = 1e-10  # a μ that aims at a smaller gap leaves the multipliers to rounding
+_CREEP = 10.0  # how far below its aim the μ of a stalled refinement goes
 _NEVER = 2**31 - 1
 _LOOSENING = 0.03  # of a limit's width, at a μ as large as the Lagrangian's terms
 _WARM = 0.02  # a warm start's μ and slacks, beside a cold one's
@@ -115,7 +116,7 @@ def _advance(problem: Problem, state: State, options: Options) -> State:
     met, before = error <= options.tol, state.deadline < _NEVER
     # Rounding may stop a refinement short of its aim. Its μ first creeps a little lower, since rows
     # that are nearly active bend the derivative in proportion to it.
-    done = (error <= aim) | (before & met & (mu <= finest / 10) & (error > state.error / 2))
+    done = (error <= aim) | (before & met & (mu <= finest / _CREEP) & (error > state.error / 2))
     verdict = verdict._replace(
         bound=jnp.where((before & ~met) | broken, state.verdict.bound, bound)
     )

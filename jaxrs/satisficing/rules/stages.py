@@ -22,16 +22,13 @@ from jaxrs.satisficing.rules import forms
 from jaxrs.satisficing.rules.assembly import Reformulation, assemble
 from jaxrs.satisficing.rules.guarantee import Guarantee, drowned, value_size
 from jaxrs_kernels import loops, trees
-from jaxrs_kernels.blocks import positive_or
 
 # A question is tried until the error has not halved for this many blocks. Only then is Z0 needed.
 _TRIAL_BLOCKS = 12
 # The passes of one solve.
 _TRIAL, _EMPIRICAL, _FINAL, _DONE = range(4)
-# The origin moves to a decision at which the unit of loss would be so many times smaller, or that
-# of distance so many times longer. Each move gains several digits, and more moves than these would
-# chase a loss that is zero.
-_COARSE, _MOST_MOVES = (30.0, 1e4), 4
+# Each move of the origin gains several digits, and more than these would chase a loss that is zero.
+_MOST_MOVES = 4
 
 
 class Start(NamedTuple):
@@ -137,8 +134,7 @@ def _iterate(model: Model, question: Question, start: Start, chosen: Options) ->
         )
         if units.chart is None:
             return after
-        here, there = map(units.chart.size, (units.chart.origin, x))
-        far = jnp.any(here > jnp.asarray(_COARSE, x.dtype) * positive_or(there, jnp.inf))
+        far = units.chart.is_far(x)
         cold = Start(trees.filled(iterates, jnp.nan), x)
         stale = after.outcome._replace(error=jnp.full_like(outcome.error, jnp.inf))
         again = _Pass(now.number, now.moves + 1, now.least, cold, stale, after.values)

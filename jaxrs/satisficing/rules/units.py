@@ -2,7 +2,7 @@
 
 The program's variables are `v`, with `x = origin + basis v`, and losses are counted from a `level`.
 The unit of loss is how much the loss varies at the origin, so the origin must be near the solution
-by that measure: `stages` moves it there if it is not.
+by that measure: `stages` moves it to a decision that is far.
 """
 
 from collections.abc import Callable
@@ -24,15 +24,17 @@ _WELL_SEEN = 1e-3
 # little, since an exact fit says nothing of the loss at a loose target.
 _SQUARED_MOVES = 1e-3
 _ROUNDING = 1e-12  # a variation below this share of the level is none
+# A decision is far if its unit of loss would be so many times smaller, or that of distance longer.
+_FINER_LOSS, _LONGER_DISTANCE = 30.0, 1e4
 
 
-def _chart(tensor: Array, situation: Situation, size: Callable[[Array], Array]) -> Chart | None:
+def _chart(tensor: Array, situation: Situation, is_far: Callable[[Array], Array]) -> Chart | None:
     """Compact decisions need none: their own rows see every direction, and their centre is near."""
     if situation.decisions.is_compact or not situation.n_x:
         return None
     found = axes.of(tensor, situation)
     basis = jnp.where(found.weakest < _WELL_SEEN, found.basis, jnp.eye(situation.n_x))
-    return Chart(situation.centre(), basis, size)
+    return Chart(situation.centre(), basis, is_far)
 
 
 def of(
@@ -80,16 +82,20 @@ def of(
         return jnp.where(varies > _ROUNDING * whole, varies, whole)
 
     origin, seen = situation.centre(), rows
+    varies = size(origin)
     means, otherwise = rows(origin, mean), jax.lax.stop_gradient(jnp.asarray(otherwise))
-    typical, loss = inverse @ means, positive_or(size(origin), positive_or(otherwise, 1.0))
+    typical, loss = inverse @ means, positive_or(varies, positive_or(otherwise, 1.0))
     if squared is not None:
         seen = Biaffine(jnp.concatenate([squared.tensor, rows.tensor / jnp.sqrt(loss)]))
 
     def distance(x: Array) -> Array:
         return situation.distance(steepness(seen.at_decision(x)))
 
-    def sizes(x: Array) -> Array:
-        return jnp.stack([size(x), 1 / distance(x)])
+    length = distance(origin)
+
+    def is_far(x: Array) -> Array:
+        finer = varies > _FINER_LOSS * positive_or(size(x), jnp.inf)
+        return finer | (distance(x) > _LONGER_DISTANCE * length)
 
     counted = typical[-1] if level is None else jax.lax.stop_gradient(level(means))
-    return Units(loss, distance(origin), counted, _chart(seen.tensor, situation, sizes)), typical
+    return Units(loss, length, counted, _chart(seen.tensor, situation, is_far)), typical
