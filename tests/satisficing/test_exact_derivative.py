@@ -115,12 +115,19 @@ def test_a_solve_that_ran_into_rounding_keeps_its_derivative():
 
 @pytest.mark.slow
 def test_tied_rows_that_are_nearly_active_do_not_bend_the_derivative():
-    """A kink lies within a hundredth of the margin, and a hundred samples meet it together."""
+    """A kink lies within a hundredth of the margin, and a hundred samples meet it together.
+
+    So the steps must be tiny, and `x` is barely determined: at `tol=1e-8` a difference can be 80% off.
+    """
     model = models.portfolio(market.draw(100, 102), 4.0, Budgeted(8**0.5), rule="exact")
     plain = solved(jaxrs.empirical(model))
     tau = float(plain.value + np.std(model.losses(plain.x)))
-    ends = [solved(satisfice(model, tau + step, tol=1e-8)).x for step in (2e-5, -2e-5)]
-    expected = (ends[0] - ends[1]) / 4e-5
+
+    def difference(step):
+        ahead, behind = (solved(satisfice(model, tau + h, tol=1e-9)).x for h in (step, -step))
+        return (ahead - behind) / (2 * step)
+
+    expected = np.median([difference(step) for step in (1.6e-5, 1.8e-5, 2e-5)], axis=0)
     found = jax.jvp(lambda tau: satisfice(model, tau).x, (tau,), (1.0,))[1]
     assert np.linalg.norm(found - expected) < 1e-2 * np.linalg.norm(expected)
 
