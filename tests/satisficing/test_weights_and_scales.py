@@ -168,12 +168,20 @@ def test_derivatives_in_weights_scales_and_equalities(kind):
         found = jaxrs.robust(model, 0.01, tol=tol)
         return solved(found).value + found.x @ np.arange(3.0)
 
-    gradient, random = jax.grad(score)(at), np.random.default_rng(1)
-    for name in at:
-        only = {key: random.normal(size=v.shape) * (key == name) for key, v in at.items()}
-        expected = central_difference(lambda p: score(p, 1e-10), at, only, 1e-3)
-        # Under the dual rule this x has kinks closer together than any step that rounding allows.
-        close(gradient[name] @ only[name], expected, rtol=5e-2 if kind == "dual" else 1e-3)
+    # Under the dual rule this x has kinks closer together than any step that rounding allows, and
+    # rounding moves its small slope in the scales. So medians are taken, over changes in the last digits.
+    copies, step, tol, rtol = (21, 1e-2, 1e-8, 5e-2) if kind == "dual" else (1, 1e-3, 1e-10, 1e-3)
+    random = np.random.default_rng(1)
+    ways = {n: {key: random.normal(size=v.shape) * (key == n) for key, v in at.items()} for n in at}
+    nearby = [
+        {key: v * (1 + 1e-12 * random.normal(size=v.shape)) for key, v in at.items()}
+        for _ in range(copies)
+    ]
+    gradients = [jax.grad(score)(point) for point in nearby]
+    for name, only in ways.items():
+        expected = [central_difference(lambda p: score(p, tol), q, only, step) for q in nearby[:5]]
+        found = [gradient[name] @ only[name] for gradient in gradients]
+        close(np.median(found), np.median(expected), rtol=rtol)
 
 
 @pytest.mark.slow
