@@ -123,11 +123,11 @@ def test_tied_rows_that_are_nearly_active_do_not_bend_the_derivative():
     plain = solved(jaxrs.empirical(model))
     tau = float(plain.value + np.std(model.losses(plain.x)))
 
-    def difference(step):
-        ahead, behind = (solved(satisfice(model, tau + h, tol=1e-9)).x for h in (step, -step))
-        return (ahead - behind) / (2 * step)
+    def fine(tau):
+        return solved(satisfice(model, tau, tol=1e-9)).x
 
-    expected = np.median([difference(step) for step in (1.6e-5, 1.8e-5, 2e-5)], axis=0)
+    steps = 1.6e-5, 1.8e-5, 2e-5
+    expected = np.median([central_difference(fine, tau, 1, step) for step in steps], axis=0)
     found = jax.jvp(lambda tau: satisfice(model, tau).x, (tau,), (1.0,))[1]
     assert np.linalg.norm(found - expected) < 1e-2 * np.linalg.norm(expected)
 

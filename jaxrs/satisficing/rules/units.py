@@ -2,7 +2,7 @@
 
 The program's variables are `v`, with `x = origin + basis v`, and losses are counted from a `level`.
 The unit of loss is how much the loss varies at the origin, so the origin must be near the solution
-by that measure: `stages` moves it to a decision that is far.
+by that measure: `stages` moves it there if the chart finds it far.
 """
 
 from collections.abc import Callable
@@ -82,9 +82,9 @@ def of(
         return jnp.where(varies > _ROUNDING * whole, varies, whole)
 
     origin, seen = situation.centre(), rows
-    varies = size(origin)
+    at_origin = size(origin)
     means, otherwise = rows(origin, mean), jax.lax.stop_gradient(jnp.asarray(otherwise))
-    typical, loss = inverse @ means, positive_or(varies, positive_or(otherwise, 1.0))
+    typical, loss = inverse @ means, positive_or(at_origin, positive_or(otherwise, 1.0))
     if squared is not None:
         seen = Biaffine(jnp.concatenate([squared.tensor, rows.tensor / jnp.sqrt(loss)]))
 
@@ -94,7 +94,7 @@ def of(
     length = distance(origin)
 
     def is_far(x: Array) -> Array:
-        finer = varies > _FINER_LOSS * positive_or(size(x), jnp.inf)
+        finer = at_origin > _FINER_LOSS * positive_or(size(x), jnp.inf)
         return finer | (distance(x) > _LONGER_DISTANCE * length)
 
     counted = typical[-1] if level is None else jax.lax.stop_gradient(level(means))
