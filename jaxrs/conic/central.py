@@ -45,7 +45,7 @@ def run(program: ConeProgram, plain: Solved, chosen: Options) -> Solved:
         problem, (balance, scales, outcome, mu) = posed(program, plain)[0], plain
         assert mu is not None
         wanted = (outcome.status <= code(Status.INACCURATE)) & (mu > 0)
-        before = driver.blank(problem, scales, initial(wanted), chosen)
+        before = driver.blank(problem, scales, initial(wanted))
         criteria = _Central(problem, scales, balance.turn, mu)
         start = outcome.start._replace(metric=before.metric)
         return plain._replace(outcome=driver.run(problem, scales, criteria, start, before, chosen))

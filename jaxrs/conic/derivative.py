@@ -5,10 +5,9 @@ In a fixed metric, with `w = ŷ - ŝ` and `ŷ = Π*(w)`, a solution satisfies
     F(x, w) = (Px + c + Âᵀŷ,  Âx + ŷ - w - b̂) = 0,      K = ∂F = [[P, ÂᵀJ], [Â, J - I]].
 
 Moving `J`'s eigenvalues off 0 and 1 by `ε` gives a matrix `K_ε` that the method's own linear system
-can factorise, with weights `W = (J + ε(I - J))(I - J + εJ)⁻¹`. With `G = K_ε⁻¹K`, a Krylov method solves
-`G² d = G K_ε⁻¹ r`. Where `K` is regular that is `K d = r`. Where it is singular, `G` removes the
-part of `r` that no step can answer, so `d` stays bounded. Where the factors of `K_ε` have lost too
-many digits, `K_ε⁻¹` is applied with iterative refinement.
+can factorise, with weights `W = (J + ε(I - J))(I - J + εJ)⁻¹`. Its inverse preconditions a Krylov
+method for `K d = r`. That runs until rounding stops it, whatever the solution's tolerance: a stiff
+program's `K` has singular values near `1e-8`, along which a small residual hides a large error.
 """
 
 import functools
@@ -37,7 +36,6 @@ from jaxrs_kernels.trees import Tree
 Linear = Callable[[Pair], Pair]
 
 _METRIC_POWER = 0.25  # the weights W stiffen the metric again, so it starts out mild
-_MEMORY, _CYCLES = 20, 5  # of the Krylov method
 _IN_FLOAT32 = 1e-2, 1  # the regularisation there, which has too few digits for a smaller ε
 # For a derivative to be trusted: the error that the refined point must reach, the most that the
 # linear solve may leave, and the most that it may leave at points this many residuals away.
@@ -56,7 +54,7 @@ class _Conditions:
         self.w = trees.subtract(y, s)
         self.hints = self.view.each("locate", self.w, self.fixed.first_hints(), True)
         self.data = loops.varying((self.fixed, self.scales, outcome))
-        self.answered, self.tolerance = has_answer(outcome.status), outcome.tolerance
+        self.answered = has_answer(outcome.status)
 
     def pair(self, point: Point) -> Pair:
         s, y = self.view.scale(point)
@@ -73,8 +71,8 @@ class _Conditions:
         feasibility = trees.subtract(trees.subtract(y, w), view.room(x))
         return (stationarity, feasibility), view.unscale(x, w, y)
 
-    def operators(self, transposed: bool, epsilon: float) -> tuple[Linear, Linear, Linear]:
-        """`K`, `K_ε` and `K_ε⁻¹`, or their transposes."""
+    def operators(self, transposed: bool, epsilon: float) -> tuple[Linear, Linear]:
+        """`K` and `K_ε⁻¹`, or their transposes."""
         view, columns, system = self.view, self.scales.columns, self.fixed.system
         spectra = view.each("spectral", self.w, self.hints)
 
@@ -93,11 +91,10 @@ class _Conditions:
             jax.tree.map(lambda column: (epsilon / column) ** 2, columns),
         )
         jacobian, weights = of_jacobian(lambda j: j), of_jacobian(weight)
-        nudged = of_jacobian(lambda j: slack(1 - j))
         resolvent = of_jacobian(lambda j: 1 / slack(j))
         before, after = (resolvent, weights) if transposed else (weights, resolvent)
 
-        def product(jacobian: Scalings, d: Pair) -> Pair:
+        def product(d: Pair) -> Pair:
             x, w = trees.multiply(columns, d[0]), d[1]
             rows = trees.add(view.matvec(x), w) if transposed else w
             turned = each_once(scalings.apply(jacobian, each_once(rows)))
@@ -112,11 +109,7 @@ class _Conditions:
             w = trees.subtract(w, scalings.apply(resolvent, rhs[1]))
             return jax.tree.map(jnp.divide, x, columns), w
 
-        def moved(d: Pair) -> Pair:
-            diagonal = trees.scale(epsilon**2, d[0]), trees.scale(-epsilon, d[1])
-            return trees.add(product(nudged, d), diagonal)
-
-        return functools.partial(product, jacobian), moved, inverse
+        return product, inverse
 
     @in_context
     def solve(self, rhs: Pair, transposed: bool) -> Pair:
@@ -139,47 +132,15 @@ class _Conditions:
         )
 
     def _solve(self, rhs: Pair, transposed: bool) -> Pair:
-        """With the factors as they are; if that leaves a large residual, again with refinement."""
-        rhs, dtype = trees.keep(self.answered, rhs), self.tolerance.dtype
-        epsilon, solves = self.fixed.system.regularisation if dtype == jnp.float64 else _IN_FLOAT32
-        exact, moved, inverse = self.operators(transposed, epsilon)
-        if solves == 1:
-            return self._iterate(rhs, exact, inverse)
-
-        def refined(count: Array, rhs: Pair) -> Pair:
-            def correct(_: Array, state: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
-                d = trees.add(state[0], inverse(state[1]))
-                return d, trees.subtract(rhs, moved(d))
-
-            return loops.fori_loop(0, count, correct, (trees.zeros_like(rhs), rhs))[0]
-
-        def attempt(state: tuple[Array, Pair, Array]) -> tuple[Array, Pair, Array]:
-            turn, best, least = state
-            found = self._iterate(rhs, exact, functools.partial(refined, solves**turn))
-            left = trees.norm(trees.subtract(exact(found), rhs))
-            better = (left < least) | ~jnp.isfinite(least)
-            return turn + 1, trees.where(better, found, best), jnp.where(better, left, least)
-
-        def unmet(state: tuple[Array, Pair, Array]) -> Array:
-            return (state[0] < 2) & self.answered & ~(state[2] <= _RESIDUAL * trees.norm(rhs))
-
-        start = jnp.asarray(0), trees.zeros_like(rhs), jnp.full((), jnp.inf, dtype)
-        return loops.while_loop(unmet, attempt, start)[1]
-
-    def _iterate(self, rhs: Pair, exact: Linear, inverse: Linear) -> Pair:
-        flat, unravel = ravel_pytree(rhs)
-
-        def twice(v: Array, is_rhs: Array) -> Array:
-            """`G² v`, or `G K_ε⁻¹ v`."""
-
-            def apply(i: Array, d: Pair) -> Pair:
-                return inverse(each_once(trees.where(is_rhs & (i == 0), d, exact(d))))
-
-            return ravel_pytree(loops.fori_loop(0, 2, apply, unravel(v)))[0]
-
-        # Finer detail than the solution's own tolerance would be the derivative of its error.
-        found = krylov.conjugate_residuals(twice, flat, self.tolerance, _MEMORY, _CYCLES)
-        return unravel(jnp.where(self.answered, found, 0.0))
+        flat, unravel = ravel_pytree(trees.keep(self.answered, rhs))
+        epsilon, solves = (
+            self.fixed.system.regularisation if flat.dtype == jnp.float64 else _IN_FLOAT32
+        )
+        exact, inverse = (
+            lambda v, f=f: ravel_pytree(f(each_once(unravel(v))))[0]
+            for f in self.operators(transposed, epsilon)
+        )
+        return unravel(krylov.solve_singular(exact, inverse, solves, flat))
 
 
 def _refined(outcome: Outcome, point: Point) -> Point:

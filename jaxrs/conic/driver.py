@@ -24,7 +24,6 @@ class Outcome(NamedTuple):
     metric: Scalings  # at the refined point
     status: Array
     iterations: Array
-    tolerance: Array
     error: Array  # of the refined point
     figures: Array  # the `objective` and the `repair` that the criteria found at `point`
 
@@ -43,11 +42,11 @@ class _Loop(NamedTuple):
     going: Array
 
 
-def blank(problem: Problem, scales: Scales, status: Array, options: Options) -> Outcome:
+def blank(problem: Problem, scales: Scales, status: Array) -> Outcome:
     """The outcome before any iteration."""
     origin, far = problem.origin(), jnp.full_like(scales.unit, jnp.inf)
     metric, figures = problem.metric(scales.rows), jnp.zeros(2, far.dtype)
-    return Outcome(origin, origin, metric, status, code(0), options.tol, far, figures)
+    return Outcome(origin, origin, metric, status, code(0), far, figures)
 
 
 def _iterate(
@@ -103,7 +102,7 @@ def _iterate(
         going = jnp.where(status == code(Status.SOLVED), refining, hopeful)
         return _Loop(
             state,
-            Outcome(point, best, metric, status, iterations, tol, best_error, figures),
+            Outcome(point, best, metric, status, iterations, best_error, figures),
             jnp.where(stalled == 0, errors.progress, loop.milestone),
             stalled,
             done + steps,

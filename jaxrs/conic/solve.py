@@ -213,7 +213,7 @@ def _run(program: ConeProgram, warm: _Warm | None, chosen: Options) -> tuple[Sol
                 even.point(layout, point),
                 trees.where(known, warm.metric, problem.metric(scales.rows)),
             )
-        before = driver.blank(problem, scales, initial(valid), chosen)
+        before = driver.blank(problem, scales, initial(valid))
         criteria = Componentwise(problem, scales, even.turn)
         outcome = driver.run(problem, scales, criteria, start, before, chosen)
         void = (outcome.status <= code(Status.INACCURATE)) & ~criteria.in_range(

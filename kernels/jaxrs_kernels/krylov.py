@@ -12,6 +12,9 @@ from jaxrs_kernels.trees import Tree
 
 # A cycle that leaves more than this share of its residual is the last.
 _LEAST_GAIN = 0.7
+_MEMORY, _CYCLES = 32, 4
+
+Linear = Callable[[Array], Array]
 
 
 def conjugate_gradients(
@@ -34,72 +37,104 @@ def conjugate_gradients(
 
 class _Krylov(NamedTuple):
     x: Array
-    rhs: Array
     residual: Array
     directions: Array
     images: Array
-    at_restart: Array  # the residual's norm
+    kept: tuple[Array, Array, Array]  # at the last restart: x, ‖rhs - K x‖ and the residual's norm
+    at_start: Array  # the residual's norm
     slot: Array  # of the next direction; -1 where the residual is to be measured afresh
     cycle: Array
     going: Array
 
 
-def conjugate_residuals(
-    operator: Callable[[Array, Array], Array],
-    seed: Array,
-    tolerance: Array,
-    memory: int,
-    cycles: int,
-) -> Array:
-    """Solve `operator(x, False) = operator(seed, True)` by restarted conjugate residuals.
+def _conjugate_residuals(
+    operator: Linear, preconditioner: Linear, solves: int, rhs: Array, filtered: Array
+) -> tuple[Array, Array]:
+    """`x` and `‖rhs - K x‖`, from `K x = rhs`, or from `K M K x = K M rhs` if `filtered`.
 
-    One function gives both sides so that it is compiled once. It should have a norm near one. Its
-    rounding may be large, and the recurrence does not see that, so each cycle ends by measuring the
-    true residual. The method stops when that meets the relative tolerance, or when a whole cycle
-    gains little. A step is refused once the residual is numerically in the null space, so a
-    singular system gives a bounded answer.
+    The method is preconditioned on the right and keeps each direction's true image, so `M` may be
+    inexact. Each cycle ends by measuring the residual. One that gains little is the last, and is
+    undone, since its steps may have gone far along the null space.
     """
-    negligible = jnp.finfo(seed.dtype).eps ** 0.5
+    epsilon = jnp.finfo(rhs.dtype).eps
 
     def extend(state: _Krylov) -> _Krylov:
-        measuring, first, slot = state.slot < 0, state.cycle == 0, jnp.maximum(state.slot, 0)
-        direction = jnp.where(measuring & ~first, state.x, state.residual)
-        image = operator(direction, first)
-        rhs = jnp.where(first, image, state.rhs)
-        measured = jnp.where(first, image, rhs - image)
+        measuring, slot = state.slot < 0, jnp.maximum(state.slot, 0)
+
+        # One loop serves a step, a measurement and the filter, so that `K` and `M` are compiled once.
+        def apply(i: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            (direction, target, left), measured = carried, measuring & (i == 0)
+
+            def refine(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+                v = jnp.where(measured, state.x, pair[0] + preconditioner(target - pair[1]))
+                return v, operator(v)
+
+            count = jnp.where(measured, 1, solves) if solves > 1 else 1
+            v, image = loops.fori_loop(0, count, refine, (0 * rhs, 0 * rhs))
+            image = jnp.where(measured, rhs - image, image)
+            left = jnp.where(measured, jnp.linalg.norm(image), left)
+            return jnp.where(i == 0, v, direction), image, left
 
         def orthogonalise(i: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             overlap = state.images[i] @ pair[1]
             return pair[0] - overlap * state.directions[i], pair[1] - overlap * state.images[i]
 
-        direction, image = loops.fori_loop(0, slot, orthogonalise, (direction, image))
+        start = state.x, state.residual, state.kept[1]
+        direction, found, left = loops.fori_loop(0, 1 + filtered, apply, start)
+        direction, image = loops.fori_loop(0, slot, orthogonalise, (direction, found))
         length = jnp.linalg.norm(image)
-        useful = ~measuring & (length > negligible * jnp.linalg.norm(state.residual))
+        # The tests are negated so that a NaN reaches the answer, which would otherwise be zero.
+        useful = ~measuring & ~(length <= epsilon**0.5 * jnp.linalg.norm(state.residual))
         direction, image = trees.keep(useful, (direction / length, image / length))
         step = image @ state.residual
-        residual = jnp.where(measuring, measured, state.residual - step * image)
+        x = state.x + step * direction
+        residual = jnp.where(measuring, found, state.residual - step * image)
         size = jnp.linalg.norm(residual)
-        unmet = size > tolerance * jnp.linalg.norm(rhs)
-        extends = measuring | (useful & unmet & (slot + 1 < memory))
-        gained = size <= _LEAST_GAIN * state.at_restart
-        # The first cycle's rounding grows with the whole solution, and so says nothing of the next.
-        restarts = unmet & (gained | (state.cycle <= 1))
+        at_start = jnp.where(state.cycle == 0, size, state.at_start)
+        unmet = size > epsilon**0.8 * at_start + 10 * epsilon * jnp.linalg.norm(x)
+        gained = measuring & ~(size > _LEAST_GAIN * state.kept[2])
         return _Krylov(
-            state.x + step * direction,
-            rhs,
+            x,
             residual,
             state.directions.at[slot].set(direction),
             state.images.at[slot].set(image),
-            jnp.where(measuring, size, state.at_restart),
-            jnp.where(extends, state.slot + 1, -1),
+            trees.where(gained, (x, left, size), state.kept),
+            at_start,
+            jnp.where(measuring | (useful & unmet & (slot + 1 < _MEMORY)), state.slot + 1, -1),
             state.cycle + measuring,
-            jnp.where(measuring, restarts, extends | (gained & (state.cycle < cycles))),
+            ~measuring | (gained & unmet & (state.cycle < _CYCLES)),
         )
 
-    empty, zero = jnp.zeros((memory, seed.size), seed.dtype), jnp.zeros((), seed.dtype)
-    counts = jnp.asarray(-1), jnp.asarray(0)
-    start = _Krylov(0 * seed, seed, seed, empty, empty, zero, *counts, jnp.any(seed != 0))
-    return loops.while_loop(lambda state: state.going, extend, start).x
+    empty, zero = jnp.zeros((_MEMORY, rhs.size), rhs.dtype), jnp.zeros((), rhs.dtype)
+    kept, counts = (0 * rhs, zero, zero + jnp.inf), (jnp.asarray(-1), jnp.asarray(0))
+    start = _Krylov(0 * rhs, rhs, empty, empty, kept, zero, *counts, jnp.any(rhs != 0))
+    return loops.while_loop(lambda state: state.going, extend, start).kept[:2]
+
+
+def solve_singular(operator: Linear, preconditioner: Linear, solves: int, rhs: Array) -> Array:
+    """Solve `K x = rhs` as far as rounding allows, where `K` may be singular.
+
+    Args:
+        operator: The product with `K`.
+        preconditioner: The product with `M`, the inverse of a regularised `K`.
+        solves: How often each step applies `M`, each time to what the last one left.
+        rhs: The right side, `(n,)`.
+
+    If a part of `rhs` has no answer, `M` magnifies it into `x`. So where a residual is left, the
+    system is solved again behind the filter `K M`, which removes that part. The filter squares the
+    condition number, and so its answer is refused if it leaves ten times the first one's residual.
+    """
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, first, least = state
+        found, left = _conjugate_residuals(operator, preconditioner, solves, rhs, turn)
+        return turn + 1, jnp.where(left > 10 * least, first, found), left
+
+    def unmet(state: tuple[Array, Array, Array]) -> Array:
+        return (state[0] < 2) & (state[2] > jnp.finfo(rhs.dtype).eps ** 0.5 * jnp.linalg.norm(rhs))
+
+    start = jnp.asarray(0), 0 * rhs, jnp.full((), jnp.inf, rhs.dtype)
+    return loops.while_loop(unmet, attempt, start)[1]
 
 
 def largest_eigenvalue(

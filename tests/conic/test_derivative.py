@@ -117,7 +117,7 @@ def test_least_eigenvalue_needs_no_linear_solve():
     def text(pick):
         return str(jax.make_jaxpr(jax.grad(lambda c: pick(solve(program(c)))))(planted.svec(C)))
 
-    directions = "f64[20,13]"  # the Krylov method's memory, by the variables and rows
+    directions = "f64[32,13]"  # the Krylov method's memory, by the variables and rows
     assert directions in text(lambda found: found.x[0])
     assert directions not in text(lambda found: found.objective)
 

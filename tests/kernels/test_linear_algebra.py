@@ -35,15 +35,44 @@ def test_jacobi_rotations_find_singular_values():
     close(-np.sort(-np.linalg.norm(rows, axis=2)), np.linalg.svd(matrices)[1], rtol=1e-9)
 
 
-def test_conjugate_residuals_across_restarts():
-    random = np.random.default_rng(2)
-    matrix, rhs = np.eye(40) + 0.1 * random.normal(size=(40, 40)), random.normal(size=40)
+def solve_regularised(values, vectors, rhs, epsilon=1e-3, solves=1):
+    """Solve with the matrix of these eigenvalues and eigenvectors, behind its shifted inverse."""
+    exact, inverse = ((vectors * v) @ vectors.T for v in (values, 1 / (values + epsilon)))
+    return krylov.solve_singular(
+        lambda v: exact @ v, lambda v: inverse @ v, solves, jnp.asarray(rhs)
+    )
 
-    def operator(v, is_rhs):
-        return jnp.where(is_rhs, v, matrix @ v)
 
-    found = krylov.conjugate_residuals(operator, jnp.asarray(rhs), 1e-11, 8, 20)
-    close(found, np.linalg.solve(matrix, rhs), atol=1e-9)
+@pytest.fixture
+def basis():
+    return np.linalg.qr(np.random.default_rng(2).normal(size=(120, 120)))[0]
+
+
+@pytest.mark.parametrize(("epsilon", "solves"), [(1.0, 1), (10.0, 12)])
+def test_a_linear_solve_across_restarts(basis, epsilon, solves):
+    values = np.linspace(0.05, 2, 120)
+    found = solve_regularised(values, basis, basis @ values, epsilon, solves)
+    close(found @ basis, 1, atol=1e-9)
+
+
+def test_a_linear_solve_resolves_tiny_singular_values_beside_a_null_space(basis):
+    values = np.r_[np.zeros(10), np.geomspace(1e-8, 1e-4, 5), np.ones(105)]
+    close(solve_regularised(values, basis, basis @ values) @ basis, values > 0, atol=1e-3)
+
+
+def test_a_linear_solve_leaves_out_what_has_no_answer(basis):
+    values = np.r_[np.zeros(10), np.linspace(0.5, 2, 110)]
+    close(solve_regularised(values, basis, basis @ (values + 0.1 * (values == 0))) @ basis,
+          values > 0, atol=1e-5)  # fmt: skip
+
+
+def test_an_unfinished_linear_solve_is_not_given_up_for_a_worse_one(basis):
+    values = np.geomspace(1e-6, 1, 120)
+    close(values * (solve_regularised(values, basis, basis.sum(1)) @ basis), 1, atol=0.05)
+
+
+def test_a_broken_preconditioner_gives_nan_and_not_zero(basis):
+    assert np.isnan(solve_regularised(np.ones(120), basis, basis[0], np.nan)).all()
 
 
 def test_lanczos_brackets_the_largest_eigenvalue():

@@ -102,7 +102,7 @@ def _iterate(model: Model, question: Question, start: Start, chosen: Options) ->
             patience=jnp.where(trial, _TRIAL_BLOCKS, chosen.patience),
             aim=jnp.where(aside, 1.0, chosen.aim),
         )
-        before = driver.blank(problem, scales, status, options)
+        before = driver.blank(problem, scales, status)
         before = before._replace(iterations=jnp.where(aside, 0, now.outcome.iterations))
         criteria = Guarantee(model.situation(asked), posed)
         outcome = driver.run(problem, scales, criteria, now.start.iterates, before, options, ~aside)
@@ -142,9 +142,7 @@ def _iterate(model: Model, question: Question, start: Start, chosen: Options) ->
 
     trying = movable | (question.satisficing & jnp.isnan(question.z0))
     zero, two = jnp.zeros_like(chosen.tol), jnp.zeros(2, chosen.tol.dtype)
-    nothing = Outcome(
-        start.iterates.point, *start.iterates, code(0), code(0), zero, zero + jnp.inf, two
-    )
+    nothing = Outcome(start.iterates.point, *start.iterates, code(0), code(0), zero + jnp.inf, two)
     number, least = jnp.where(trying, code(_TRIAL), code(_FINAL)), question.z0.astype(zero.dtype)
     first = _Pass(number, code(0), least, start, nothing, (start.origin, zero, zero))
     return loops.while_loop(
