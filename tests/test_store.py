@@ -183,3 +183,26 @@ def test_a_sparse_program_is_stored(size, tmp_path):
         command = [sys.executable, "-c", SPARSE, str(seed), str(size)]
         printed = subprocess.check_output(command, cwd=ROOT, env=only(tmp_path), text=True)
         assert printed.split() == ["True", str(size > 10), str(seed == 0)]
+
+
+# The nearest point of `x >= 0` follows the entries of `b` that are positive.
+LAYER = """
+import sys, cvxpy as cp, jax, numpy as np
+from jaxrs.cvxpy import Layer
+from tests.support import compilations
+jax.config.update("jax_enable_x64", True)
+b, x, at = cp.Parameter(6), cp.Variable(6), np.random.default_rng(int(sys.argv[1])).normal(size=6)
+layer = Layer(cp.Problem(cp.Minimize(cp.sum_squares(x - b)), [x >= 0]), [b], [x])
+with compilations() as compiled:
+    (slope,) = jax.vjp(layer, at)[1]((np.ones(6),))
+ours = [each for each in compiled if each["fun_name"].startswith("jit(_")]
+print(np.allclose(slope, at > 0, atol=1e-6), len(ours) > 0)
+"""
+
+
+@pytest.mark.slow
+def test_all_the_parts_of_a_layer_are_stored(tmp_path):
+    for seed in (0, 1):
+        command = [sys.executable, "-c", LAYER, str(seed)]
+        printed = subprocess.check_output(command, cwd=ROOT, env=only(tmp_path), text=True)
+        assert printed.split() == ["True", str(seed == 0)]

@@ -13,6 +13,7 @@ from jaxrs.conic.admm import ADMM
 from jaxrs.conic.method import Method
 from jaxrs.conic.pdhg import PDHG
 from jaxrs.runtime import checks
+from jaxrs.runtime.context import for_custom_rule, traced_leaves
 from jaxrs.runtime.records import replace
 
 # A solve that will be differentiated aims at this share of its tolerance.
@@ -87,6 +88,5 @@ _aim.defjvp(lambda primals, _: (jnp.full_like(primals[0], _REFINEMENT), jnp.zero
 
 def for_data(chosen: Options, data: Any) -> Options:
     """`refining(chosen)` if the data are being differentiated, and otherwise `chosen`."""
-    # Copied, since a custom derivative under `jit` fails on a NumPy array that `vmap` has wrapped.
-    traced = [jnp.copy(v) for v in jax.tree.leaves(data) if isinstance(v, jax.core.Tracer)]
-    return replace(chosen, aim=_aim(chosen.aim, traced)) if traced else chosen
+    traced = traced_leaves(data)
+    return replace(chosen, aim=_aim(chosen.aim, for_custom_rule(traced))) if traced else chosen

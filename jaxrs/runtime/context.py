@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -47,6 +48,17 @@ def fixed(tree: Any) -> Any:
     return jax.tree.map(
         lambda v: jax.lax.stop_gradient(v) if isinstance(v, jax.core.Tracer) else v, tree
     )
+
+
+def traced_leaves(tree: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+
+
+def for_custom_rule(tree: Any) -> Any:
+    """Under `jit`, a copy: a custom derivative there fails on a NumPy array that `vmap` has wrapped."""
+    if not is_staged():
+        return tree
+    return jax.tree.map(lambda v: jnp.copy(v) if isinstance(v, jax.core.Tracer) else v, tree)
 
 
 def _mesh_of(arguments: Any) -> Any:

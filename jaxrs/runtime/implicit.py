@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxrs.runtime.compiled import stored
-from jaxrs.runtime.context import on_auto_axes
+from jaxrs.runtime.context import for_custom_rule, on_auto_axes, traced_leaves
 from jaxrs.runtime.records import Static
 from jaxrs_kernels.trees import Tree
 
@@ -50,7 +49,7 @@ def with_derivative_of(
 
     `implicit` is `(function, *options)`. It is traced only if a derivative is asked for.
     """
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(inputs)):
+    if not traced_leaves(inputs):
         return values
 
     @jax.custom_jvp
@@ -62,6 +61,4 @@ def with_derivative_of(
         moved = _tangents(Static(implicit), primals[0], primals[1], _direction(tangents[0]))
         return attached(*primals), moved
 
-    # Copied, since a custom derivative under `jit` fails on a NumPy array that `vmap` has wrapped.
-    inputs = jax.tree.map(lambda v: jnp.copy(v) if isinstance(v, jax.core.Tracer) else v, inputs)
-    return attached(inputs, solution, values)
+    return attached(for_custom_rule(inputs), solution, values)

@@ -86,7 +86,7 @@ def _describe(value: Any) -> str:
         return _describe(value.fingerprint)
     home = getattr(value, "__module__", None) or ""
     name = getattr(value, "__qualname__", "<")
-    if home.split(".")[0] in ("builtins", "jax", "jaxrs") and "<" not in name:
+    if home.split(".")[0] in ("builtins", "jax", "jaxrs", "jaxrs_kernels") and "<" not in name:
         return f"{home}.{name}"
     if type(value).__module__.startswith("equinox"):  # its mark for a field that is absent
         return repr(value)
