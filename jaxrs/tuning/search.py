@@ -13,7 +13,6 @@ from jaxrs.satisficing.solving import Call, Decision
 from jaxrs.tuning.folds import Fold, Position, Scorer, values_at, with_fields
 
 # Every step is judged by its loss, so a gradient right to a few digits serves, at far less cost.
-# The linear solve stops on its preconditioned residual, and the check's may be twenty times that.
 _SLOPE_TOLERANCE = 3e-5
 _DIFFERENCE = 0.02  # in a logarithm: wide enough that the solves' own errors do not show
 
