@@ -22,6 +22,8 @@ MOST_LOADED = 48
 _LOCK = threading.RLock()
 # XLA's older CPU emitters compile sooner, and their code is slower. Only JAX 0.10 still has them.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+# XLA leaves AVX-512 unused unless it is asked. The newer emitters gain by it, where a CPU has it.
+_LASTING = {"xla_cpu_prefer_vector_width": 512}
 
 
 @contextlib.contextmanager
@@ -86,7 +88,7 @@ def compiled(
         # is to be stored gets a name which that cache cannot know.
         kept = key is not None and folder.usable() is not None
         flat.__name__ = f"{name}_{uuid.uuid4().hex}" if kept else name
-        return jax.jit(flat).lower(*types).compile({} if lasting else dict(_QUICK))
+        return jax.jit(flat).lower(*types).compile(dict(_LASTING if lasting else _QUICK))
 
     return remembered(key, build, _dump, _load)
 
