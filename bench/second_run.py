@@ -3,6 +3,8 @@
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from bench import common
 from bench.wall_clock import OPENING
 
@@ -31,6 +33,12 @@ import jax; jax.config.update("jax_enable_x64", True)
 layer = Layer(problem, [b], [x])
 assert np.isfinite(jax.grad(lambda b: layer(b)[0].sum())(b.value)).all()
 """
+_ROUNDS = 3
+
+
+def _twice(code: str, argument: str | int) -> list[float]:
+    with tempfile.TemporaryDirectory() as store:
+        return [common.process(store, "-c", code, seed, argument)[1] for seed in (0, 2)]
 
 
 def main(data: Path | None) -> None:
@@ -46,9 +54,6 @@ def main(data: Path | None) -> None:
     ]
     rows = []
     for name, code, argument in scripts:
-        with tempfile.TemporaryDirectory() as store:
-            first, second = (
-                common.process(store, "-c", code, seed, argument)[1] for seed in (0, 2)
-            )
+        first, second = np.median([_twice(code, argument) for _ in range(_ROUNDS)], axis=0)
         rows.append([name, f"{first:.1f} s", f"{second:.1f} s", f"{first / second:.1f}"])
     common.table(["script", "first run", "second", "first over second"], rows)
