@@ -23,7 +23,7 @@ _LOCK = threading.RLock()
 # XLA's older CPU emitters compile sooner, and their code is slower. Only JAX 0.10 still has them.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 # XLA leaves AVX-512 unused unless it is asked. The newer emitters gain by it, where a CPU has it.
-_LASTING = {"xla_cpu_prefer_vector_width": 512}
+_LASTING: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 @contextlib.contextmanager
