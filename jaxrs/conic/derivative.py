@@ -6,8 +6,9 @@ In a fixed metric, with `w = ŷ - ŝ` and `ŷ = Π*(w)`, a solution satisfies
 
 Moving `J`'s eigenvalues off 0 and 1 by `ε` gives a matrix `K_ε` that the method's own linear system
 can factorise, with weights `W = (J + ε(I - J))(I - J + εJ)⁻¹`. Its inverse preconditions a Krylov
-method for `K d = r`. That runs until rounding stops it, whatever the solution's tolerance: a stiff
-program's `K` has singular values near `1e-8`, along which a small residual hides a large error.
+method for `K d = r`. That does not stop at a small residual: a stiff program's `K` has singular
+values near `1e-8`, along which a small residual hides a large error. It leaves out only those
+below the solution's own error, which may stand for zeros.
 """
 
 import functools
@@ -55,6 +56,8 @@ class _Conditions:
         self.hints = self.view.each("locate", self.w, self.fixed.first_hints(), True)
         self.data = loops.varying((self.fixed, self.scales, outcome))
         self.answered = has_answer(outcome.status)
+        # With a bound, or an unfinished solve would count all of `K` as noise, and have no slope.
+        self.noise = jnp.minimum(outcome.error, _REFINED[outcome.error.dtype.name])
 
     def pair(self, point: Point) -> Pair:
         s, y = self.view.scale(point)
@@ -140,7 +143,7 @@ class _Conditions:
             lambda v, f=f: ravel_pytree(f(each_once(unravel(v))))[0]
             for f in self.operators(transposed, epsilon)
         )
-        return unravel(krylov.solve_singular(exact, inverse, solves, flat))
+        return unravel(krylov.solve_singular(exact, inverse, solves, flat, self.noise))
 
 
 def _refined(outcome: Outcome, point: Point) -> Point:

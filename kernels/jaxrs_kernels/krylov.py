@@ -48,7 +48,7 @@ class _Krylov(NamedTuple):
 
 
 def _conjugate_residuals(
-    operator: Linear, preconditioner: Linear, solves: int, rhs: Array, filtered: Array
+    operator: Linear, preconditioner: Linear, solves: int, rhs: Array, noise: Array, filtered: Array
 ) -> tuple[Array, Array]:
     """`x` and `‖rhs - K x‖`, from `K x = rhs`, or from `K M K x = K M rhs` if `filtered`.
 
@@ -83,8 +83,9 @@ def _conjugate_residuals(
         direction, found, left = loops.fori_loop(0, 1 + filtered, apply, start)
         direction, image = loops.fori_loop(0, slot, orthogonalise, (direction, found))
         length = jnp.linalg.norm(image)
+        least = epsilon**0.5 * jnp.linalg.norm(state.residual) + noise * jnp.linalg.norm(direction)
         # The tests are negated so that a NaN reaches the answer, which would otherwise be zero.
-        useful = ~measuring & ~(length <= epsilon**0.5 * jnp.linalg.norm(state.residual))
+        useful = ~measuring & ~(length <= least)
         direction, image = trees.keep(useful, (direction / length, image / length))
         step = image @ state.residual
         x = state.x + step * direction
@@ -111,14 +112,17 @@ def _conjugate_residuals(
     return loops.while_loop(lambda state: state.going, extend, start).kept[:2]
 
 
-def solve_singular(operator: Linear, preconditioner: Linear, solves: int, rhs: Array) -> Array:
-    """Solve `K x = rhs` as far as rounding allows, where `K` may be singular.
+def solve_singular(
+    operator: Linear, preconditioner: Linear, solves: int, rhs: Array, noise: Array
+) -> Array:
+    """Solve `K x = rhs` as far as `K` is known, where it may be singular.
 
     Args:
         operator: The product with `K`.
         preconditioner: The product with `M`, the inverse of a regularised `K`.
         solves: How often each step applies `M`, each time to what the last one left.
         rhs: The right side, `(n,)`.
+        noise: The error in `K`. A direction that `K` shrinks by more counts as in its null space.
 
     If a part of `rhs` has no answer, `M` magnifies it into `x`. So where a residual is left, the
     system is solved again behind the filter `K M`, which removes that part. The filter squares the
@@ -127,11 +131,12 @@ def solve_singular(operator: Linear, preconditioner: Linear, solves: int, rhs: A
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         turn, first, least = state
-        found, left = _conjugate_residuals(operator, preconditioner, solves, rhs, turn)
+        found, left = _conjugate_residuals(operator, preconditioner, solves, rhs, noise, turn)
         return turn + 1, jnp.where(left > 10 * least, first, found), left
 
     def unmet(state: tuple[Array, Array, Array]) -> Array:
-        return (state[0] < 2) & (state[2] > jnp.finfo(rhs.dtype).eps ** 0.5 * jnp.linalg.norm(rhs))
+        negligible = noise + jnp.finfo(rhs.dtype).eps ** 0.5
+        return (state[0] < 2) & (state[2] > negligible * jnp.linalg.norm(rhs))
 
     start = jnp.asarray(0), 0 * rhs, jnp.full((), jnp.inf, rhs.dtype)
     return loops.while_loop(unmet, attempt, start)[1]

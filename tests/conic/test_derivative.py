@@ -172,3 +172,18 @@ def test_differentiating_leaves_the_value_as_it_is():
 
     c = jnp.linspace(-3, 3, 5)
     close(jax.jvp(x, (c,), (c,))[0], x(c))
+
+
+@pytest.mark.slow
+def test_an_unfinished_solve_still_has_a_slope():
+    """Under equalities alone, the slope is the same at every point."""
+    random = np.random.default_rng(0)
+    A, c, way = random.normal(size=(3, 6)), random.normal(size=6), random.normal(size=3)
+    P = np.diag(np.geomspace(1e-3, 1, 6))
+
+    def cut(b):
+        return solve(ConeProgram(A, b, c, P=P, cones=[Zero(3)]), "pdhg", max_iter=2)
+
+    assert cut(np.ones(3)).status == Status.MAX_ITER
+    expected = np.linalg.solve(np.block([[P, A.T], [A, np.zeros((3, 3))]]), np.r_[0 * c, way])[:6]
+    near(jax.jvp(lambda b: cut(b).x, (np.ones(3),), (way,))[1], expected, 1e-6)

@@ -35,11 +35,11 @@ def test_jacobi_rotations_find_singular_values():
     close(-np.sort(-np.linalg.norm(rows, axis=2)), np.linalg.svd(matrices)[1], rtol=1e-9)
 
 
-def solve_regularised(values, vectors, rhs, epsilon=1e-3, solves=1):
+def solve_regularised(values, vectors, rhs, epsilon=1e-3, solves=1, noise=0.0):
     """Solve with the matrix of these eigenvalues and eigenvectors, behind its shifted inverse."""
     exact, inverse = ((vectors * v) @ vectors.T for v in (values, 1 / (values + epsilon)))
     return krylov.solve_singular(
-        lambda v: exact @ v, lambda v: inverse @ v, solves, jnp.asarray(rhs)
+        lambda v: exact @ v, lambda v: inverse @ v, solves, jnp.asarray(rhs), noise
     )
 
 
@@ -58,6 +58,12 @@ def test_a_linear_solve_across_restarts(basis, epsilon, solves):
 def test_a_linear_solve_resolves_tiny_singular_values_beside_a_null_space(basis):
     values = np.r_[np.zeros(10), np.geomspace(1e-8, 1e-4, 5), np.ones(105)]
     close(solve_regularised(values, basis, basis @ values) @ basis, values > 0, atol=1e-3)
+
+
+def test_a_linear_solve_takes_singular_values_below_the_noise_for_zeros(basis):
+    values = np.r_[np.geomspace(1e-10, 1e-9, 5), 1e-4, np.ones(114)]
+    found = solve_regularised(values, basis, basis @ (values + 1e-8), noise=1e-6)
+    close(found @ basis, values > 1e-6, atol=1e-3)
 
 
 def test_a_linear_solve_leaves_out_what_has_no_answer(basis):
