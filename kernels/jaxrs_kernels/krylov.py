@@ -40,8 +40,9 @@ class _Krylov(NamedTuple):
     residual: Array
     directions: Array
     images: Array
-    kept: tuple[Array, Array, Array]  # at the last restart: x, ‖rhs - K x‖ and the residual's norm
+    left: Array  # ‖rhs - K x‖ at the last restart
     at_start: Array  # the residual's norm
+    at_restart: Array
     slot: Array  # of the next direction; -1 where the residual is to be measured afresh
     cycle: Array
     going: Array
@@ -53,8 +54,7 @@ def _conjugate_residuals(
     """`x` and `‖rhs - K x‖`, from `K x = rhs`, or from `K M K x = K M rhs` if `filtered`.
 
     The method is preconditioned on the right and keeps each direction's true image, so `M` may be
-    inexact. Each cycle ends by measuring the residual. One that gains little is the last, and is
-    undone, since its steps may have gone far along the null space.
+    inexact. Each cycle ends by measuring the residual, and one that gains little is the last.
     """
     epsilon = jnp.finfo(rhs.dtype).eps
 
@@ -79,7 +79,7 @@ def _conjugate_residuals(
             overlap = state.images[i] @ pair[1]
             return pair[0] - overlap * state.directions[i], pair[1] - overlap * state.images[i]
 
-        start = state.x, state.residual, state.kept[1]
+        start = state.x, state.residual, state.left
         direction, found, left = loops.fori_loop(0, 1 + filtered, apply, start)
         direction, image = loops.fori_loop(0, slot, orthogonalise, (direction, found))
         length = jnp.linalg.norm(image)
@@ -93,23 +93,25 @@ def _conjugate_residuals(
         size = jnp.linalg.norm(residual)
         at_start = jnp.where(state.cycle == 0, size, state.at_start)
         unmet = size > epsilon**0.8 * at_start + 10 * epsilon * jnp.linalg.norm(x)
-        gained = measuring & ~(size > _LEAST_GAIN * state.kept[2])
+        gained = ~(size > _LEAST_GAIN * state.at_restart)
         return _Krylov(
             x,
             residual,
             state.directions.at[slot].set(direction),
             state.images.at[slot].set(image),
-            trees.where(gained, (x, left, size), state.kept),
+            left,
             at_start,
+            jnp.where(measuring, size, state.at_restart),
             jnp.where(measuring | (useful & unmet & (slot + 1 < _MEMORY)), state.slot + 1, -1),
             state.cycle + measuring,
             ~measuring | (gained & unmet & (state.cycle < _CYCLES)),
         )
 
     empty, zero = jnp.zeros((_MEMORY, rhs.size), rhs.dtype), jnp.zeros((), rhs.dtype)
-    kept, counts = (0 * rhs, zero, zero + jnp.inf), (jnp.asarray(-1), jnp.asarray(0))
-    start = _Krylov(0 * rhs, rhs, empty, empty, kept, zero, *counts, jnp.any(rhs != 0))
-    return loops.while_loop(lambda state: state.going, extend, start).kept[:2]
+    norms, counts = (zero, zero, zero + jnp.inf), (jnp.asarray(-1), jnp.asarray(0))
+    start = _Krylov(0 * rhs, rhs, empty, empty, *norms, *counts, jnp.any(rhs != 0))
+    end = loops.while_loop(lambda state: state.going, extend, start)
+    return end.x, end.left
 
 
 def solve_singular(
@@ -135,8 +137,7 @@ def solve_singular(
         return turn + 1, jnp.where(left > 10 * least, first, found), left
 
     def unmet(state: tuple[Array, Array, Array]) -> Array:
-        negligible = noise + jnp.finfo(rhs.dtype).eps ** 0.5
-        return (state[0] < 2) & (state[2] > negligible * jnp.linalg.norm(rhs))
+        return (state[0] < 2) & (state[2] > jnp.finfo(rhs.dtype).eps ** 0.5 * jnp.linalg.norm(rhs))
 
     start = jnp.asarray(0), 0 * rhs, jnp.full((), jnp.inf, rhs.dtype)
     return loops.while_loop(unmet, attempt, start)[1]
