@@ -129,6 +129,7 @@ def solve_singular(
     If a part of `rhs` has no answer, `M` magnifies it into `x`. So where a residual is left, the
     system is solved again behind the filter `K M`, which removes that part. The filter squares the
     condition number, and so its answer is refused if it leaves ten times the first one's residual.
+    That solve holds `noise` against the image under `K M K`, so it may leave out more directions.
     """
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
