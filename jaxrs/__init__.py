@@ -6,8 +6,6 @@ Each name is imported when it is first used, so that a command which needs no so
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxrs import moved
-
 if TYPE_CHECKING:
     from jaxrs import losses, models, plot
     from jaxrs.backtesting.walk import Backtest, backtest
@@ -34,6 +32,7 @@ if TYPE_CHECKING:
     )
     from jaxrs.tuning.tuner import Tuned, tune
 
+__version__ = "0.2.0"
 __all__ = [
     "L1",
     "L2",
@@ -102,8 +101,6 @@ _HOMES = {
     "satisficing.solving": "Decision empirical frontier robust satisfice worst_case",
     "tuning.tuner": "Tuned tune",
 }
-
-moved.install()
 
 
 def __getattr__(name: str) -> Any:

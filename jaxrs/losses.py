@@ -16,6 +16,7 @@ from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.records import Readable
 from jaxrs.runtime.tracing import Traced
 from jaxrs_kernels.blocks import positive_or
+from jaxrs_kernels.precision import precise
 
 __all__ = [
     "Custom",
@@ -310,6 +311,7 @@ class Custom(Loss):
     def __repr__(self) -> str:
         return "Custom(<function>)"
 
+    @precise
     def perspective_depth(self, lo: ArrayLike, hi: ArrayLike) -> Array:
         """As for any loss. On a box in several arguments, the largest value on a grid."""
         lo, hi = jnp.broadcast_arrays(checks.as_float(lo, "lo"), checks.as_float(hi, "hi"))

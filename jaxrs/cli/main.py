@@ -5,9 +5,9 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib import metadata
 from typing import NoReturn
 
+import jaxrs
 from jaxrs.cli import flags
 from jaxrs.cli.notes import printable
 
@@ -73,7 +73,7 @@ def _study(arguments: argparse.Namespace) -> None:
 
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="jaxrs", description="Robust satisficing portfolios, tuned by gradient.")
-    top.add_argument("--version", action="version", version=metadata.version("jaxrs"))
+    top.add_argument("--version", action="version", version=jaxrs.__version__)
     commands = top.add_subparsers(required=True, metavar="COMMAND")
     from_file = commands.add_parser("portfolio", help="tune a portfolio on returns or prices")
     flags.for_reading(from_file)

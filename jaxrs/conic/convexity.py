@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 from jaxrs.conic.systems import matrices
 from jaxrs.conic.systems.general import CHOLESKY_LIMIT
 from jaxrs.runtime import checks
-from jaxrs_kernels import krylov
+from jaxrs_kernels import krylov, lapack
 from jaxrs_kernels.blocks import positive_or
 
 # Less than this is rounding or a finite-difference step, and the two triangles are averaged.
@@ -80,7 +80,9 @@ def holds(P: Array | BCOO) -> Array:
     scale = jax.lax.rsqrt(diagonal + _floor(P.dtype) * positive_or(top, 1.0))
     if n <= (_SPARSE_LIMIT if isinstance(P, BCOO) else CHOLESKY_LIMIT):
         dense = matrix.dense() * jnp.outer(scale, scale)
-        root = jnp.linalg.cholesky(dense + _allowance(P.dtype) * jnp.eye(n, dtype=P.dtype))
+        root = lapack.cholesky(
+            (dense + dense.T) / 2 + _allowance(P.dtype) * jnp.eye(n, dtype=P.dtype)
+        )
         return jnp.all(jnp.isfinite(root)) & (jnp.max(jnp.abs(dense - dense.T)) <= _ASYMMETRY)
 
     probe = scale * jax.random.rademacher(jax.random.key(0), (n,), P.dtype)

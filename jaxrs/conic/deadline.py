@@ -1,20 +1,20 @@
 """Control of a plain solve: Ctrl-C, and a limit on its time.
 
 Compiled code can neither be interrupted nor read a clock. But a CPU reads `Options.halted` from memory
-before each block, so the host can raise that flag while the solve runs. An accelerator's memory is out
-of reach, and there a pilot run turns the seconds into a count of iterations.
+before each block, so the host can raise that flag while the solve runs. Any other device's memory is
+out of reach, and there a pilot run turns the seconds into a count of iterations.
 """
 
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxrs.conic.options import Options
 from jaxrs.runtime import workers
-from jaxrs.runtime.context import device
+from jaxrs.runtime.context import device, is_plain, is_staged, traced_leaves
 from jaxrs.runtime.records import replace
 
 Found = TypeVar("Found")
@@ -37,17 +37,20 @@ def _paced(seconds: float, attempt: Callable[[Options], Found], chosen: Options)
 
 def within(
     seconds: float | None,
-    plain: bool,
+    data: Any,
     attempt: Callable[[Options], Found],
     chosen: Options,
     variables: int,
 ) -> Found:
-    """`attempt(options)`, cut short when the time is up. Compilation does not count."""
-    if seconds is not None and not plain:
+    """`attempt(options)`, cut short when the time is up. Compilation does not count.
+
+    `data` is what the attempt reads besides the options.
+    """
+    if seconds is not None and (is_staged() or traced_leaves((data, chosen))):
         raise ValueError("time_limit is for plain calls; under jit, vmap or grad, use max_iter.")
     if seconds is not None and not seconds > 0:
         raise ValueError(f"time_limit must be a positive number of seconds, but is {seconds!r}.")
-    if not plain or device().platform != "cpu":
+    if not is_plain((data, chosen)) or device().platform != "cpu":
         return attempt(chosen) if seconds is None else _paced(seconds, attempt, chosen)
     with workers.stoppable(seconds, variables > _THREADED) as halted:
         return attempt(replace(chosen, halted=halted))

@@ -1,6 +1,7 @@
 """Solving a cone program."""
 
 import functools
+import importlib.util
 from typing import Any, NamedTuple
 
 import jax
@@ -105,7 +106,7 @@ def solve(
         raise ValueError(f"program must be a jaxrs.ConeProgram, not {type(program).__name__}.")
     if jnp.ndim(program.c) != 1 or jnp.ndim(program.b) != 1:
         raise ValueError("program holds a batch; solve it with jax.vmap(jaxrs.solve).")
-    if not checks.has_float64():
+    if program.sparse and not (checks.has_float64() and importlib.util.find_spec("qdldl")):
         program = replace(program, sparse=False)
     shown = program.c.size - program.hidden
     if (probe := derivative_probe(check_derivative, shown)) is not None:
@@ -129,10 +130,10 @@ def solve(
     def run(data: ConeProgram, chosen: Options) -> tuple[Solution, Solved]:
         first = chosen if mu is None else replace(chosen, aim=np.ones((), chosen.aim.dtype))
         attempt = functools.partial(_run, data, warm)
-        found, solved = deadline.within(time_limit, plain, attempt, first, program.c.size)
+        found, solved = deadline.within(time_limit, (data, warm), attempt, first, program.c.size)
         if mu is not None:
             inwards = functools.partial(central.run, data, solved._replace(mu=mu))
-            solved = deadline.within(None, plain, inwards, chosen, program.c.size)
+            solved = deadline.within(None, (data, solved, mu), inwards, chosen, program.c.size)
         return found, solved
 
     def on_cpu() -> tuple[Solution, Solved]:

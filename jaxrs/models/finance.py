@@ -20,6 +20,7 @@ from jaxrs.satisficing.model import Model, as_samples, as_weights
 from jaxrs.satisficing.penalties import L1, Penalty
 from jaxrs.satisficing.product import Product
 from jaxrs.satisficing.sets import Box, Reals, Set, Simplex
+from jaxrs_kernels.precision import precise
 
 
 def _warn_of_oddities(returns: Array, riskless: np.ndarray, names: Any) -> None:
@@ -70,6 +71,7 @@ def _domain(mandate: Mandate, support: Set) -> tuple[Any, Any]:
     return -best, sets.product(fees, far[n:]).sum() - worst
 
 
+@precise
 def portfolio(
     returns: ArrayLike,
     risk_aversion: ArrayLike,
@@ -144,6 +146,7 @@ def portfolio(
     return replace(model, anchors=mandate and mandate.anchors(), _labels=named)
 
 
+@precise
 def markowitz(
     returns: ArrayLike,
     risk_aversion: ArrayLike,

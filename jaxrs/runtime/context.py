@@ -1,8 +1,5 @@
 """Where a call runs, and the context that the solver is traced in.
 
-On a recent GPU, JAX's default for a float32 product is TF32, which keeps ten bits of each factor.
-That is far short of the solver's tolerance, so every product asks for full precision.
-
 Under `vmap` over an explicit mesh axis, JAX can join only values that know their mesh, and a
 constant does not. So the solver is traced on the mesh of its arguments with those axes made
 automatic, which leaves the placing to the compiler.
@@ -17,6 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrs_kernels import loops
+from jaxrs_kernels.precision import precise
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -24,6 +24,11 @@ def device() -> Any:
     """Where a new array goes. Unlike `jax.default_backend`, it heeds `jax.default_device`."""
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.zeros(())).device
+
+
+def platform() -> str:
+    """The platform whose branches are compiled: one that is promised, or else the device's."""
+    return loops.promised_platform() or device().platform
 
 
 def is_staged() -> bool:
@@ -71,15 +76,15 @@ def _mesh_of(arguments: Any) -> Any:
 
 
 def in_context(function: Function) -> Function:
-    """The function, traced in that context.
+    """The function, traced on that mesh and with full precision.
 
     A derivative rule is traced later than the function that it belongs to, so it needs this too.
     """
 
     @functools.wraps(function)
     def traced(*arguments: Any) -> Any:
-        with jax.default_matmul_precision("highest"), _mesh_of(arguments):
-            return function(*arguments)
+        with _mesh_of(arguments):
+            return precise(function)(*arguments)
 
     return traced  # type: ignore[return-value]
 

@@ -6,9 +6,11 @@ structures here are those of `xla/ffi/api/c_api.h`, version 0.3. XLA is told tha
 the function if it no longer keeps to it.
 """
 
+import atexit
 import ctypes
 import functools
 import math
+import threading
 import traceback
 from collections.abc import Callable
 from ctypes import POINTER, c_int, c_int64, c_size_t, c_void_p
@@ -40,6 +42,19 @@ _Frame = _structure(
     outputs=_Buffers,
 )
 _HANDLERS: list[Any] = []  # XLA holds only their addresses
+_USED, _EXITING = threading.Event(), threading.Event()
+
+
+@atexit.register
+def _abandon_running_calls() -> None:
+    """Let the process exit while compiled code that calls Python is still running.
+
+    That code cannot finish without the interpreter, and the CPU client's destructor would wait for
+    it. So the client is never freed, and XLA's thread is parked at its next call.
+    """
+    if _USED.is_set():
+        _EXITING.set()
+        ctypes.pythonapi.Py_IncRef(ctypes.py_object((jax.devices("cpu")[0].client, _HANDLERS)))
 
 
 def _flat(buffer: Any) -> np.ndarray:
@@ -62,6 +77,9 @@ def on_cpu(name: str, function: Callable[..., np.ndarray]) -> Callable[..., Any]
             version = frame.more[0].metadata[0].version
             version.size, version.major, version.minor = ctypes.sizeof(version), *_VERSION
             return
+        _USED.set()
+        if _EXITING.is_set():
+            threading.Event().wait()
         result = _flat(frame.outputs.each[0][0])
         try:
             result[:] = function(*(_flat(v[0]) for v in frame.inputs.each[: frame.inputs.count]))
@@ -71,6 +89,7 @@ def on_cpu(name: str, function: Callable[..., np.ndarray]) -> Callable[..., Any]
 
     @functools.wraps(function)
     def call(*vectors: Any) -> Any:
+        _USED.set()
         like = jax.ShapeDtypeStruct(vectors[-1].shape, vectors[-1].dtype)
         return jax.ffi.ffi_call(name, like, vmap_method="sequential")(*vectors)
 

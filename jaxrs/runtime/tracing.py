@@ -15,6 +15,7 @@ from jax.extend import core
 
 from jaxrs.runtime import checks
 from jaxrs.runtime.compiled import keys
+from jaxrs_kernels.precision import precise
 
 
 def is_key(value: Any) -> bool:
@@ -76,6 +77,7 @@ class Graph:
         return isinstance(other, Graph) and self.digest == other.digest
 
 
+@precise
 def _trace(f: Callable[..., Any], shapes: tuple[tuple[int, ...], ...]) -> Any:
     arguments = [np.zeros(shape, jnp.result_type(float)) for shape in shapes]
     return jax.make_jaxpr(lambda *v: jnp.asarray(f(*v), float).ravel())(*arguments)

@@ -4,6 +4,7 @@ One solve gains nothing from a second core, but XLA releases Python's lock while
 core gets a thread that takes the next piece of work when it comes free.
 """
 
+import collections
 import contextlib
 import ctypes
 import functools
@@ -11,8 +12,8 @@ import math
 import os
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
+from concurrent.futures import Future
+from contextvars import ContextVar, copy_context
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,6 +23,7 @@ import threadpoolctl
 from jax import Array
 
 from jaxrs.runtime.context import device
+from jaxrs_kernels import loops
 
 Item = TypeVar("Item")
 
@@ -99,23 +101,41 @@ def each(
         return
     values = {name: getattr(jax.config, f"jax_{name}") for name in _CONTEXTS.split()}
     stops: list[Callable[[], None]] = []
+    promised = loops.promised_platform()
+    tasks = collections.deque((item, Future[Any]()) for item in items)
+    futures = collections.deque(future for _, future in tasks)
 
-    def run(item: Item) -> Any:
+    def work() -> None:
         _STOPS.set(stops)
-        with contextlib.ExitStack() as stack:
+        with contextlib.ExitStack() as stack, contextlib.suppress(IndexError):  # no task is left
             for name, value in values.items():
                 stack.enter_context(getattr(jax, name)(value))
-            return jax.block_until_ready(function(item))
+            stack.enter_context(loops.known_platform(promised))
+            while True:
+                item, future = tasks.popleft()
+                try:
+                    future.set_result(jax.block_until_ready(function(item)))
+                except BaseException as error:
+                    future.set_exception(error)
 
-    pool = ThreadPoolExecutor(cores() if device().platform == "cpu" else 1)
+    # Not an executor, which refuses all work once the main thread has ended.
+    threads: list[threading.Thread] = []
     with contextlib.nullcontext() if blas_threads else _ONE_THREAD:
         try:
-            yield from pool.map(run, items)
+            try:
+                for _ in range(min(cores() if device().platform == "cpu" else 1, len(tasks))):
+                    (thread := threading.Thread(target=work)).start()
+                    threads.append(thread)
+            except RuntimeError:  # by then, Python 3.12.0 to 3.12.2 start no thread either
+                copy_context().run(work)
+            while futures:
+                yield futures.popleft().result()
         finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+            tasks.clear()
             for stop in tuple(stops):
                 stop()
-            pool.shutdown()
+            for thread in threads:
+                thread.join()
 
 
 @contextlib.contextmanager

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.satisficing.biaffine import with_one
 from jaxrs.satisficing.situation import Situation
+from jaxrs_kernels import lapack
 from jaxrs_kernels.blocks import positive_or
 
 # Beside the samples themselves, their typical moves count this much in what a unit step is. That
@@ -51,7 +52,7 @@ def of(tensor: Float[Array, "outputs n_x+1 n_z+1"], situation: Situation) -> Axe
     covariance = (points.T * weights[None]) @ points
     spread = jnp.sqrt(jnp.diag(covariance))
     variances = positive_or(_MOVES**2 * (moves**2 + spread**2), jnp.finfo(mean.dtype).tiny ** 0.5)
-    root, means = jnp.linalg.cholesky(covariance + jnp.diag(variances)), tensor @ with_one(mean)
+    root, means = lapack.cholesky(covariance + jnp.diag(variances)), tensor @ with_one(mean)
     measure = jnp.vstack([(tensor[..., :-1] @ root).mT.reshape(-1, n_x + 1), means])
     first = measure @ with_one(centre)
     if not n_x:
@@ -66,7 +67,7 @@ def of(tensor: Float[Array, "outputs n_x+1 n_z+1"], situation: Situation) -> Axe
     near = jnp.where(equal, _EQUALITY_WEIGHT, 1 / far)
     stack = jnp.vstack([measure[:, :-1], near[:, None] * A, jnp.zeros((n_x, n_x))])
     lengths = positive_or(jnp.linalg.norm(stack, axis=0), 1.0)
-    left, values, right = jnp.linalg.svd(stack / lengths[None], full_matrices=False)
+    left, values, right = lapack.svd(stack / lengths[None])
     values = jnp.where(values > RANK * values[0], values, 0.0)
     seen = positive_or(values, jnp.inf)
     basis, fit = right.T / seen[None] / lengths[:, None], centre

@@ -21,6 +21,7 @@ from jaxrs.satisficing.question import Question
 from jaxrs.satisficing.sets import Reals, Set
 from jaxrs.satisficing.situation import Situation
 from jaxrs_kernels.blocks import positive_or
+from jaxrs_kernels.precision import precise
 
 _PAIRINGS = """These have one:
   Composite, MaxAffine or Recourse, with L1, LInf, Budgeted or Polyhedral, on a Box, Polyhedron,
@@ -75,6 +76,7 @@ class Model(Stored, metaclass=_Labelling):
     # The engines' variables are the decision and then, for each row here, bounds on `abs(x - row)`.
     anchors: Float[Array, "copies n_x"] | None = None
 
+    @precise
     def __init__(
         self,
         evaluation: Evaluation,

@@ -21,6 +21,7 @@ from jaxrs.runtime import checks
 from jaxrs.runtime.records import Readable
 from jaxrs_kernels import blocks, loops
 from jaxrs_kernels.blocks import positive_or
+from jaxrs_kernels.precision import precise
 
 
 class DualBall(NamedTuple):
@@ -271,6 +272,7 @@ class Polyhedral(Linear):
         self.interior = checks.as_float(_interior(self.N, self.t), "μ")
         self.valid()
 
+    @precise
     def valid(self) -> checks.Flag:
         xp, penalty = checks.host(self)
         finite = xp.all(xp.isfinite(xp.concatenate([v.ravel() for v in jax.tree.leaves(penalty)])))

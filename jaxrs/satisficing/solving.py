@@ -295,7 +295,9 @@ def decide(model: Model, question: Question, call: Call) -> Decision:
     def attempt(chosen: Options) -> Answer:
         return engine.run(*inputs, *fixed((start, chosen)))
 
-    answer = deadline.within(call.time_limit, plain, attempt, chosen, model.n_variables)
+    answer = deadline.within(
+        call.time_limit, fixed((inputs, start)), attempt, chosen, model.n_variables
+    )
     implicit = engine.implicit, bool(question.satisficing)
     x, k, value = with_derivative_of(implicit, (model, question), answer.solution, answer[:3])
     residual = trusted = None

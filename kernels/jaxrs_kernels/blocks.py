@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs_kernels import loops
+from jaxrs_kernels import lapack, loops
 
 # Up to this order, sums are written out and fuse into one loop over the batch. Beyond it the
 # matrices are large enough for library calls to pay.
 UNROLLED = 12
 # Beyond this order OpenBLAS starts threads for a triangular solve, and they fight XLA's own.
 _ONE_THREAD = 31
-_ATTEMPTS = 3  # at a factorisation, on an accelerator
 
 
 @jax.custom_jvp
@@ -142,21 +141,20 @@ def cholesky(matrix: Array) -> Array:
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, share, _ = state
-        root = jnp.linalg.cholesky(matrix + share * eye * jnp.abs(matrix), symmetrize_input=False)
+        root = lapack.cholesky(matrix + share * eye * jnp.abs(matrix))
         failed = ~jnp.isfinite(root[..., -1:, -1:])
         share = jnp.where(failed, 30 * jnp.maximum(share, jnp.finfo(matrix.dtype).eps), share)
         return root, share, jnp.any(failed & (share < 1))
 
     start = (matrix, jnp.zeros_like(matrix[..., :1, :1]), jnp.asarray(True))
-    return loops.until(lambda state: state[2], attempt, start, _ATTEMPTS)[0]
+    return loops.while_loop(lambda state: state[2], attempt, start)[0]
 
 
 def _lower_inverse(lower: Array) -> Array:
     """The inverses of lower triangles, batch axes first, by halves."""
     order = lower.shape[-1]
     if order <= _ONE_THREAD:
-        eye = jnp.broadcast_to(jnp.eye(order, dtype=lower.dtype), lower.shape)
-        return jax.scipy.linalg.solve_triangular(lower, eye, lower=True)
+        return lapack.lower_inverse(lower)
     # With an odd order the halves share a row, and the second's first row and column are dropped.
     half, shared = -(-order // 2), order % 2
     top, bottom = _lower_inverse(jnp.stack([lower[..., :half, :half], lower[..., -half:, -half:]]))
@@ -222,7 +220,7 @@ def cross(a: Array | tuple[Array, ...], b: Array | tuple[Array, ...]) -> tuple[A
 def inverse(matrix: Array) -> Array:
     """The inverse; of order three it is accurate when the rows are nearly orthogonal."""
     if matrix.shape[0] != 3:
-        return batch_last(jnp.linalg.inv(batch_first(matrix)))
+        return batch_last(lapack.inv(batch_first(matrix)))
     cofactors = jnp.stack([jnp.stack(cross(matrix[i - 2], matrix[i - 1])) for i in range(3)], 1)
     return cofactors / dot(matrix[0], cofactors[:, 0])[None, None]
 
@@ -234,7 +232,7 @@ def orthogonalise_rows(matrix: Array, sweeps: int = 2) -> Array:
     cost a small part of a library SVD.
     """
     if matrix.shape[0] != 3:
-        _, values, right = jnp.linalg.svd(batch_first(matrix))
+        _, values, right = lapack.svd(batch_first(matrix))
         return batch_last(values[..., None] * right)
 
     def rotate(_: Array, rows: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs_kernels import loops
+from jaxrs_kernels import lapack, loops
 from jaxrs_kernels.blocks import positive_or
 
 _STEP_LENGTHS = tuple(0.5 ** (i * (1 + i / 16)) for i in range(21))  # down to 1e-14
@@ -48,7 +48,7 @@ def project(f: Callable[[Array], Array], metric: Array, v: Array) -> Array:
         # `f` is flat, `u` may be huge and would spoil that basis, so only its bent part shears.
         u, over = z[:n] / z[n], excess(z)
         slope, curvature = jax.grad(f)(u), jax.hessian(f)(u)
-        values, vectors = jnp.linalg.eigh(curvature)
+        values, vectors = lapack.eigh((curvature + curvature.T) / 2)
         # The curvature's rounding grows with `u`, and `1 / v2` would magnify it into a wall.
         noise = (eps**0.75 + 16 * eps * jnp.max(jnp.abs(u))) * jnp.abs(values[-1])
         vectors = jnp.where((values > noise)[None], vectors, 0.0)
@@ -60,7 +60,7 @@ def project(f: Callable[[Array], Array], metric: Array, v: Array) -> Array:
         hessian = hessian.at[n, n].add(stiffness)
         root = jax.lax.rsqrt(jnp.abs(jnp.diag(hessian)))
         scaled = hessian * jnp.outer(root, root)
-        return basis @ (root * jnp.linalg.solve(scaled, root * (basis.T @ rhs)))
+        return basis @ (root * lapack.solve(scaled, root * (basis.T @ rhs)))
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         z, barrier, previous, _, count = state

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs_kernels import loops, trees
+from jaxrs_kernels import lapack, loops, trees
 from jaxrs_kernels.trees import Tree
 
 # A cycle that leaves more than this share of its residual is the last.
@@ -165,5 +165,5 @@ def largest_eigenvalue(
         advance, (start, trees.zeros_like(like), zero), length=steps
     )
     band = jnp.diag(coupling[:-1], 1)
-    values, vectors = jnp.linalg.eigh(jnp.diag(diagonal) + band + band.T)
+    values, vectors = lapack.eigh(jnp.diag(diagonal) + band + band.T)
     return values[-1], values[-1] + jnp.abs(coupling[-1] * vectors[-1, -1])

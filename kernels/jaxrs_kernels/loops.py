@@ -37,6 +37,10 @@ def known_platform(platform: str | None) -> Iterator[None]:
         _PLATFORM.reset(token)
 
 
+def promised_platform() -> str | None:
+    return _PLATFORM.get()
+
+
 def jit(function: Function, static_argnums: tuple[int, ...] = ()) -> Function:
     """`jax.jit`, with a trace for each promised platform, so that none serves another."""
 
@@ -111,17 +115,6 @@ def few(turns: int, body: Callable[[Any, State], State], start: State) -> State:
         accelerator=lambda state: varying(
             functools.reduce(lambda now, i: body(i, now), range(turns), state)
         ),
-    )
-
-
-def until(
-    going: Callable[[State], Array], body: Callable[[State], State], start: State, turns: int
-) -> State:
-    """A `while` loop, or on an accelerator a fixed number of turns. Extra turns must do no harm."""
-    return by_platform(
-        start,
-        cpu=lambda state: while_loop(going, body, state),
-        accelerator=lambda state: fori_loop(0, turns, lambda _, now: body(now), state),
     )
 
 

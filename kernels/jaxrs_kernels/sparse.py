@@ -1,4 +1,4 @@
-"""Sparse products as sorted segment sums, with no scatter in either direction."""
+"""Sparse products as segment sums, which XLA compiles to a scatter with sorted indices."""
 
 from typing import NamedTuple
 

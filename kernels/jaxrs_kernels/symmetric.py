@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs_kernels import blocks
+from jaxrs_kernels import blocks, lapack
+from jaxrs_kernels.precision import precise
 
 
 def order_of(rows: int) -> int:
@@ -38,11 +39,6 @@ def pack(matrix: Array) -> Array:
     return v * blocks.expand(weight, v.ndim)
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(matrix, symmetrize_input=False)
-    return values, vectors
-
-
 def congruence(factor: Array, matrix: Array) -> Array:
     """`factor matrix factorᵀ`."""
     return factor @ matrix @ factor.mT
@@ -66,13 +62,15 @@ def hadamard(vectors: Array, weights: Array, v: Array) -> Array:
 
 
 @jax.custom_jvp
+@precise
 def project(v: Array) -> Array:
     """The nearest positive semidefinite matrix. The derivative is finite at tied eigenvalues."""
-    values, vectors = eigh(unpack(v))
+    values, vectors = lapack.eigh(unpack(v))
     return pack(compose(jnp.maximum(values, 0.0), vectors))
 
 
 @project.defjvp
+@precise
 def _project_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    values, vectors = eigh(unpack(primals[0]))
+    values, vectors = lapack.eigh(unpack(primals[0]))
     return project(primals[0]), hadamard(vectors, slopes(values), tangents[0])

@@ -10,7 +10,7 @@ from jaxrs.conic.cones.group import Spectral
 from jaxrs.conic.cones.skewed import Skewed, from_eigenvectors
 from jaxrs.conic.scalings import Matrices
 from jaxrs.losses import Loss
-from jaxrs_kernels import blocks, epigraph
+from jaxrs_kernels import blocks, epigraph, lapack
 
 
 class Multivariate(Skewed):
@@ -29,6 +29,7 @@ class Multivariate(Skewed):
     def spectral(self, prepared: Array, w: Array, hint: Any) -> Spectral:
         _, linear = jax.linearize(lambda v: self.multiplier(prepared, v, hint), w)
         probes = jnp.broadcast_to(blocks.identity(w.shape[0], w[None]), (w.shape[0], *w.shape))
-        values, vectors = jnp.linalg.eigh(blocks.batch_first(jax.vmap(linear)(probes)))
+        jacobian = blocks.batch_first(jax.vmap(linear)(probes))
+        values, vectors = lapack.eigh((jacobian + jacobian.mT) / 2)
         values = jnp.moveaxis(jnp.clip(values, 0.0, 1.0), -1, 0)
         return from_eigenvectors(values, blocks.batch_last(vectors.mT))

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Cone
 from jaxrs.runtime import checks
+from jaxrs_kernels.precision import precise
 
 
 def project(cone: Cone, v: ArrayLike) -> Array:
@@ -35,6 +36,7 @@ def project(cone: Cone, v: ArrayLike) -> Array:
 
 
 @jax.jit
+@precise
 def _project(layout: Layout, v: Array) -> Array:
     # A power of two, so that rescaling is exact; it keeps squares from overflowing.
     largest = jnp.max(jnp.abs(jax.lax.stop_gradient(v)))

@@ -17,7 +17,7 @@ from jaxrs.conic.cones.second_order import SecondOrder
 from jaxrs.conic.cones.semidefinite import Semidefinite
 from jaxrs.conic.scalings import Diagonal, Hadamard, Stretch
 from jaxrs.runtime.records import replace
-from jaxrs_kernels import lorentz, symmetric
+from jaxrs_kernels import lapack, lorentz, symmetric
 
 
 def _positive(v: Array, mu: Array) -> Array:
@@ -60,7 +60,7 @@ class _SecondOrder(SecondOrder):
 
 
 def _eigen(w: Array, mu: Array) -> tuple[Array, Array, Array]:
-    values, vectors = symmetric.eigh(symmetric.unpack(w))
+    values, vectors = lapack.eigh(symmetric.unpack(w))
     return values, vectors, _slope(values[..., :, None], values[..., None, :], mu)
 
 

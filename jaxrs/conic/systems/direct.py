@@ -16,7 +16,7 @@ from jaxrs.conic.systems.general import General
 from jaxrs.conic.systems.matrices import Dense, Sparse
 from jaxrs.conic.systems.system import Solve
 from jaxrs.runtime import foreign
-from jaxrs_kernels import blocks, symmetric
+from jaxrs_kernels import blocks, lapack
 
 _SHORT = 4  # a second-order cone of up to this many rows is a dense block
 _FORMS = ("diagonal", "dense", "stretch")
@@ -54,7 +54,7 @@ def _low_rank(root: Scaling, d: int, cones: int) -> tuple[Array, Float[Array, "3
     basis = jnp.stack([axis, *(jnp.pad(v, ((1, 0), (0, 0))) for v in (first, second))])
     images = jax.vmap(lambda v: root.inverse.T(v))(basis) * across[None, None]
     gram = jnp.einsum("adc,bdc->cab", images, images) - jnp.einsum("adc,bdc->cab", basis, basis)
-    values, vectors = symmetric.eigh(gram)
+    values, vectors = lapack.eigh(gram)
     columns = jnp.einsum("adc,cak,ck->kdc", basis, vectors, jnp.sqrt(jnp.abs(values)))
     return across, columns, jnp.where(values.T < 0, -1.0, 1.0)
 

@@ -9,7 +9,7 @@ from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.systems.matrices import Dense, Matrix
 from jaxrs.conic.systems.system import Solve, System
-from jaxrs_kernels import blocks, krylov
+from jaxrs_kernels import blocks, krylov, lapack
 
 # The most variables for which the n × n normal matrix is formed: 200 MB in float64.
 CHOLESKY_LIMIT = 5000
@@ -81,7 +81,7 @@ class General(System):
             root = blocks.inverse_root(matrix)
             return lambda rhs: (root @ rhs) @ root
         lower = blocks.cholesky(matrix)
-        return lambda rhs: jax.scipy.linalg.cho_solve((lower, True), rhs)
+        return lambda rhs: lapack.cho_solve(lower, rhs)
 
     def _iterative(self, roots: Scalings, shift: Array) -> Solve:
         # Random signs give the diagonal of RᵀR: exactly where R is diagonal, roughly elsewhere.

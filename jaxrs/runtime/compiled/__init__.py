@@ -17,6 +17,7 @@ from jaxrs.runtime.compiled import calls
 from jaxrs.runtime.compiled.calls import Call
 from jaxrs.runtime.context import is_plain, is_staged
 from jaxrs_kernels import loops
+from jaxrs_kernels.precision import precise
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,7 +44,7 @@ def stored(function: Function, lasting: bool = False) -> Function:
 
     One that is `lasting` runs for long, so quicker code is worth a slower compilation.
     """
-    jitted = loops.jit(function)
+    jitted = loops.jit(precise(function))
 
     @functools.wraps(function)
     def traced(*arguments: Any) -> Any:

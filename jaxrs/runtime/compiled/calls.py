@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxrs.runtime import workers
 from jaxrs.runtime.compiled import executables, keys
-from jaxrs.runtime.context import device, is_plain
+from jaxrs.runtime.context import is_plain, platform
 from jaxrs_kernels import loops
 
 Mask = tuple[bool, ...]
@@ -123,7 +123,7 @@ class Call:
         def make() -> Any:
             key = keys.of("executable", self.function, self.structure, self.steps, shapes)
             function, name = self.flat() if self.steps else self.whole, self.function.__name__
-            with loops.known_platform(device().platform):
+            with loops.known_platform(platform()):
                 return executables.compiled(key, name, function, as_types(shapes), self.lasting)
 
         executable = executables.held("executable", (self, shapes), make)
@@ -137,7 +137,7 @@ class Call:
             return jax.tree.map(lambda v: Shape(v.shape, v.dtype), found), bool(traced.effects)
 
         def make() -> Any:
-            with loops.known_platform(device().platform):
+            with loops.known_platform(platform()):
                 key = keys.of("shapes", self.function, self.structure, shapes)
                 return executables.remembered(key, trace)
 

@@ -21,6 +21,7 @@ import numpy as np
 
 import jaxrs_kernels
 from jaxrs.runtime.context import device
+from jaxrs_kernels import loops
 
 NAMELESS = "<code from outside jaxrs>"
 # Settings that report on a compilation, or say where to keep it, and do not change it.
@@ -37,9 +38,9 @@ def _setting_names() -> list[str]:
 
 
 def settings() -> tuple[Any, ...]:
-    """The values of JAX's settings, in this thread."""
+    """The values of JAX's settings in this thread, and any promise of a platform."""
     values = jax.config.values
-    return tuple(repr(values[name]) for name in _setting_names())
+    return loops.promised_platform(), *(repr(values[name]) for name in _setting_names())
 
 
 def _processor() -> str:

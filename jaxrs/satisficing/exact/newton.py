@@ -21,7 +21,7 @@ from jaxrs.satisficing.exact import parts
 from jaxrs.satisficing.exact.limits import Weights
 from jaxrs.satisficing.exact.pool import Owners, Point, Pool, Rows, pull
 from jaxrs.satisficing.exact.problem import Problem
-from jaxrs_kernels import blocks
+from jaxrs_kernels import blocks, lapack
 from jaxrs_kernels.blocks import positive_or
 
 # A row's multiplier stays within this factor of the barrier's own.
@@ -74,7 +74,7 @@ class System(NamedTuple):
 
     def solve(self, rhs: Float[Array, "u columns"]) -> Float[Array, "u columns"]:
         scale = self.scale[:, None]
-        return scale * jax.scipy.linalg.cho_solve((self.root, True), scale * rhs)
+        return scale * lapack.cho_solve(self.root, scale * rhs)
 
 
 def gradient(problem: Problem, pool: Pool, slopes: Rows, masses: Rows) -> Float[Array, " u"]:

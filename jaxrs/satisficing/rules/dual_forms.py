@@ -28,7 +28,7 @@ from jaxrs.conic.cones.specs import Exp, Nonneg, Perspective
 from jaxrs.conic.systems.lifts import DenseLift, Lift
 from jaxrs.losses import Loss
 from jaxrs.satisficing.biaffine import Biaffine
-from jaxrs_kernels import blocks, curve, loops
+from jaxrs_kernels import blocks, curve, lapack, loops
 from jaxrs_kernels.blocks import positive_or
 
 _HALVINGS = 72  # enough to go from the horizon to rounding
@@ -171,7 +171,7 @@ def scalar(
     height = jnp.sqrt(mass @ (up - shear * across / width) ** 2 + floor[1])
     # (1, ρ, σ) = colour @ φ
     colour = jnp.array([[1, 0, 0], [mean[0], width, 0], [mean[1], shear, height]])
-    whiten = jax.scipy.linalg.solve_triangular(colour, jnp.eye(3), lower=True)
+    whiten = lapack.lower_inverse(colour)
 
     value, slope, _ = bent.jet(jnp.zeros((), lo.dtype))
     mix = share * colour[1] + (1 - share) * slope * colour[0]
@@ -248,10 +248,9 @@ def conic(
     The dual set `{ρ in K* : Bᵀρ = d}` is written on its affine hull, as `ρ = frame @ φ`.
     `prices` bounds each `abs(ρ)`. The rows marked `idle` become equalities.
     """
-    gram = jax.scipy.linalg.cho_factor(B.T @ B)
-    nearest = B @ jax.scipy.linalg.cho_solve(gram, d)
-    null = jnp.linalg.qr(jax.lax.stop_gradient(B), mode="complete")[0][:, B.shape[1] :]
-    null -= B @ jax.scipy.linalg.cho_solve(gram, B.T @ null)  # zero, but with a derivative
+    null = lapack.complete_q(jax.lax.stop_gradient(B))[:, B.shape[1] :]
+    parts = B @ lapack.solve_positive(B.T @ B, jnp.column_stack([d, B.T @ null]))
+    nearest, null = parts[:, 0], null - parts[:, 1:]  # that is zero, but with a derivative
     size = jax.lax.stop_gradient(jnp.linalg.norm(nearest))
     size = positive_or(size, 1.0)
     frame = jnp.concatenate([nearest[None], size * null.T])

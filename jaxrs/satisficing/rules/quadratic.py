@@ -24,7 +24,7 @@ from jaxrs.satisficing.rules import units as unit_of
 from jaxrs.satisficing.rules.assembly import Blocks
 from jaxrs.satisficing.sets import Ball
 from jaxrs.satisficing.situation import Situation, Units
-from jaxrs_kernels import symmetric
+from jaxrs_kernels import lapack, symmetric
 from jaxrs_kernels.blocks import positive_or
 
 # The Schur complement is taken at a `k` that is larger by this share, so that it exists.
@@ -62,7 +62,7 @@ def _least_corner(matrix: Array, outputs: int, k: Array) -> tuple[Array, Array]:
     corner, rest = matrix[outputs, outputs], matrix[outputs + 1 :]
     if not A.size:
         return a @ a - corner, jnp.zeros_like(corner)
-    values, vectors = symmetric.eigh(rest[:, outputs + 1 :] - A.T @ A)
+    values, vectors = lapack.eigh(rest[:, outputs + 1 :] - A.T @ A)
     rise = jnp.maximum(-values[0], 0.0) + _CLEARANCE * jnp.abs(k) * (values[0] < jnp.abs(k) * 1e-3)
     pull = (rest[:, outputs] - a @ A) @ vectors
     gain = jnp.where(pull == 0, 0.0, pull**2 / jnp.maximum(values + rise, 0.0))

@@ -24,6 +24,7 @@ from jaxrs.satisficing import axes
 from jaxrs.satisficing.biaffine import Biaffine, with_one
 from jaxrs.satisficing.question import Adversary
 from jaxrs.satisficing.situation import Situation
+from jaxrs_kernels import lapack
 from jaxrs_kernels.blocks import positive_or
 
 _PATH = np.append(0.0, np.logspace(-4, 28, 97))  # λ, over that which halves the steepest slope
@@ -42,9 +43,9 @@ def _least_squares(
     A, b, cones = situation.decisions.constraints(situation.n_x)
     equal, centre = np.flatnonzero(Layout(cones).plan.equality), situation.centre()
     units = jnp.diag(1 / positive_or(jnp.linalg.norm(measure[:, :-1], axis=0), 1.0))
-    mend = units @ jnp.linalg.pinv(A[equal] @ units)
+    mend = units @ lapack.pinv(A[equal] @ units)
     start, along = centre + mend @ (b - A @ centre)[equal], units - mend @ A[equal] @ units
-    left, values, right = jnp.linalg.svd(measure[:, :-1] @ along, full_matrices=False)
+    left, values, right = lapack.svd(measure[:, :-1] @ along)
     basis = along @ right.T / jnp.where(values > axes.RANK, values, jnp.inf)[None]
     return start - basis @ (measure @ with_one(start) @ left), basis
 
@@ -54,7 +55,7 @@ def estimate(residual: Biaffine, linear: Biaffine, situation: Situation) -> Esti
     question, weights, points = situation.question, situation.weights, with_one(situation.points)
     radius = question.parameter ** (0.5 if question.adversary is Adversary.LIMITED else 1)
     # Mean squares over the samples are sums of squares over the rows of this root.
-    mean, root = weights @ points, jnp.linalg.qr(jnp.sqrt(weights)[:, None] * points, mode="r")
+    mean, root = weights @ points, lapack.triangle_r(jnp.sqrt(weights)[:, None] * points)
 
     def judged(x: Array) -> tuple[Array, Estimate]:
         rows, plain = residual.at_decision(x), linear.at_decision(x)[0]
@@ -70,7 +71,7 @@ def estimate(residual: Biaffine, linear: Biaffine, situation: Situation) -> Esti
     fit, basis = _least_squares(jnp.vstack((residual.tensor @ root.T).mT), situation)
     fit -= basis @ (linear.tensor[0, :-1] @ mean @ basis) / 2
     slopes = jnp.vstack((residual.tensor[..., :-1] * situation.scale[None, None]).mT)
-    left, values, right = jnp.linalg.svd(slopes[:, :-1] @ basis, full_matrices=False)
+    left, values, right = lapack.svd(slopes[:, :-1] @ basis)
     ridges = jnp.asarray(_PATH, values.dtype) / positive_or(jnp.max(values, initial=0.0), 1.0) ** 2
     shrunk = jnp.outer(ridges, values * (slopes @ with_one(fit) @ left))
     path = fit[None] - shrunk / (1 + jnp.outer(ridges, values**2)) @ right @ basis.T

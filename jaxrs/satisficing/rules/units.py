@@ -15,6 +15,7 @@ from jaxtyping import Float
 from jaxrs.satisficing import axes
 from jaxrs.satisficing.biaffine import Biaffine, with_one
 from jaxrs.satisficing.situation import Chart, Situation, Units
+from jaxrs_kernels import lapack
 from jaxrs_kernels.blocks import positive_or
 
 # While every direction is seen this well, the decisions keep their own axes. Their rows are then
@@ -60,7 +61,7 @@ def of(
     """
     rows, situation, free, squared = jax.lax.stop_gradient((rows, situation, free, squared))
     weights, mean = situation.weights, situation.weights @ situation.points
-    inverse = free.T / jnp.sum(free**2) if free.shape[1] == 1 else jnp.linalg.pinv(free)
+    inverse = free.T / jnp.sum(free**2) if free.shape[1] == 1 else lapack.pinv(free)
 
     def steepness(slopes: Array) -> Array:
         return jnp.sum(slopes[:, :-1] ** 2, axis=0) * situation.scale**2

@@ -1,0 +1,82 @@
+"""Dense factorisations and solves, with any leading batch axes, that cannot deadlock a CPU.
+
+In jaxlib 0.10 a batched LAPACK call hands its members to XLA's thread pool and waits for them. Once
+every thread of that pool is inside such a call, none is left to do the work. So on a CPU every call
+here takes one matrix, under `vmap` too, and a loop runs over the members. An accelerator gets the
+batched call. No other module calls `jax.numpy.linalg` for a factorisation.
+
+Only `eigh` and `solve_positive` have derivatives in reverse mode.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrs_kernels import loops
+from jaxrs_kernels.precision import precise
+
+
+def _unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of one matrix and further arrays, extended to the matrix's leading axes."""
+    single = jax.custom_batching.custom_vmap(function)
+
+    @single.def_vmap
+    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+        def member(of: Callable[..., Any], parts: list[Array]) -> Any:
+            rest = iter(parts)
+            return of(*(next(rest) if flag else a for a, flag in zip(arrays, batched, strict=True)))
+
+        results = loops.by_platform(
+            [a for a, flag in zip(arrays, batched, strict=True) if flag],
+            cpu=functools.partial(jax.lax.map, functools.partial(member, single)),
+            accelerator=jax.vmap(functools.partial(member, function)),
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    def call(*arrays: Array) -> Any:
+        return single(*arrays) if arrays[0].ndim == 2 else jax.vmap(call)(*arrays)
+
+    return call
+
+
+# The lower factor, from the lower triangle; NaN if the matrix is not positive definite.
+cholesky = _unbatched_on_cpu(lambda a: jnp.linalg.cholesky(a, symmetrize_input=False))
+cho_solve = _unbatched_on_cpu(lambda lower, b: jax.scipy.linalg.cho_solve((lower, True), b))
+lower_inverse = _unbatched_on_cpu(
+    lambda a: jax.scipy.linalg.solve_triangular(a, jnp.eye(len(a), dtype=a.dtype), lower=True)
+)
+solve = _unbatched_on_cpu(lambda a, b: jnp.linalg.solve(a, b))
+inv = _unbatched_on_cpu(lambda a: jnp.linalg.inv(a))
+pinv = _unbatched_on_cpu(lambda a: jnp.linalg.pinv(a))
+svd = _unbatched_on_cpu(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)))
+complete_q = _unbatched_on_cpu(lambda a: jnp.linalg.qr(a, mode="complete")[0])
+triangle_r = _unbatched_on_cpu(lambda a: jnp.linalg.qr(a, mode="r"))
+_eigh = _unbatched_on_cpu(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
+
+
+@jax.custom_jvp
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The rising eigenvalues and the eigenvectors of a symmetric matrix, from its lower triangle."""
+    return _eigh(matrix)
+
+
+@eigh.defjvp
+@precise
+def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    values, vectors = eigh(*primals)
+    rotated, gaps = vectors.mT @ tangents[0] @ vectors, values[..., None, :] - values[..., None]
+    eye = jnp.broadcast_to(jnp.eye(values.shape[-1], dtype=values.dtype), gaps.shape)
+    rotation = (1 / (gaps + eye) - eye) * rotated
+    return (values, vectors), (jnp.diagonal(rotated, axis1=-2, axis2=-1), vectors @ rotation)
+
+
+def solve_positive(matrix: Array, rhs: Array) -> Array:
+    """`matrix⁻¹ rhs` for one positive definite matrix, differentiable in both."""
+    lower = cholesky(jax.lax.stop_gradient(matrix))
+    return jax.lax.custom_linear_solve(
+        lambda v: matrix @ v, rhs, lambda _, v: cho_solve(lower, v), symmetric=True
+    )
