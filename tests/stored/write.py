@@ -1,15 +1,21 @@
-"""How `version1.pickle.gz` was made: `python write.py FILE`, with the release 15d82f9 installed."""
+"""How the samples are made: `python write.py VERSION`, with that version's release installed.
+
+Version 1 is the release 15d82f9, and version 2 is 85341ce.
+"""
 
 import gzip
 import pickle
 import sys
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 import jaxrs
 from jaxrs import Box, losses, models
+from jaxrs.cvxpy import Layer
 from jaxrs.sklearn import SatisficingClassifier, SatisficingRegressor
 
 jax.config.update("jax_enable_x64", True)
@@ -30,6 +36,14 @@ built = {
     "recourse": jaxrs.Model(jaxrs.Recourse([[1], [1]], [1], pieces), Z, jaxrs.Simplex(3)),
     "network": models.lot_sizing([1, 2], [5, 6], [[0, 1], [1, 0]], 3.0),
 }
+version = int(sys.argv[1])
+if version >= 2:
+    table = pd.DataFrame(Z, pd.period_range("2020-01", periods=8, freq="M"), list("abc"))
+    limits = {"bounds": (-0.2, 0.8), "gross": 1.2, "previous": [0.2, 0.3, 0.5], "cost": 0.002}
+    built["mandate"] = models.portfolio(table, 2.0, rule="exact", **limits)
+    built["endless"] = models.regression(
+        X, y, losses.Huber(0.1), None, jaxrs.Reals(3), rule="exact"
+    )
 stored = {"X": X, "models": {}}
 for name, model in built.items():
     tau = 0.02 + 1.1 * abs(float(jaxrs.empirical(model).value))
@@ -44,5 +58,11 @@ stored["results"] = [
 ]
 fitted = SatisficingRegressor(steps=0).fit(X, y), SatisficingClassifier(steps=0).fit(X, y > 0.05)
 stored["estimators"] = [(each, each.predict(X), each.get_params()) for each in fitted]
-with gzip.open(sys.argv[1], "wb") as file:
+if version >= 2:
+    x, P, point = cp.Variable(2), cp.Parameter((2, 2), PSD=True), cp.Parameter(2, nonneg=True)
+    stored["layer"] = Layer(
+        cp.Problem(cp.Minimize(cp.quad_form(x, P) - point @ x)), [P, point], [x]
+    )
+    stored["backtest"] = jaxrs.backtest(table, 2.0, 6, margin=0.01)
+with gzip.open(f"version{version}.pickle.gz", "wb") as file:
     pickle.dump(stored, file)
