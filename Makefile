@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-all test-oldest lint docs bench figures
+.PHONY: demo test test-all test-oldest lint docs bench figures gpu
 
 demo: $(VENV)/base
 	$(BIN)/jaxrs demo --rule exact
@@ -33,6 +33,9 @@ bench: $(VENV)/bench
 
 figures: $(VENV)/bench
 	$(BIN)/python -m bench readme $(ARGS)
+
+gpu:
+	$(PYTHON) -m bench gpu $(FILE)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import platform
+import sys
 import warnings
 from pathlib import Path
 
@@ -14,6 +15,7 @@ _HELPERS = {
     "common",
     "families",
     "formulations",
+    "gpu_rows",
     "peers",
     "peer_script",
     "references",
@@ -22,8 +24,14 @@ NAMES = sorted({path.stem for path in Path(__file__).parent.glob("*.py")} - _HEL
 
 parser = argparse.ArgumentParser(prog="python -m bench")
 parser.add_argument("name", choices=NAMES)
-parser.add_argument("data", nargs="?", type=Path, help="holds reference/, problems/ and csv/")
+parser.add_argument(
+    "data",
+    nargs="?",
+    type=Path,
+    help="a folder of data; for gpu, a file",
+)
 arguments = parser.parse_args()
+sys.path.insert(0, str(Path(__file__).parents[1] / "kernels"))  # a checkout needs no installation
 jax.config.update("jax_enable_x64", True)
 warnings.filterwarnings("ignore", message="Solution may be inaccurate")
 benchmark = importlib.import_module(f"bench.{arguments.name}")

@@ -1,7 +1,7 @@
 """How many kernels does a solve have, on this CPU and compiled for an H100? These are counts.
 
 XLA's GPU compiler needs no GPU, only `jax-cuda13-plugin` and `jax-cuda13-pjrt`, installed with
-`--no-deps` at JAX's own version. Where JAX finds a real GPU, the batch is timed on it too.
+`--no-deps` at JAX's own version.
 """
 
 import math
@@ -150,10 +150,6 @@ def _for_h100(drawn: Any) -> None:
 
 def main(data: Path | None) -> None:
     returns = market.draw(100 * _MEMBERS, 0).reshape(_MEMBERS, 100, 8)
-    if jax.default_backend() == "gpu":
-        solve = common.compiled(jax.vmap(_one), returns)
-        (_, _, status), seconds = common.timed(lambda: solve(returns), 2)
-        print(f"{_MEMBERS} portfolios on this GPU: {seconds:.2f} s, {np.sum(status == 0)} SOLVED")
     for name, function in (
         ("a solve", _one),
         ("with the gradient of x", jax.grad(lambda r: _one(r)[1][0])),

@@ -6,10 +6,8 @@ from typing import Any, NamedTuple
 
 import clarabel
 import cvxpy as cp
-import moreau
 import numpy as np
 import scipy.sparse
-import scs
 
 import jaxrs
 from bench import formulations
@@ -87,6 +85,8 @@ def by_clarabel(data: Standard, **options: Any) -> Answer:
 
 
 def by_scs(data: Standard, eps: float = 1e-6, seconds: float = 5.0) -> Answer:
+    import scs  # here, so that the other peers run without it
+
     matrices = {"A": scipy.sparse.csc_matrix(data.A), "P": scipy.sparse.triu(data.P, format="csc")}
     settings = {"eps_abs": eps, "eps_rel": eps, "time_limit_secs": seconds, "max_iters": 10**6}
     info = scs.SCS(
@@ -104,6 +104,8 @@ def by_scs(data: Standard, eps: float = 1e-6, seconds: float = 5.0) -> Answer:
 
 def by_moreau(batch: list[Standard]) -> tuple[np.ndarray, float]:
     """Objectives and total time for programs of one pattern, in Moreau's threaded batch mode."""
+    import moreau
+
     As, Ps = ([scipy.sparse.csr_array(getattr(d, name)) for d in batch] for name in "AP")
     k, (m, n) = batch[0].cones, As[0].shape
     cones = moreau.Cones(
@@ -121,7 +123,7 @@ def by_moreau(batch: list[Standard]) -> tuple[np.ndarray, float]:
     return np.array([x @ (d.c + d.P @ x / 2) for x, d in zip(xs, batch, strict=True)]), seconds
 
 
-def _moreau_through_cvxpy(problem: cp.Problem) -> tuple[float, float]:
+def moreau_through_cvxpy(problem: cp.Problem) -> tuple[float, float]:
     """CVXPY hands Moreau the cones in a form that it solves faster than the standard one."""
     began = time.perf_counter()
     try:
@@ -151,7 +153,7 @@ def _race(groups: Groups, lean: bool, batched: bool) -> tuple[dict[str, list[Any
         results["Clarabel"].append(
             (answer.value if answer.status == "solved" else np.nan, answer.seconds)
         )
-        results["Moreau"].append(_moreau_through_cvxpy(problem))
+        results["Moreau"].append(moreau_through_cvxpy(problem))
         programs.append(program)
     if batched and len(programs) > 1:
         batches = [by_moreau(programs[i : i + _BATCH]) for i in range(0, len(programs), _BATCH)]

@@ -1,0 +1,215 @@
+"""The rows of `gpu`: what each solves, and how it is run on the device and on the CPU."""
+
+import functools
+import importlib.util
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrs
+from bench import common
+from jaxrs.cli import market
+from jaxrs.runtime import workers
+from jaxrs_kernels import loops
+
+WINDOW, _RISK_AVERSION, _GAMMA = 100, 2.0, 3.0
+_CHECKED_A_CORE, _PEER_MEMBERS = 32, 4
+# With no GPU, each count of members or of samples is replaced by a small one.
+_SMALL = {1: 1, 1024: 4, 16_384: 8, 1_000_000: 2000}
+
+
+class Answers(NamedTuple):
+    """Each has a leading axis over the members."""
+
+    status: Any
+    values: Any
+
+
+class Row(NamedTuple):
+    solve: Callable[..., Answers]  # of one member's data and a limit on its iterations
+    data: Callable[[Any, int], tuple[np.ndarray, ...]]  # of the file's returns and a size
+    size: int
+    tolerance: float = common.ACCURACY
+    float64: bool = True
+    batched: bool = True  # false for a loop on the host
+
+
+def _answers(found: Any, *values: Any) -> Answers:
+    return Answers(found.status, jnp.hstack(values))
+
+
+def _with_targets(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Equal weights can meet these, and no two are alike."""
+    losses = np.expm1(-_RISK_AVERSION * returns.mean(axis=2)) / _RISK_AVERSION
+    return returns, losses.mean(axis=1) + losses.std(axis=1) * np.linspace(0.02, 0.1, len(returns))
+
+
+def _portfolios(table: Any, members: int) -> tuple[np.ndarray, np.ndarray]:
+    if table is None:
+        return _with_targets(market.draw(members * WINDOW, 0).reshape(members, WINDOW, -1))
+    windows = np.lib.stride_tricks.sliding_window_view(table, WINDOW, axis=0).mT
+    return _with_targets(windows[np.linspace(len(windows) - 1, 0, members).round().astype(int)])
+
+
+def _one_large_portfolio(table: Any, samples: int) -> tuple[np.ndarray, np.ndarray]:
+    noise = np.random.default_rng(0).normal(0, 0.01, (samples, 8))
+    return _with_targets((market.draw(samples, 0) + noise)[None])
+
+
+def _regressions(table: Any, members: int) -> tuple[np.ndarray, np.ndarray]:
+    random = np.random.default_rng(0)
+    features, noise = random.uniform(-1, 1, (members, 300, 11)), random.normal(size=(members, 300))
+    targets = features @ random.uniform(-0.5, 0.5, 11) + 0.3 * noise
+    return np.dstack([features, targets]), 1.5 * np.mean((0.3 * noise) ** 2, axis=1)
+
+
+def _model(returns: Any, rule: str) -> jaxrs.Model:
+    ends = returns.min() - 0.1, returns.max() + 0.1
+    return common.model_of(returns, _RISK_AVERSION, _GAMMA, *ends, rule)
+
+
+def _fragility(rule: str, returns: Any, tau: Any, limit: Any) -> Answers:
+    found = jaxrs.satisfice(_model(returns, rule), tau, max_iter=limit)
+    return _answers(found, found.k)
+
+
+def _gradient(rule: str, returns: Any, tau: Any, limit: Any) -> Answers:
+    """`k`, and the slope in the target of `k` plus the decision's mean return."""
+    model, mean = _model(returns, rule), returns.mean(axis=0)
+
+    def score(tau: Any) -> tuple[Any, jaxrs.Decision]:
+        found = jaxrs.satisfice(model, tau, max_iter=limit)
+        return found.k + mean @ found.x, found
+
+    slope, found = jax.grad(score, has_aux=True)(tau)
+    return _answers(found, found.k, slope)
+
+
+def _tuning(returns: Any, tau: Any, limit: Any) -> Answers:
+    """Loose targets tie, so the tight half of the sweep is what two devices must agree on."""
+    tuned = jaxrs.tune(_model(returns, "exact"), progress=False)
+    sweep = tuned.history.validation_loss[tuned.history.descent == 0]
+    return _answers(tuned, tuned.z0, sweep[len(sweep) // 2 :])
+
+
+def _semidefinite(z: Any, tau: Any, limit: Any) -> Answers:
+    ball = jaxrs.Ball(0.0, 1.2 * jnp.linalg.norm(z, axis=1).max())
+    model = jaxrs.models.regression(z[:, :-1], z[:, -1], jaxrs.losses.Quadratic(), support=ball)
+    found = jaxrs.satisfice(model, tau, max_iter=limit)
+    return _answers(found, found.k)
+
+
+def _markowitz(returns: Any, tau: Any, limit: Any) -> Answers:
+    found = jaxrs.solve(jaxrs.models.markowitz(returns, _RISK_AVERSION), "pdhg", max_iter=limit)
+    return _answers(found, found.objective)
+
+
+def _by_rule(solve: Any, what: str, size: int, tolerance: float) -> dict[str, Row]:
+    return {
+        f"{name}, {size:,} {what}": Row(
+            functools.partial(solve, rule), _portfolios, size, tolerance
+        )
+        for name, rule in (("exact", "exact"), ("ADMM", "dual"))
+    }
+
+
+# The most important first.
+ROWS = {
+    **_by_rule(_fragility, "portfolios", 1024, common.ACCURACY),
+    **_by_rule(_fragility, "portfolios", 16_384, common.ACCURACY),
+    **_by_rule(_gradient, "gradients", 1024, 1e-2),
+    **_by_rule(_fragility, "portfolio", 1, common.ACCURACY),
+    "a tuning": Row(_tuning, _portfolios, 1, 1e-3, batched=False),
+    "1,024 semidefinite regressions": Row(_semidefinite, _regressions, 1024),
+    "PDHG in float32, 16,384 Markowitz portfolios": Row(
+        _markowitz, _portfolios, 16_384, 2e-3, False
+    ),
+    "exact, a million samples": Row(
+        functools.partial(_fragility, "exact"), _one_large_portfolio, 1_000_000
+    ),
+}
+_WITH_PEERS, _LIMIT = "ADMM, 1,024 portfolios", 20_000
+
+
+def _peers(returns: np.ndarray, taus: np.ndarray, k: np.ndarray) -> dict[str, Any]:
+    """Solves a second on the shorter formulation, with every core, and how many of them are right."""
+    installed = [name for name in ("clarabel", "moreau") if importlib.util.find_spec(name)]
+    if not (installed and importlib.util.find_spec("cvxpy")):
+        return {}
+    from bench import formulations, peers
+
+    def posed(each: np.ndarray, tau: float) -> Any:
+        ends = each.min() - 0.1, each.max() + 0.1
+        return formulations.portfolio(each, _RISK_AVERSION, _GAMMA, *ends, tau, lean=True)[0]
+
+    def by_clarabel(problem: Any) -> tuple[float, float]:
+        answer = peers.by_clarabel(peers.standard(problem))
+        return answer.value, answer.seconds
+
+    found = {}
+    for name in installed:
+        solve = by_clarabel if name == "clarabel" else peers.moreau_through_cvxpy
+        values, seconds = np.transpose([solve(problem) for problem in map(posed, returns, taus)])
+        rate, right = workers.cores() / seconds.mean(), int(common.right(values, k).sum())
+        found[name.title()] = {"solves_a_second": rate, "right": right, "of": len(k)}
+    return found
+
+
+def prepare(name: str, table: np.ndarray | None) -> Callable[[], dict[str, Any]]:
+    """Compile a row for the device and for the CPU, and return the function that times both."""
+    row, small = ROWS[name], jax.default_backend() == "cpu"
+    jax.config.update("jax_enable_x64", row.float64)
+    data = row.data(table, _SMALL[row.size] if small else row.size)
+    members = len(data[0])
+    sample = np.linspace(0, members - 1, min(members, _CHECKED_A_CORE * workers.cores())).astype(
+        int
+    )
+    placed = jax.device_put(data)
+    solve = jax.jit(jax.vmap(row.solve, (0, 0, None)))
+
+    def in_turn(data: Any, limit: int) -> Answers:
+        each = [row.solve(*member, limit) for member in zip(*data, strict=True)]
+        return jax.tree.map(lambda *parts: np.stack(parts), *each)
+
+    def on_device(limit: int) -> Answers:
+        with loops.known_platform("gpu"):
+            found = solve(*placed, np.int32(limit)) if row.batched else in_turn(data, limit)
+            return jax.block_until_ready(found)
+
+    def on_cpu(limit: int) -> Answers:
+        some, limits = [part[sample] for part in data], np.full(sample.size, limit, np.int32)
+        with jax.default_device(jax.devices("cpu")[0]):
+            if row.batched:
+                return jaxrs.batch(row.solve, *some, limits, progress=False)
+            return in_turn(some, limit)
+
+    # Processor time, since other rows compile meanwhile and this one is paused while they are timed.
+    began = time.process_time()
+    on_device(1)
+    compiling = time.process_time() - began
+    on_cpu(1)
+
+    def measure() -> dict[str, Any]:
+        found, seconds = common.timed(lambda: on_device(_LIMIT))
+        if seconds < 1:
+            seconds = common.timed(lambda: on_device(_LIMIT), 3)[1]
+        expected, on_cores = common.timed(lambda: on_cpu(_LIMIT))
+        found, few = jax.device_get(found), slice(_PEER_MEMBERS)
+        return {
+            "members": members,
+            "solved": int(np.sum(found.status == jaxrs.Status.SOLVED)),
+            "solves_a_second": members / seconds,
+            "cpu_solves_a_second": sample.size / on_cores,
+            "compile_seconds": compiling,
+            "peers": _peers(*(part[few] for part in data), found.values[few, 0])
+            if name == _WITH_PEERS
+            else {},
+            "found": jax.tree.map(lambda part: part[sample], found),
+            "expected": expected,
+        }
+
+    return measure
