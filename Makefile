@@ -6,7 +6,7 @@ PYTEST := -m pytest -n 2 --dist loadfile
 .PHONY: demo test test-all test-oldest lint docs bench figures gpu
 
 demo: $(VENV)/base
-	$(BIN)/jaxrs demo --rule exact
+	$(BIN)/jaxrs demo
 
 test: $(VENV)/dev
 	$(BIN)/python $(PYTEST) -m "not slow"

@@ -10,7 +10,7 @@ from jaxrs.cli.experiments import network
 
 
 def ours(nodes: int) -> list[float]:
-    model, tau = jaxrs.models.lot_sizing(*network(nodes, 0)), 60.0 * nodes
+    model, tau = jaxrs.models.lot_sizing(*network(nodes, 0), rule="dual"), 60.0 * nodes
     solve, compilation = common.timed(lambda: jax.jit(jaxrs.satisfice).lower(model, tau).compile())
     found, seconds = common.timed(lambda: solve(model, tau), 2 if nodes < 100 else 1)
     k, iterations = float(common.all_solved(found).k), int(found.iterations)

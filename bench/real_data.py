@@ -28,9 +28,11 @@ def contest(table: np.ndarray, labelled: bool, penalty: Any) -> None:
     features, column = training[:, :-1], training[:, -1]
     if labelled:
         # These training rows are separable, so without a bound the empirical fit has no optimum.
-        model = jaxrs.models.classification(features, column, losses.LogExp(), penalty, bound=5.0)
+        model = jaxrs.models.classification(
+            features, column, losses.LogExp(), penalty, bound=5.0, rule="dual"
+        )
     else:
-        model = jaxrs.models.regression(features, column, losses.Huber(1.0), penalty)
+        model = jaxrs.models.regression(features, column, losses.Huber(1.0), penalty, rule="dual")
     tuned = common.all_solved(jaxrs.tune(model, validation=validation))
     failed = np.sum(np.isinf(tuned.history.validation_loss))
     print(f"  τ - Z0 = {tuned.tau - tuned.z0:.2g}, Z0 = {tuned.z0:.4f}, {failed} targets unsolved")

@@ -1,6 +1,7 @@
 """Smooth convex losses, for perspective cones and composite evaluations."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -13,8 +14,9 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxrs.runtime import checks
 from jaxrs.runtime.compiled import stored
-from jaxrs.runtime.records import Readable
+from jaxrs.runtime.records import Readable, replace
 from jaxrs.runtime.tracing import Traced
+from jaxrs_kernels import trees
 from jaxrs_kernels.blocks import positive_or
 from jaxrs_kernels.precision import precise
 
@@ -399,3 +401,58 @@ def bind(loss: Loss, arguments: int) -> Loss:
         convex = _seems_convex(Custom(traced), checks.as_float(probes, "probes"))
     checks.require(convex, "The Custom loss must be convex and finite everywhere.")
     return Custom(traced)
+
+
+_BUILT_IN: Any = (Exponential, Quadratic, SquaredHinge, Huber, LogExp)
+
+
+class Numbered(Loss):
+    """Any built-in scalar loss, chosen by data, so that one executable serves them all."""
+
+    number: Array  # its place in `_BUILT_IN`
+    parameter: Array  # one for a loss that has none
+    increasing: bool = eqx.field(static=True)  # type: ignore[misc]
+
+    def _chosen(self, function: Callable[[Loss, Array], Any]) -> Any:
+        """What `function(loss, whether it is the one)` gives for the loss that has the number."""
+        found = None
+        for number, kind in enumerate(_BUILT_IN):
+            loss, own = object.__new__(kind), self.number == number
+            loss.__dict__.update({f.name: self.parameter for f in dataclasses.fields(kind)})
+            value = function(loss, own)
+            found = value if found is None else trees.where(own, value, found)
+        return found
+
+    # Another loss might overflow at these arguments, and spoil a derivative. So it is given zeros.
+    def __call__(self, w: ArrayLike) -> Array:
+        return self._chosen(lambda loss, own: loss(jnp.where(own, w, 0.0)))
+
+    def jet(self, u: Array) -> tuple[Array, Array, Array]:
+        return self._chosen(lambda loss, own: loss.jet(jnp.where(own, u, 0.0)))
+
+    def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
+        return self._chosen(lambda loss, _: loss.span(dtype))
+
+    def level_ends(self) -> tuple[Any, Any]:
+        return self._chosen(lambda loss, _: loss.level_ends())
+
+    @property
+    def least(self) -> Array:  # type: ignore[override]
+        return self._chosen(lambda loss, _: loss.least)
+
+    def curved(self, width: Array) -> tuple[Loss, Array]:
+        def bent(loss: Loss, _: Array) -> tuple[Any, Any]:
+            curved, share = loss.curved(width)
+            return (jax.tree.leaves(curved) or [self.parameter])[0], share
+
+        parameter, share = self._chosen(bent)
+        return replace(self, parameter=parameter), share
+
+
+def numbered(loss: Loss, increasing: bool) -> Loss:
+    """A built-in scalar loss as a `Numbered` one, and any other as it is."""
+    if type(loss) not in _BUILT_IN:
+        return loss
+    number: Any = np.array(float(_BUILT_IN.index(type(loss))))
+    parameter = (jax.tree.leaves(loss) or [np.ones(())])[0]
+    return Numbered(number=number, parameter=parameter, increasing=increasing)

@@ -125,7 +125,11 @@ def _evaluation(family, tensor, rows, origins):
     rhs = rows[:, None, None] * np.concatenate([own * tensor[0], own * tensor[-1]])
     B = rows[:, None] * np.vstack([np.eye(n)] * 2)
     return jaxrs.Recourse(
-        B, np.ones(n), lambda x, z: pieces(x - a, z - m, rhs), cost=lambda x: level + 0 * x[0]
+        B,
+        np.ones(n),
+        lambda x, z: pieces(x - a, z - m, rhs),
+        cost=lambda x: level + 0 * x[0],
+        rule="dual",
     )
 
 

@@ -16,7 +16,7 @@ from tests import planted  # noqa: E402
 LEVELS = np.array([0.01, 0.02, 0.03, 0.05])
 CONES = [jaxrs.Zero(1), jaxrs.Nonneg(4), jaxrs.Exp()]
 DATA = planted.planted(CONES, 5, 0)[0]
-MODEL = jaxrs.models.portfolio(np.random.default_rng(0).normal(0.02, 0.1, (6, 3)), 2.0)
+MODEL = jaxrs.models.portfolio(np.random.default_rng(0).normal(0.02, 0.1, (6, 3)), 2.0, rule="dual")
 
 
 def of_program(level):

@@ -13,8 +13,7 @@ import pytest
 import threadpoolctl
 
 import jaxrs
-from jaxrs.conic import deadline
-from jaxrs.runtime import workers
+from jaxrs.runtime import deadline, workers
 from tests.support import ROOT, close, slow, solved
 
 ENDLESS = """

@@ -27,3 +27,9 @@ def test_a_model_is_described_without_its_engines():
     for path in (ROOT / "jaxrs/satisficing").glob("*.py"):
         uses_one = re.search(r"jaxrs\.satisficing\.(rules|exact)", path.read_text())
         assert bool(uses_one) == (path.name in drivers), path
+
+
+def test_an_engine_sees_no_class_of_the_users():
+    described = r"jaxrs\.satisficing(\.| import .*\b)(sets|penalties|evaluations|model|recourse)\b"
+    paths = [*ROOT.glob("jaxrs/satisficing/rules/*.py"), *ROOT.glob("jaxrs/satisficing/exact/*.py")]
+    assert paths and not [path for path in paths if re.search(described, path.read_text())]

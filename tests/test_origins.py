@@ -32,10 +32,10 @@ def pieces(x, z):
 SHIFTED = {
     "squares": lambda s: (regression(X, Y + s, losses.Quadratic()), 0),
     "squares, features": lambda s: (regression(X + s, Y, losses.Quadratic()), 0),
-    "Huber, L2": lambda s: (regression(X, Y + s, losses.Huber(), jaxrs.L2()), 0),
-    "Huber, L1": lambda s: (regression(X + s, Y + s, losses.Huber()), 0),
+    "Huber, L2": lambda s: (regression(X, Y + s, losses.Huber(), jaxrs.L2(), rule="dual"), 0),
+    "Huber, L1": lambda s: (regression(X + s, Y + s, losses.Huber(), rule="dual"), 0),
     "seller": lambda s: (seller(s, MaxAffine(pieces)), -2 * s),
-    "dual": lambda s: (seller(s, jaxrs.Recourse([[1], [1]], [1], pieces)), -2 * s),
+    "dual": lambda s: (seller(s, jaxrs.Recourse([[1], [1]], [1], pieces, rule="dual")), -2 * s),
     "primal": lambda s: (seller(s, jaxrs.Recourse([[1], [1]], [1], pieces, rule="primal")), -2 * s),
 }
 
@@ -56,7 +56,9 @@ def test_a_shift_changes_no_answer(kind):
 @pytest.mark.slow
 def test_derivatives_from_a_moved_origin():
     def decision(tau, shift):
-        return satisfice(regression(X + shift, Y + shift, losses.Huber(), jaxrs.L2()), tau).x[:2]
+        return satisfice(
+            regression(X + shift, Y + shift, losses.Huber(), jaxrs.L2(), rule="dual"), tau
+        ).x[:2]
 
     expected = central_difference(lambda tau: decision(tau, 0.0), 0.6, 1, 1e-2)
     near(jax.jacrev(decision)(0.6, 1e6), expected, 1e-2)
@@ -186,7 +188,11 @@ def test_transport_with_a_costly_slack(penalty):
     B = np.block([[flows, np.eye(8)], [np.zeros((8, 4)), np.eye(8)]])
     d, demands = np.append([1, 3, 2.5, 1.5], np.full(8, penalty)), RANDOM.uniform(1, 3, (6, 2))
     recourse = jaxrs.Recourse(
-        B, d, lambda x, z: jnp.concatenate([z, -x, jnp.zeros(12)]), cost=lambda x: 0.3 * x.sum()
+        B,
+        d,
+        lambda x, z: jnp.concatenate([z, -x, jnp.zeros(12)]),
+        cost=lambda x: 0.3 * x.sum(),
+        rule="dual",
     )
     model = Model(recourse, demands, Box([0, 0], [9, 9]), Box(0, 4))
     stocks = np.tile(np.eye(16)[:, 2:4], (6, 1))

@@ -106,7 +106,7 @@ def softplus(w):
 
 
 def test_a_model_with_a_named_custom_loss_pickles():
-    evaluation = jaxrs.Composite(jaxrs.losses.Custom(softplus), lambda x, z: -x @ z)
+    evaluation = jaxrs.Composite(jaxrs.losses.Custom(softplus), lambda x, z: -x @ z, rule="dual")
     model, x = jaxrs.Model(evaluation, RETURNS, jaxrs.Simplex(3)), np.array([0.5, 0.3, 0.2])
     close(
         pickle.loads(pickle.dumps(model)).losses(x), softplus(-RETURNS.to_numpy() @ x), rtol=1e-12

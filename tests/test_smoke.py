@@ -38,7 +38,7 @@ def test_the_demo_with_a_picture(tmp_path, capsys):
 
 
 def test_the_papers_rule():
-    model = jaxrs.models.portfolio([[0.1]], 1.0, support=jaxrs.Box(-0.5, 0.5))
+    model = jaxrs.models.portfolio([[0.1]], 1.0, support=jaxrs.Box(-0.5, 0.5), rule="dual")
     close(solved(jaxrs.satisfice(model, 0.2)).k, (np.expm1(0.5) - 0.2) / 0.6, rtol=1e-4)
 
 

@@ -196,7 +196,7 @@ def test_a_loss_on_a_cost_is_tested_where_the_cost_can_go():
         square = losses.Custom(lambda w: w**2)
         recourse = jaxrs.Recourse(
             [[1.0], [1.0]], [2.0], lambda x, z: jnp.array([z[0] - x[0], 0.0]),
-            cost=lambda x: x[0] - rebate, loss=square,
+            cost=lambda x: x[0] - rebate, loss=square, rule="dual",
         )  # fmt: skip
         return Model(recourse, [[0.2], [0.8]], Box([0], [1]), Box(0, 1))
 

@@ -105,7 +105,7 @@ def backtest(
     *,
     margin: float | None = None,
     penalty: Penalty | None = None,
-    rule: str = "exact",
+    rule: str = "auto",
     riskless: Sequence[Any] | None = None,
     folds: int = 3,
     periods_per_year: float | None = None,

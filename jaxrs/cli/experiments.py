@@ -23,10 +23,13 @@ _SAMPLES = 100
 _TUNING: dict[str, Any] = {"folds": 3, "gamma": True, "steps": 2, "max_iter": 1500}
 
 
-def market_model(returns: Any, risk_aversion: Any, gamma: Any, **options: Any) -> jaxrs.Model:
+def market_model(
+    returns: Any, risk_aversion: Any, gamma: Any, rule: str = "dual", **options: Any
+) -> jaxrs.Model:
     """The paper's portfolio, whose support reaches 0.1 beyond the returns."""
     support = jaxrs.Box(returns.min() - 0.1, returns.max() + 0.1)
-    return jaxrs.models.portfolio(returns, risk_aversion, jaxrs.Budgeted(gamma), support, **options)
+    penalty = jaxrs.Budgeted(gamma)
+    return jaxrs.models.portfolio(returns, risk_aversion, penalty, support, rule=rule, **options)
 
 
 @jax.jit
@@ -119,7 +122,7 @@ def lot_sizing(sizes: Sequence[int], seed: int) -> pd.DataFrame:
     rows = []
     with bar(2 * len(sizes), "lot-sizing", None) as shown:
         for nodes in sizes:
-            model = jaxrs.models.lot_sizing(*network(nodes, seed))
+            model = jaxrs.models.lot_sizing(*network(nodes, seed), rule="dual")
             for solve, parameter in (
                 (jaxrs.satisfice, 60.0 * nodes),
                 (jaxrs.worst_case, 20 * nodes**0.5),

@@ -90,15 +90,15 @@ def for_limits(parser: argparse.ArgumentParser) -> None:
     add("--riskless", metavar="A,B", help="columns that never drift, such as cash")
 
 
-def _for_model(parser: argparse.ArgumentParser, rule: str) -> Any:
+def _for_model(parser: argparse.ArgumentParser) -> Any:
     model = parser.add_argument_group("the model")
     model.add_argument("--risk-aversion", type=float, default=4.0, metavar="A", help="default 4")
     model.add_argument("--gamma", type=float, help="the budgeted norm's Γ (default: the ℓ1 norm)")
     model.add_argument(
         "--rule",
-        choices=["exact", "tight", "dual"],
-        default=rule,
-        help=f"exact is the quickest and has the least k; dual is the paper's (default {rule})",
+        choices=["auto", "exact", "tight", "dual"],
+        default="auto",
+        help="auto, the default, takes exact, which has the least k; dual is the paper's",
     )
     return model
 
@@ -118,7 +118,7 @@ def _for_output(parser: argparse.ArgumentParser, written: str, drawn: str, pictu
 
 
 def for_backtest(parser: argparse.ArgumentParser) -> None:
-    add = _for_model(parser, "exact").add_argument
+    add = _for_model(parser).add_argument
     add("--window", type=positive, default=60, metavar="N", help="past periods to use (default 60)")
     add("--every", type=positive, default=1, metavar="N", help="periods between trades (default 1)")
     add("--margin", type=float, help="use this target above Z0, and do not tune")
@@ -129,8 +129,8 @@ def for_backtest(parser: argparse.ArgumentParser) -> None:
 
 
 def for_portfolio(parser: argparse.ArgumentParser) -> None:
-    model = _for_model(parser, "dual")
-    model.add_argument("--tau", "--target", type=float, help="use this target, and do not tune")
+    model = _for_model(parser)
+    model.add_argument("--tau", type=float, help="use this target, and do not tune")
     model.add_argument("--folds", type=positive, default=5, metavar="N", help="default 5")
     model.add_argument(
         "--shuffle",

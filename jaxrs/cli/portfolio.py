@@ -81,7 +81,6 @@ def run(table: pd.DataFrame, notes: Notes, arguments: argparse.Namespace) -> Non
     shown, stream = len(notes) * sys.stderr.isatty(), sys.stderr if arguments.json else sys.stdout
     if shown:
         print(*notes, sep="\n", file=stream, flush=True)
-        print("Solving. The first run for a table of this shape compiles first.", file=sys.stderr)
     found, tuned = _solve(model, arguments)
     if tuned is not None:
         order = "shuffled" if arguments.shuffle else "in time order"

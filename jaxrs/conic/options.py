@@ -2,23 +2,14 @@
 
 from typing import Any, TypedDict
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs.conic.admm import ADMM
 from jaxrs.conic.method import Method
 from jaxrs.conic.pdhg import PDHG
-from jaxrs.runtime import checks
-from jaxrs.runtime.context import for_custom_rule, traced_leaves
-from jaxrs.runtime.records import replace
-
-# A solve that will be differentiated aims at this share of its tolerance.
-_REFINEMENT = 1e-4
-_ENDLESS = 2**30  # iterations
+from jaxrs.runtime import checks, controls
+from jaxrs.runtime.controls import Controls
 
 
 class Settings(TypedDict, total=False):
@@ -33,14 +24,9 @@ class Settings(TypedDict, total=False):
     time_limit: float | None
 
 
-class Options(eqx.Module):
+class Options(Controls):
     method: Method
-    tol: Array
-    max_iter: Array
     patience: Any  # give up after this many blocks without progress
-    aim: Any  # once solved, go on for a while towards this share of the tolerance
-    halted: Any  # a flag that the host may raise at any time, so only a loop's test may read it
-    verbose: bool = eqx.field(static=True)
 
 
 def choose(
@@ -56,37 +42,6 @@ def choose(
     chosen = ADMM() if (automatic if method == "auto" else method) == "admm" else PDHG()
     if isinstance(chosen, ADMM):
         checks.require_float64("ADMM")
-    if tol is None:
-        tol = 1e-6 if checks.has_float64() else 1e-4
-    _, tolerance = checks.host(checks.as_float(tol, "tol", 0))
-    checks.require((tolerance > 0) & (tolerance < 1), "tol must lie between 0 and 1.")
-    if max_iter is None:
-        max_iter = chosen.default_max_iter
-    elif not isinstance(max_iter, jax.Array):
-        max_iter = min(checks.as_count(max_iter, "max_iter"), _ENDLESS)
-    limit = checks.host(max_iter)[1].astype(np.int32)
-    patience, aim = np.array(_ENDLESS, np.int32), np.ones((), tolerance.dtype)
-    return Options(chosen, tolerance, limit, patience, aim, np.zeros((), bool), bool(verbose))
-
-
-def refining(chosen: Options) -> Options:
-    """The options for a solve that will be differentiated.
-
-    A point that gives the objective to the tolerance may still mistake which cones are active, and
-    the derivative hangs on that. So the iterations go on, for the derivative's use alone.
-    """
-    return replace(chosen, aim=np.full((), _REFINEMENT, chosen.aim.dtype))
-
-
-@jax.custom_jvp
-def _aim(aim: Array, data: Any) -> Array:
-    return aim
-
-
-_aim.defjvp(lambda primals, _: (jnp.full_like(primals[0], _REFINEMENT), jnp.zeros_like(primals[0])))
-
-
-def for_data(chosen: Options, data: Any) -> Options:
-    """`refining(chosen)` if the data are being differentiated, and otherwise `chosen`."""
-    traced = traced_leaves(data)
-    return replace(chosen, aim=_aim(chosen.aim, for_custom_rule(traced))) if traced else chosen
+    limit = chosen.default_max_iter if max_iter is None else max_iter
+    common = vars(controls.checked(tol, limit, verbose))
+    return Options(**common, method=chosen, patience=np.array(controls.ENDLESS, np.int32))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs.conic import balance, central, deadline, driver, options, report, sensitivity
+from jaxrs.conic import balance, central, driver, options, report, sensitivity
 from jaxrs.conic.driver import Outcome
 from jaxrs.conic.equilibration import equilibrate
 from jaxrs.conic.method import Start
@@ -21,7 +21,7 @@ from jaxrs.conic.scalings import Scalings
 from jaxrs.conic.sensitivity import Solved
 from jaxrs.conic.systems.general import CHOLESKY_LIMIT
 from jaxrs.conic.termination import Componentwise
-from jaxrs.runtime import checks
+from jaxrs.runtime import checks, controls, deadline
 from jaxrs.runtime.compiled import stored, stored_shapes
 from jaxrs.runtime.context import device, fixed, in_context, is_plain, is_staged
 from jaxrs.runtime.implicit import with_derivative_of
@@ -115,7 +115,7 @@ def solve(
     def options_for(factorised: bool) -> Options:
         automatic = "admm" if checks.has_float64() and factorised else "pdhg"
         chosen = options.choose(automatic, method, tol, max_iter, verbose)
-        chosen = options.for_data(chosen if probe is None else options.refining(chosen), program)
+        chosen = controls.for_data(chosen if probe is None else controls.refining(chosen), program)
         return fixed(chosen)
 
     data, chosen = fixed(program), options_for(program.c.size <= CHOLESKY_LIMIT)

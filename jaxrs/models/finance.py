@@ -16,6 +16,7 @@ from jaxrs.runtime.records import replace
 from jaxrs.satisficing import labels, sets
 from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.evaluations import Composite
+from jaxrs.satisficing.intervals import product
 from jaxrs.satisficing.model import Model, as_samples, as_weights
 from jaxrs.satisficing.penalties import L1, Penalty
 from jaxrs.satisficing.product import Product
@@ -67,8 +68,8 @@ def _domain(mandate: Mandate, support: Set) -> tuple[Any, Any]:
     parts = support.tight_bounds(n), mandate.longest(), mandate.fees(), mandate.bounds(size)[1]
     xp, (lo, hi), long, fees, far = checks.host(*parts)
     ends, held = xp.stack([lo.min(), hi.max()]), xp.stack([long, 1 - long])
-    best, worst = sets.product(ends[::-1], held).sum(), sets.product(ends, held).sum()
-    return -best, sets.product(fees, far[n:]).sum() - worst
+    best, worst = product(ends[::-1], held).sum(), product(ends, held).sum()
+    return -best, product(fees, far[n:]).sum() - worst
 
 
 @precise
@@ -79,7 +80,7 @@ def portfolio(
     support: Set | None = None,
     *,
     decisions: Set | None = None,
-    rule: str = "dual",
+    rule: str = "auto",
     sample_weight: ArrayLike | None = None,
     riskless: Sequence[Any] | None = None,
     **limits: Unpack[Limits],
@@ -96,7 +97,7 @@ def portfolio(
             tenth of itself on each side.
         decisions: The weights allowed; by default the simplex. Limits intersect it, and if it has
             lower bounds, its bounds replace the default ones.
-        rule: `"dual"`, `"tight"` or `"exact"`, as for `Composite`.
+        rule: As for `Composite`.
         sample_weight: A weight for each period, as for `Model`.
         riskless: The labels or positions of columns that never drift, such as cash.
         **limits: With any of these the weights sum to one. `bounds=(lo, hi)` limits each weight, by

@@ -57,7 +57,7 @@ def regression(
     bound: ArrayLike | None = None,
     decisions: Set | None = None,
     domain: Domain | None = None,
-    rule: str = "dual",
+    rule: str = "auto",
     sample_weight: ArrayLike | None = None,
 ) -> Model:
     """`loss(x[:-1] · features + x[-1] - target)`. A sample is `(features, target)`, and all of it moves.
@@ -76,7 +76,7 @@ def regression(
         bound: A limit on each `abs(x[i])`.
         decisions: A set for `x`.
         domain: The featured domain, as for `Composite`.
-        rule: `"dual"`, `"tight"` or `"exact"`, as for `Composite`.
+        rule: As for `Composite`.
         sample_weight: As for `Model`.
 
     Returns:
@@ -95,8 +95,12 @@ def regression(
     evaluation: Evaluation = Composite(loss, from_array(tensor), domain, rule=rule)
     free = penalty is None and bound is None and decisions is None and domain is None
     exact = isinstance(penalty, SquaredL2) or (free and isinstance(support, Ball | Reals | None))
-    if isinstance(loss, losses.Quadratic) and exact and (rule == "dual" or penalty is not None):
-        if rule != "dual":
+    if (
+        isinstance(loss, losses.Quadratic)
+        and exact
+        and (rule in ("auto", "dual") or penalty is not None)
+    ):
+        if rule not in ("auto", "dual"):
             raise ValueError(
                 f"Quadratic with SquaredL2 is exact already, and has no rule {rule!r}; leave out "
                 "rule, or use L1, LInf or Budgeted."
@@ -116,7 +120,7 @@ def classification(
     bound: ArrayLike | None = None,
     decisions: Set | None = None,
     domain: Domain | None = None,
-    rule: str = "dual",
+    rule: str = "auto",
     sample_weight: ArrayLike | None = None,
 ) -> Model:
     """`loss(-label (x[:-1] · features + x[-1]))`, for labels that never move.
@@ -134,7 +138,7 @@ def classification(
         bound: As for `regression`.
         decisions: As for `regression`.
         domain: As for `regression`.
-        rule: `"dual"`, `"tight"` or `"exact"`, as for `Composite`.
+        rule: As for `Composite`.
         sample_weight: As for `Model`.
 
     Returns:

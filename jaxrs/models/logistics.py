@@ -5,6 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs.runtime import checks
+from jaxrs.satisficing.evaluations import as_rule
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import L1, UpwardL1
 from jaxrs.satisficing.sets import Box
@@ -19,6 +20,7 @@ def lot_sizing(
     *,
     demands: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
+    rule: str = "auto",
 ) -> Model:
     """Stock each node before the demand is known; then move stock, or order in an emergency.
 
@@ -29,6 +31,7 @@ def lot_sizing(
         capacity: Stock and demand lie in `[0, capacity]`.
         demands: Samples of the demand; by default there is one, at zero.
         sample_weight: A weight for each of them, as for `Model`.
+        rule: `"auto"`, `"tight"` or `"dual"`, as for `Recourse`.
 
     Returns:
         The model, under the penalty `L1`, whose decision is the stock.
@@ -50,7 +53,8 @@ def lot_sizing(
         checks.require_finite(value, name)
     xp, _, emergency, transport, limit = checks.host(*(value for value, _ in given.values()))
     costs = checks.as_float(xp.vstack([transport, xp.broadcast_to(emergency, n)]), "costs")
-    evaluation, box = Transshipment(order, costs), Box(np.zeros(n), xp.broadcast_to(limit, n))
+    evaluation = Transshipment(order, costs, as_rule(rule, ("auto", "tight", "dual")))
+    box = Box(np.zeros(n), xp.broadcast_to(limit, n))
     evaluation.valid()
     samples, penalty = (np.zeros((1, n)), UpwardL1()) if demands is None else (demands, L1())
     return Model(evaluation, samples, box, box, penalty, sample_weight=sample_weight)

@@ -7,22 +7,19 @@ and then, if the gross exposure is limited, `g >= abs(x)`. Every limit is linear
 from collections.abc import Sequence
 from typing import Any, ClassVar, TypedDict
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Nonneg, Zero
-from jaxrs.conic.program import INFINITE_BOUND, ConeProgram
-from jaxrs.conic.solve import solve
 from jaxrs.runtime import checks
 from jaxrs.runtime.records import replace
-from jaxrs.runtime.status import Status
-from jaxrs.satisficing import labels
-from jaxrs.satisficing.sets import Bounds, Constraints, Set
+from jaxrs.satisficing import labels, optima
+from jaxrs.satisficing.sets import Bounds, Constraints, Set, without_idle_rows
 
-_EDGE, _PROJECTIONS = 1e-9, 2000
+_EDGE = 1e-9  # the rounding that a point on a limit may show
 
 
 class ConflictError(ValueError):
@@ -165,8 +162,9 @@ class Mandate(Set):
         return self.bounds(n)
 
     def centre(self, n: int) -> Array:
-        x = jnp.clip(1 / self.lo.size, self.lo, self.hi)
-        return jnp.concatenate([x, *(jnp.abs(x - point) for point, _ in self.distances())])
+        xp, own = checks.host(self)
+        x = xp.clip(1 / own.lo.size, own.lo, own.hi)
+        return xp.concatenate([x, *(xp.abs(x - point) for point, _ in own.distances())])
 
     def constraints(self, n: int) -> Constraints:
         xp, own, longest = checks.host(self, self.longest())
@@ -184,32 +182,12 @@ class Mandate(Set):
             limit = xp.minimum(limit, 2 * longest + xp.abs(point).sum())
             rows += [(weights - run, point), (-weights - run, -point), (run.sum(axis=0), limit)]
         A, b = xp.vstack([row for row, _ in rows]), xp.hstack([bound for _, bound in rows])
-        idle = b >= INFINITE_BOUND
-        A, b = checks.on_device((xp.where(idle[:, None], 0.0, A), xp.where(idle, 1.0, b)))
-        return Constraints(A, b, [Zero(1), Nonneg(b.size - 1)])
+        return Constraints(*without_idle_rows(A, b), [Zero(1), Nonneg(b.size - 1)])
 
     def contains(self, points: Array) -> Any:
         xp, (A, b), points = checks.host(self.constraints(points.shape[1])[:2], points)
         slack = b[None] - points @ A.T
         return xp.all(slack >= -_EDGE, axis=1) & (slack[:, 0] <= _EDGE)
-
-
-def _some_weights(mandate: Mandate) -> np.ndarray | None:
-    """Weights that meet the limits, if projecting onto the one most broken, in turn, finds any."""
-    _, own = checks.host(mandate)
-    n = own.lo.size
-    sums = np.vstack([np.ones(n), own.members])
-    normals, ends = np.vstack([sums, -sums]), np.concatenate([[1], own.most, [-1], -own.least])
-    x = np.full(n, 1 / n) if own.previous is None else own.previous
-    for _ in range(_PROJECTIONS):
-        x = np.clip(x, own.lo, own.hi)
-        signs = [(np.sign(x - point), point, limit) for point, limit in own.distances()]
-        A = np.vstack([normals, *(sign for sign, _, _ in signs)])
-        excess = A @ x - np.append(ends, [limit + sign @ point for sign, point, limit in signs])
-        if excess[worst := np.argmax(excess)] <= _EDGE:
-            return x
-        x = x - excess[worst] * A[worst] / max(A[worst] @ A[worst], 1)
-    return None
 
 
 def require_feasible(mandate: Mandate, others: Set | None) -> None:
@@ -220,17 +198,10 @@ def require_feasible(mandate: Mandate, others: Set | None) -> None:
     if checks.host(mandate, others)[0] is not np:
         return
     size = mandate.dimension
-    x: Any = _some_weights(mandate)
-    if x is not None:
-        x = np.resize(x, (1, size))
-    if x is not None and (others is None or others.contains(x)[0]):
-        return
 
     def is_empty(region: Set) -> bool:
         A, b, cones = region.constraints(size)
-        return (
-            int(solve(ConeProgram(A, b, np.zeros(size), cones=cones)).status) == Status.INFEASIBLE
-        )
+        return bool(optima.minima(A, b[None], np.zeros((1, size)), Layout(cones))[0] == np.inf)
 
     if not is_empty(mandate if others is None else mandate & others):
         return

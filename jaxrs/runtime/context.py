@@ -48,6 +48,13 @@ def is_plain(arguments: Any) -> bool:
     )
 
 
+def is_placed(tree: Any) -> bool:
+    """Whether some concrete array is on several devices, or on one that is not the default."""
+    known = (leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, jax.core.Tracer))
+    default = {device()}
+    return any(isinstance(v, jax.Array) and v.sharding.device_set != default for v in known)
+
+
 def fixed(tree: Any) -> Any:
     """`jax.lax.stop_gradient`, at no cost for the leaves that are not traced."""
     return jax.tree.map(

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -13,6 +15,27 @@ from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.context import for_custom_rule, on_auto_axes, traced_leaves
 from jaxrs.runtime.records import Static
 from jaxrs_kernels.trees import Tree
+
+# At the end of a parameter's range the solution or its multipliers are often not unique, and only one
+# of them gives the one-sided derivative. So a solve that is differentiated in such a parameter moves it
+# this far inside, relative to its size: well within the tolerance, and well beyond what is refined.
+INWARD = 1e-7
+
+
+@jax.custom_jvp
+def _switched(data: Tree, value: Array, otherwise: Array) -> Array:
+    return otherwise
+
+
+_switched.defjvp(lambda primals, _: (jnp.asarray(primals[1]), jnp.zeros_like(primals[1])))
+
+
+def when_differentiated(data: Tree, value: float, otherwise: Any = 0.0) -> Any:
+    """A constant that is `value` where a derivative in the data is being taken."""
+    if not (traced := traced_leaves(data)):
+        return otherwise
+    numbers = (np.asarray(v, jnp.result_type(float)) for v in (value, otherwise))
+    return jax.lax.stop_gradient(_switched(for_custom_rule(traced), *numbers))
 
 
 class Check(NamedTuple):

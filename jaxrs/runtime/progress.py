@@ -1,8 +1,25 @@
-"""Progress bars."""
+"""Progress bars, and word of a long wait."""
 
+import contextlib
 import sys
+import threading
+from collections.abc import Iterator
 
 from tqdm import tqdm
+
+PATIENCE = 2.0  # seconds
+
+
+@contextlib.contextmanager
+def announced(work: str) -> Iterator[None]:
+    """On a terminal, say what is being done if it takes long."""
+    timer = threading.Timer(PATIENCE, tqdm.write, [f"jaxrs: {work}", sys.stderr])
+    if sys.stderr is not None and sys.stderr.isatty():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def bar(total: int, description: str, wanted: bool | None) -> tqdm:

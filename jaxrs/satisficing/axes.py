@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.satisficing.biaffine import with_one
-from jaxrs.satisficing.situation import Situation
+from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs_kernels import lapack
 from jaxrs_kernels.blocks import positive_or
 
@@ -44,11 +44,11 @@ def _columns(slopes: Array, level: Array, A: Array) -> Array:
     return positive_or(seen, 1 / positive_or(jnp.maximum(shares, level), 1.0))
 
 
-def of(tensor: Float[Array, "outputs n_x+1 n_z+1"], situation: Situation) -> Axes:
+def of(tensor: Float[Array, "outputs n_x+1 n_z+1"], instance: Instance) -> Axes:
     """For outputs in one unit. The arguments must have no derivative."""
-    weights, n_x = situation.weights, situation.n_x
-    mean, centre = weights @ situation.points, situation.centre()
-    points, moves = situation.points - mean[None], situation.typical_moves() * situation.scale
+    weights, n_x = instance.weights, instance.n_x
+    mean, centre = weights @ instance.points, instance.centre()
+    points, moves = instance.points - mean[None], instance.typical_moves() * instance.scale
     covariance = (points.T * weights[None]) @ points
     spread = jnp.sqrt(jnp.diag(covariance))
     variances = positive_or(_MOVES**2 * (moves**2 + spread**2), jnp.finfo(mean.dtype).tiny ** 0.5)
@@ -58,7 +58,7 @@ def of(tensor: Float[Array, "outputs n_x+1 n_z+1"], situation: Situation) -> Axe
     if not n_x:
         return Axes(jnp.eye(0), jnp.eye(0), jnp.ones(()), centre, jnp.linalg.norm(first))
 
-    A, b, cones = situation.decisions.constraints(n_x)
+    A, b, cones = instance.decisions.rows
     equal, slopes = Layout(cones).plan.equality, tensor[:, :-1, :-1] * (spread + moves)[None, None]
     columns = _columns(slopes, jnp.linalg.norm(means[:, :-1], axis=0), A)
     sizes = positive_or(jnp.linalg.norm(A * columns[None], axis=1), jnp.inf)
@@ -70,9 +70,9 @@ def of(tensor: Float[Array, "outputs n_x+1 n_z+1"], situation: Situation) -> Axe
     left, values, right = lapack.svd(stack / lengths[None])
     values = jnp.where(values > RANK * values[0], values, 0.0)
     seen = positive_or(values, jnp.inf)
-    basis, fit = right.T / seen[None] / lengths[:, None], centre
-    if not situation.decisions.is_compact:
-        fit += basis @ (jnp.concatenate([-first, near * slack * equal, jnp.zeros(n_x)]) @ left)
+    basis = right.T / seen[None] / lengths[:, None]
+    step = basis @ (jnp.concatenate([-first, near * slack * equal, jnp.zeros(n_x)]) @ left)
+    fit = jnp.where(instance.decisions.centred, centre, centre + step)
     lack = jnp.max(A @ (fit - centre) - slack, initial=0.0)
     size = jnp.maximum(jnp.linalg.norm(measure @ with_one(fit)), lack)
     return Axes(basis, values[:, None] * right * lengths[None], jnp.min(seen), fit, size)

@@ -1,5 +1,7 @@
 """The coefficients of a function that is affine in `x` and affine in `z`."""
 
+import contextlib
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +13,16 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrs.runtime import checks
-from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.compiled import executables, stored
+from jaxrs.runtime.context import fixed, is_staged, traced_leaves
 from jaxrs.runtime.tracing import Traced
-from jaxrs.satisficing import sets
+from jaxrs_kernels.precision import precise
 
 Function = Callable[[Array, Array], Array]
+_SUMS = (
+    "A sum of maxima in x and z is a Recourse: give each maximum a variable y with a cost of one in d, "
+    "and a row y >= piece for each of its pieces."
+)
 
 
 def with_one(v: Array) -> Array:
@@ -46,49 +53,6 @@ class Biaffine(eqx.Module):
         """Coefficients on `(x, 1)`."""
         return self.tensor @ with_one(samples).T
 
-    def range_at(self, x: Array, support: sets.Set) -> sets.Bounds:
-        """The least and greatest value of each output over the support."""
-        slopes = self.at_decision(x)
-        reach = support.reach(jnp.concatenate([-slopes[:, :-1], slopes[:, :-1]]))
-        return slopes[:, -1] - reach[: self.outputs], slopes[:, -1] + reach[self.outputs :]
-
-    def range_over(self, decisions: sets.Set, support: sets.Set) -> sets.Bounds:
-        """Bounds on each output over both sets; exact for a simplex and a box."""
-        _, n_x, n_z = (size - 1 for size in self.tensor.shape)
-        on_simplex = any(isinstance(part, sets.Simplex) for part in decisions.parts())
-        xp, whole, (lo, hi), sides = checks.host(
-            self.tensor,
-            support.tight_bounds(n_z),
-            None if on_simplex else decisions.tight_bounds(n_x),
-        )
-
-        def greatest(tensor: Any) -> Any:
-            return sets.box_reach(tensor[..., :-1], lo, hi) + tensor[..., -1]
-
-        def bound(tensor: Any) -> Any:
-            if sides is None:
-                return xp.max(greatest(tensor[:, :-1] + tensor[:, -1:]), axis=1)
-            ends = -greatest(-tensor[:, :-1]), greatest(tensor[:, :-1])
-            corners = xp.stack([sets.product(end, side[None]) for end in ends for side in sides])
-            return xp.sum(xp.max(corners, axis=0), axis=1) + greatest(tensor[:, -1])
-
-        return -bound(-whole), bound(whole)
-
-    def directions(self, decisions: sets.Set) -> Float[Array, " n_z"] | None:
-        """For each coordinate of `z`, the way (±1) in which no output falls, at any decision.
-
-        `None` unless concrete data show that every coordinate has one.
-        """
-        xp, tensor, (lo, hi) = checks.host(self.tensor, decisions.bounds(self.tensor.shape[1] - 1))
-        if xp is not np:
-            return None
-        slopes = np.moveaxis(tensor[..., :-1], 1, -1)  # (outputs, n_z, n_x + 1)
-        falls, rises = (
-            (sets.box_reach(signed[..., :-1], lo, hi) + signed[..., -1] > 0).any(axis=0)
-            for signed in (-slopes, slopes)
-        )
-        return None if (falls & rises).any() else checks.as_float(1 - 2 * falls, "directions")
-
 
 def from_array(tensor: np.ndarray) -> Biaffine:
     return Biaffine(checks.as_float(tensor, "coefficients"))
@@ -104,58 +68,89 @@ def _test_points(n_x: int, n_z: int) -> tuple[Any, Any]:
     )
 
 
-@stored
-def _coefficients(function: Traced, xs: Array, zs: Array) -> tuple[Array, Array, Array]:
-    """The tensor, whether it fits the function at the points, and whether indices are in range.
+@precise
+def _read_off(function: Traced, xs: Array, zs: Array) -> tuple[Array, Array, Array]:
+    """The tensor, the function's values at the points, and whether its indices are in range.
 
     The points are arguments, since `checkify` sees nothing that is evaluated while tracing.
     """
-    from jax.experimental import checkify  # here, since only a user's function needs it
 
-    def coefficients(f: Callable[[Array], Array], like: Array) -> Array:
-        value, linear = jax.linearize(f, 0 * like)
-        n = like.size
-        slopes = jax.vmap(linear, out_axes=-1)(np.eye(n)) if n else np.zeros((*value.shape, 0))
-        return jnp.concatenate([slopes, value[..., None]], axis=-1)
+    def coefficients(f: Callable[[Array], Array], n: int) -> Array:
+        def along(direction: Any) -> tuple[Array, Array]:
+            return jax.jvp(f, (np.zeros(n, xs.dtype),), (direction,))
 
-    tensor = coefficients(lambda z: coefficients(lambda x: function(x, z), xs[0]), zs[0])
-    points = with_one(xs), with_one(zs)
-    expected = jnp.einsum("mxz,px,pz->pm", tensor, *points)
-    terms = jnp.einsum("mxz,px,pz->pm", jnp.abs(tensor), *map(jnp.abs, points))
-    seen = jax.vmap(function)(xs, zs)
-    fits = jnp.all(jnp.abs(seen - expected) <= jnp.finfo(tensor.dtype).eps ** 0.45 * terms)
+        value, slopes = jax.vmap(along, out_axes=(None, -1))(jnp.eye(max(n, 1), n, dtype=xs.dtype))
+        return jnp.concatenate([slopes[..., :n], value[..., None]], axis=-1)
+
+    n_x, n_z = xs.shape[1], zs.shape[1]
+    tensor = coefficients(lambda z: coefficients(lambda x: function(x, z), n_x), n_z)
+    faults = []
     # JAX clamps an index that is out of range, and the function is bi-affine all the same.
-    errors, _ = checkify.checkify(function, checkify.index_checks)(xs[0], zs[0])
-    faults = [
-        jnp.any(flag) for flag in jax.tree.leaves(errors) if jnp.result_type(flag) == np.bool_
-    ]
-    in_range = ~jnp.any(jnp.array(faults, bool))
-    return jnp.where(fits & in_range, tensor, jnp.nan), fits, in_range
+    if re.search("gather|scatter|dynamic_", str(function.graph.jaxpr)):
+        from jax.experimental import checkify  # here, since few functions need it
+
+        errors, _ = checkify.checkify(function, checkify.index_checks)(xs[0], zs[0])
+        faults = [jnp.any(v) for v in jax.tree.leaves(errors) if jnp.result_type(v) == np.bool_]
+    return tensor, jax.vmap(function)(xs, zs), ~jnp.any(jnp.array(faults, bool))
 
 
-def extract(function: Function, n_x: int, n_z: int, name: str) -> Biaffine:
+# It runs once, on a few numbers, so it is not worth optimising.
+_read_off_now = jax.jit(_read_off, compiler_options=executables.UNOPTIMISED)
+_read_off_traced = stored(_read_off)
+
+
+@precise
+def _fits(tensor: Array, seen: Array, xs: Array, zs: Array) -> checks.Flag:
+    xp, tensor, seen, *points = checks.host(tensor, seen, xs, zs)
+    xs, zs = (xp.pad(v, ((0, 0), (0, 1)), constant_values=1) for v in points)
+
+    def at_points(tensor: Any, xs: Any, zs: Any) -> Any:
+        return xp.sum((xs @ tensor) * zs[None], axis=-1).T
+
+    with np.errstate(invalid="ignore"):
+        error = xp.abs(seen - at_points(tensor, xs, zs))
+        terms = at_points(xp.abs(tensor), xp.abs(xs), xp.abs(zs))
+    return xp.all(error <= np.finfo(tensor.dtype).eps ** 0.45 * terms)
+
+
+def extract(function: Function, n_x: int, n_z: int, name: str, vector: bool = False) -> Biaffine:
     """Read off the coefficients, and test them at points of many sizes and signs.
 
-    A function that fails raises `ValueError`; one with traced constants gets NaN coefficients.
+    A function that fails raises `ValueError`; one with traced constants gets NaN coefficients. With
+    `vector`, one that returns a matrix fails too.
     """
     if isinstance(function, Biaffine):
         return function
     if not callable(function):
         raise ValueError(f"{name} must be a function of (x, z), not {type(function).__name__}.")
+
+    def shaped(x: Array, z: Array) -> Array:
+        value = jnp.asarray(function(x, z))
+        if vector and value.size > max(value.shape, default=1):
+            raise ValueError(
+                f"{name} must return a vector, but has the shape {value.shape}. {_SUMS}"
+            )
+        return value
+
     sizes = f"a decision with {n_x} entries and a sample with {n_z}"
     try:
-        traced = Traced(function, (n_x,), (n_z,))
+        traced = Traced(shaped, (n_x,), (n_z,))
     except (TypeError, IndexError) as error:
         raise ValueError(
             f"{name} must be a JAX function of {sizes}, but failed on them: {error}"
         ) from error
-    with jax.ensure_compile_time_eval():
-        tensor, fits, in_range = _coefficients(traced, *_test_points(n_x, n_z))
+    points = [v.astype(jnp.result_type(float)) for v in _test_points(n_x, n_z)]
+    if traced_leaves(traced):
+        tensor, seen, in_range = _read_off_traced(traced, *points)
+    else:  # under `jit` too, so that a mistake can be raised
+        with jax.ensure_compile_time_eval() if is_staged() else contextlib.nullcontext():
+            tensor, seen, in_range = _read_off_now(traced, *points)
     checks.require(in_range, f"{name} indexes past the end of an array; it is given {sizes}.")
-    checks.require(
-        fits,
+    fits = checks.require(
+        _fits(*fixed((tensor, seen)), *points),
         f"{name} must be finite and bi-affine: affine in x for each z, and the reverse. For abs(x) "
-        "or maximum(x, y), add a variable t to the decisions with t >= x and t >= -x (or t >= y), "
-        "and use t. For a maximum of whole pieces use MaxAffine, and for fees portfolio(cost=).",
+        "or a maximum in x alone, add a variable t to the decisions with t >= x and t >= -x, and use "
+        f"t; for fees there is portfolio(cost=). For one maximum in x and z use MaxAffine. {_SUMS}",
     )
-    return Biaffine(tensor)
+    xp, sound, tensor = checks.host(fits & in_range, tensor)
+    return Biaffine(checks.on_device(xp.where(sound, tensor, np.nan)))

@@ -1,4 +1,4 @@
-"""What a way of answering questions must supply. `solving.decide` is its only caller."""
+"""What a way of answering questions must supply. `solving` is its only caller."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.conic.options import Options
+from jaxrs.runtime.controls import Controls
 from jaxrs.runtime.implicit import Check
 from jaxrs.runtime.results import failed_value
 from jaxrs.runtime.status import has_answer
-from jaxrs.satisficing.model import Model
-from jaxrs.satisficing.question import Question
+from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs_kernels import trees
 
 Values = tuple[Array, Array, Array]  # x, k and the value
@@ -41,17 +40,19 @@ class Engine(NamedTuple):
     Attributes:
         options: Checks the user's `method`, `tol`, `max_iter` and `verbose`, and fills in defaults.
         start_shapes: The shapes of a start. One that is all NaN is a cold start, as `None` is.
-        run: Answers a question from a start.
-        implicit: Given whether the question is satisficing, `(model, question)` and a solution:
-            values whose derivatives in the model and the question are those of the answer.
+        run: Solves an instance from a start.
+        implicit: Given whether the question is satisficing, the instance and its solution: values
+            whose derivatives in the instance are those of the answer.
         check: Whether the gradient of `cotangent · x` at a solution can be trusted.
         small: Up to this many numbers in the samples, compiling takes far longer than solving. Such
             a model's plain calls share one executable, even where a smaller one would serve.
+        iterations: How many a solve usually takes.
     """
 
-    options: Callable[..., Options]
-    start_shapes: Callable[[Model, Question], Any]
-    run: Callable[[Model, Question, Any, Options], Answer]
-    implicit: Callable[[bool, tuple[Model, Question], Any], Values]
-    check: Callable[[Model, Question, Any, Array], Check]
+    options: Callable[..., Controls]
+    start_shapes: Callable[[Instance], Any]
+    run: Callable[[Instance, Any, Any], Answer]
+    implicit: Callable[[bool, Instance, Any], Values]
+    check: Callable[[Instance, Any, Array], Check]
     small: int
+    iterations: int

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -30,15 +29,16 @@ class LabelledModel(Model):
         signed = xp.column_stack([table[:, :-1], as_signs(table[:, -1])])
         return replace(model, samples=checks.as_float(signed, name))
 
-    def scale(self) -> Any:
-        xp, scale = checks.host(super().scale())
+    def movable(self, scale: Any) -> Any:
+        xp, scale = checks.host(scale)
         return xp.append(scale[:-1], 0.0)
 
     def points(self) -> Array:
         return self.as_samples(self.samples)
 
     def as_samples(self, points: Array) -> Array:
-        return jnp.concatenate([points[:, :-1] * points[:, -1:], points[:, -1:]], axis=1)
+        xp, points = checks.host(points)
+        return xp.concatenate([points[:, :-1] * points[:, -1:], points[:, -1:]], axis=1)
 
     def reachable(self) -> Set:
         xp, (lo, hi) = checks.host(self.support.bounds(self.samples.shape[1]))
@@ -46,8 +46,8 @@ class LabelledModel(Model):
         return Box(-reach, reach)
 
     def rooms(self) -> Array:
-        rooms = super().rooms()
-        return jnp.where(self.samples[None, :, -1:] > 0, rooms, rooms[::-1])
+        xp, rooms, samples = checks.host(super().rooms(), self.samples)
+        return xp.where(samples[None, :, -1:] > 0, rooms, rooms[::-1])
 
 
 def as_signs(labels: Any) -> Any:

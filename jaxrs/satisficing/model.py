@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -17,10 +16,7 @@ from jaxrs.satisficing import labels, sets
 from jaxrs.satisficing.evaluations import Composite, Evaluation
 from jaxrs.satisficing.labels import Labels
 from jaxrs.satisficing.penalties import L2, Penalty
-from jaxrs.satisficing.question import Question
 from jaxrs.satisficing.sets import Reals, Set
-from jaxrs.satisficing.situation import Situation
-from jaxrs_kernels.blocks import positive_or
 from jaxrs_kernels.precision import precise
 
 _PAIRINGS = """These have one:
@@ -142,7 +138,8 @@ class Model(Stored, metaclass=_Labelling):
 
     def variables(self, x: Array) -> Array:
         """A decision with those variables after it."""
-        return x if self.anchors is None else jnp.append(x, jnp.abs(x[None] - self.anchors))
+        xp, x, anchors = checks.host(x, self.anchors)
+        return x if anchors is None else xp.append(x, xp.abs(x[None] - anchors))
 
     def labelled(self, values: ArrayLike) -> Any:
         """A result's array with the labels of the table that the model was built from.
@@ -182,8 +179,12 @@ class Model(Stored, metaclass=_Labelling):
         model = self if samples is None else self.with_samples(samples, "samples")
         return _losses(model, self.as_decision(x))
 
+    def matched(self, values: Any, name: str) -> Any:
+        """Something with an entry for each of a decision's, in their order."""
+        return labels.matched(values, self.labels and self.labels.decisions, name)
+
     def as_decision(self, x: ArrayLike) -> Array:
-        x = checks.as_float(labels.matched(x, self.labels and self.labels.decisions, "x"), "x", 1)
+        x = checks.as_float(self.matched(x, "x"), "x", 1)
         if x.size != self.n_x:
             raise ValueError(f"x has {x.size} entries, but the model's decisions have {self.n_x}.")
         return x
@@ -236,17 +237,22 @@ class Model(Stored, metaclass=_Labelling):
             + _PAIRINGS,
         )
 
-    def valid(self) -> Array:
+    def valid(self) -> checks.Flag:
         """Whether traced data meet what the constructors ask of concrete data."""
         parts = (self.evaluation, self.decisions, self.support, self.penalty)
         flags = [part.valid() for part in parts] + [self._require_inside()]
-        flags += [self._require_tractable(), jnp.all(jnp.isfinite(self.samples))]
-        return jnp.all(jnp.stack([*flags, checks.require_weights(self.weights(), "sample_weight")]))
+        flags += [self._require_tractable(), checks.require_finite(self.samples, "samples")]
+        xp, flags = checks.host([*flags, checks.require_weights(self.weights(), "sample_weight")])
+        return xp.all(xp.stack(flags))
 
     def scale(self) -> Any:
         """The penalty's scale in each coordinate."""
         xp, scale = checks.host(1.0 if self.penalty.scale is None else self.penalty.scale)
-        return xp.broadcast_to(scale, self.samples.shape[1:])
+        return self.movable(xp.broadcast_to(scale, self.samples.shape[1:]))
+
+    def movable(self, scale: Any) -> Any:
+        """A scale, with zeros for the coordinates that can never move."""
+        return scale
 
     def points(self) -> Float[Array, "samples n_z"]:
         """The samples as the evaluation takes them."""
@@ -262,25 +268,10 @@ class Model(Stored, metaclass=_Labelling):
 
     def rooms(self) -> Float[Array, "2 samples n_z"]:
         """How far each point can rise and fall inside the support's box."""
-        lo, hi = self.support.bounds(self.samples.shape[1])
-        return jnp.stack([hi[None] - self.samples, self.samples - lo[None]])
-
-    def situation(self, question: Question) -> Situation:
-        model, weights = self, jnp.asarray(self.weights())
-        if self.sample_weight is not None:
-            # A sample of no weight would leave its rows with no multiplier, and might lie anywhere.
-            # So it becomes a copy of the heaviest, whose weight the copies share.
-            heaviest, idle = jnp.argmax(weights), ~(weights > 0)
-            samples = jnp.where(idle[:, None], self.samples[heaviest][None], self.samples)
-            shared = idle | (jnp.arange(idle.size) == heaviest)
-            weights = jnp.where(shared, weights[heaviest] / jnp.sum(shared), weights)
-            model, weights = replace(self, samples=samples), weights / jnp.sum(weights)
-        scale, rooms = jnp.asarray(self.scale()), model.rooms()
-        finite = jnp.isfinite(rooms)
-        scaled = jnp.where(finite, rooms, 0.0) / positive_or(scale, jnp.inf)[None, None]
-        rooms = jnp.where(finite | (scale == 0)[None, None], scaled, jnp.inf)
-        parts = self.decisions, self.support, self.penalty, question
-        return Situation(model.points(), weights, scale, rooms, *parts)
+        xp, (lo, hi), samples = checks.host(
+            self.support.bounds(self.samples.shape[1]), self.samples
+        )
+        return xp.stack([hi[None] - samples, samples - lo[None]])
 
 
 @stored

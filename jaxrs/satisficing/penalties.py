@@ -4,56 +4,23 @@ With a `scale` `s`, the penalty is that of `ζ / s`, and a coordinate of scale z
 """
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Nonneg
-from jaxrs.conic.program import ConeProgram
-from jaxrs.conic.solve import solve
 from jaxrs.runtime import checks
+from jaxrs.runtime.context import fixed
 from jaxrs.runtime.records import Readable
-from jaxrs_kernels import blocks, loops
-from jaxrs_kernels.blocks import positive_or
+from jaxrs.satisficing import optima
+from jaxrs.satisficing.lowering.records import DualBall
 from jaxrs_kernels.precision import precise
-
-
-class DualBall(NamedTuple):
-    """`p(ζ) = max {λ·ζ - η : Mλ + Nμ + sη <= t, η >= 0}`; a norm has no `η`."""
-
-    M: Float[Array, "rows n"]
-    N: Float[Array, "rows extra"]
-    s: Float[Array, " rows"] | None
-    t: Float[Array, " rows"]
-    # `t - Nμ` at a μ that makes it positive. Zero in a row that a μ of its own can satisfy.
-    margin: Float[Array, " rows"]
-
-
-class Moves(NamedTuple):
-    """Candidates for each sample's worst move on a box, for a loss of one linear argument.
-
-    Coordinate `i` goes all the way if `rank[i] < whole`, and else by `min(room, level pace[i])`.
-    """
-
-    gain: Float[Array, "candidates samples"]  # in the argument
-    cost: Float[Array, "candidates samples"]
-    level: Float[Array, "candidates samples"]
-    whole: Float[Array, "candidates samples"]
-    rank: Float[Array, " n"]  # 0 for the steepest
-    pace: Float[Array, " n"]
-
-
-def _ranks(steepness: Float[Array, " n"]) -> Float[Array, " n"]:
-    """By comparisons, which for any usual `n` are quicker than XLA's sort."""
-    mine, index = steepness[:, None], jnp.arange(steepness.size)
-    ahead = (steepness[None] > mine) | ((steepness[None] == mine) & (index[None] < index[:, None]))
-    return jnp.sum(ahead, axis=1, dtype=steepness.dtype)
 
 
 class Penalty(Readable):
@@ -76,12 +43,6 @@ class Penalty(Readable):
         if self.scale is not None and self.scale.shape not in ((), (n,)):
             raise ValueError(f"scale has {self.scale.size} entries, but a sample has {n}.")
 
-    def worst_moves(
-        self, steepness: Float[Array, " n"], rooms: Float[Array, "n samples"], k: Array
-    ) -> Moves:
-        """Moves within finite rooms, among which is the worst for any convex loss of the gain."""
-        raise ValueError(f"audit needs L1, LInf, Budgeted or L2, not {type(self).__name__}.")
-
 
 class Linear(Penalty):
     """A polyhedral penalty. A subclass gives its `dual_ball`."""
@@ -91,71 +52,12 @@ class Linear(Penalty):
         """The penalty in `n` dimensions, before its scale."""
 
 
-class Norm(Linear):
-    """The sum of the `budget` largest `abs(ζ_i)`, whose dual ball treats each coordinate alike."""
-
-    # One coordinate's rows: the coefficient of λ, that of μ if there is one, and the bound.
-    rows: ClassVar[tuple[tuple[float, ...], ...]]
-    sides: ClassVar[int] = 2  # of a box that a move can approach
+class Norm(Penalty):
+    """The sum of the `budget` largest `abs(ζ_i)`."""
 
     @abc.abstractmethod
-    def budget(self, n: int) -> Array:
-        """How many of the largest coordinates the norm sums."""
-
-    def coordinate_ball(self) -> DualBall:
-        """One coordinate's part of the dual ball. If it has a μ, their sum is within the budget."""
-        rows = jnp.asarray(self.rows, float)
-        return DualBall(rows[:, :1], rows[:, 1:-1], None, rows[:, -1], rows[:, -1])
-
-    def dual_ball(self, n: int) -> DualBall:
-        M, N, _, t, _ = self.coordinate_ball()
-        M, N, t = jnp.kron(M, jnp.eye(n)), jnp.kron(N, jnp.eye(n)), jnp.repeat(t, n)
-        if N.size:
-            M, N = jnp.pad(M, ((0, 1), (0, 0))), jnp.pad(N, ((0, 1), (0, 0)), constant_values=1)
-            t = jnp.append(t, self.budget(n))
-        return DualBall(M, N, None, t, t)
-
-    def worst_moves(self, steepness: Array, rooms: Array, k: Array) -> Moves:
-        """A worst move is best for a linear loss at some price. As that price falls, either the
-        steepest coordinate that is left goes all the way, or the level of the others rises to the
-        next room. So one path of `2n + 1` vertices holds them all."""
-        n, rank, budget = steepness.size, _ranks(steepness), self.budget(steepness.size)
-        steep, place = steepness[:, None], rank[:, None]
-
-        def join(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-            return (*map(jnp.add, a[:4], b[:4]), jnp.minimum(a[4], b[4]))
-
-        def turn(vertex: Array, _: None) -> tuple[Array, Array]:
-            gain, cost, level, whole = vertex
-            beyond, following = rooms > level[None], place == whole[None]
-            taken = place < whole[None]
-            terms = (
-                jnp.where(beyond & ~taken, steep, 0.0),
-                jnp.where(beyond & taken, 1.0, 0.0),
-                jnp.where(following, steep, 0.0),
-                jnp.where(following & beyond, rooms - level[None], 0.0),
-                jnp.where(beyond, rooms, jnp.inf),
-            )
-            # One pass over the rooms: four sums, and the next room.
-            rest, used, slope, way, step = jax.lax.reduce(terms, (0.0,) * 4 + (np.inf,), join, (0,))
-            spare = budget - used
-            rises = (rest >= slope * spare) & (step < jnp.inf)
-            step = jnp.where(rises, step, level)
-            risen = gain + rest * (step - level), cost + spare * (step - level), step, whole
-            gone = gain + slope * way, cost + way, level, whole + 1
-            vertex = jnp.where(rises[None], jnp.stack(risen), jnp.stack(gone))
-            return vertex, vertex
-
-        still = jnp.zeros_like(rooms, shape=(4, rooms.shape[1]))
-
-        def walk(unroll: bool) -> Array:
-            return loops.scan(turn, still, length=2 * n, unroll=unroll)[1]
-
-        path = loops.by_platform(
-            cpu=lambda: walk(False), accelerator=lambda: walk(n <= blocks.UNROLLED)
-        )
-        path = jnp.concatenate([still[None], path])
-        return Moves(path[:, 0], path[:, 1], path[:, 2], path[:, 3], rank, jnp.ones_like(rank))
+    def budget(self, n: int) -> Any:
+        """How many of the largest of `n` coordinates the norm sums."""
 
 
 class L1(Norm):
@@ -168,25 +70,12 @@ class L1(Norm):
         ValueError: If a scale is negative or not finite, or all are zero.
     """
 
-    rows: ClassVar[tuple[tuple[float, ...], ...]] = ((1, 1), (-1, 1))
-
-    def budget(self, n: int) -> Array:
-        return jnp.asarray(float(n))
-
-    def worst_moves(self, steepness: Array, rooms: Array, k: Array) -> Moves:
-        """Some of the steepest coordinates go all the way, and the others stay."""
-        rank, whole = _ranks(steepness), jnp.arange(steepness.size + 1.0)[:, None]
-        taken = (rank[None] < whole).astype(rooms.dtype)
-        gain, cost = jnp.stack([taken * steepness[None], taken]) @ rooms
-        whole = jnp.broadcast_to(whole, gain.shape)
-        return Moves(gain, cost, jnp.zeros_like(gain), whole, rank, jnp.ones_like(rank))
+    def budget(self, n: int) -> Any:
+        return np.array(float(n))
 
 
 class UpwardL1(L1):
     """`L1` for samples at the lower corner of a box, where it is linear: half the rows go."""
-
-    rows = ((1, 1),)
-    sides = 1
 
 
 class LInf(Norm):
@@ -196,10 +85,8 @@ class LInf(Norm):
         scale: As for `L1`.
     """
 
-    rows = ((1, -1, 0), (-1, -1, 0))
-
-    def budget(self, n: int) -> Array:
-        return jnp.ones(())
+    def budget(self, n: int) -> Any:
+        return np.ones(())
 
 
 class Budgeted(Norm):
@@ -214,7 +101,6 @@ class Budgeted(Norm):
     """
 
     gamma: Array
-    rows = ((1, -1, 0), (-1, -1, 0), (0, 1, 1))
 
     def __init__(self, gamma: ArrayLike, *, scale: ArrayLike | None = None):
         super().__init__(scale=scale)
@@ -298,11 +184,10 @@ def _interior(N: Array, t: Array) -> Array:
     if not N.size or (xp is np and (t > 0).all()):
         return xp.zeros(N.shape[1])
     A = xp.concatenate([N, -t[:, None]], axis=1)
-    A = jax.lax.stop_gradient(xp.concatenate([A, -xp.eye(A.shape[1])[-1:]]))
+    A = fixed(xp.concatenate([A, -xp.eye(A.shape[1])[-1:]]))
     # The least θ gives the widest margin.
-    program = ConeProgram(A, -np.ones(len(A)), np.eye(A.shape[1])[-1], cones=[Nonneg(len(A))])
-    with jax.ensure_compile_time_eval():
-        _, found = checks.host(solve(program).x)
+    data = A, -np.ones((1, len(A))), np.eye(A.shape[1])[-1:], Layout([Nonneg(len(A))])
+    (found,) = optima.minima(*data)[1]
     return found[:-1] / found[-1]
 
 
@@ -315,26 +200,6 @@ class L2(Penalty):
     Args:
         scale: As for `L1`.
     """
-
-    def worst_moves(self, steepness: Array, rooms: Array, k: Array) -> Moves:
-        """A worst move is `min(room, θ steepness)`. With the coordinates at their sides known, it
-        has `‖move‖ = θ k`, so there is one candidate for each number of those."""
-        pace = jax.lax.stop_gradient(steepness)
-
-        def one(room: Array) -> tuple[Array, Array, Array]:
-            stops = room / positive_or(steepness, jnp.inf)
-            stopped = stops[None] <= stops[:, None]
-            held, free = stopped @ room**2, ~stopped @ steepness**2
-            level = jnp.sqrt(positive_or(held, 1.0) / positive_or(k**2 - free, jnp.inf))
-            level = jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(1), level, 2 * stops]))
-            moves = jnp.minimum(room[None], level[:, None] * pace[None])
-            square = jnp.sum(moves**2, axis=1)
-            cost = jnp.where(square > 0, jnp.sqrt(positive_or(square, 1.0)), 0.0)
-            return moves @ steepness, cost, level
-
-        size = max(1, 1_000_000 // steepness.size**2)
-        gain, cost, level = (part.T for part in jax.lax.map(one, rooms.T, batch_size=size))
-        return Moves(gain, cost, level, jnp.zeros_like(gain), jnp.zeros_like(pace), pace)
 
 
 class SquaredL2(Penalty):

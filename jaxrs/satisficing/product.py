@@ -3,12 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.runtime import checks
-from jaxrs.satisficing.sets import Bounds, Combination, Constraints, Set, as_set
+from jaxrs.satisficing.sets import Bounds, Combination, Constraints, Set, as_set, stacked
 
 
 class Product(Combination):
@@ -53,9 +51,11 @@ class Product(Combination):
         return all(part.is_compact for part in self.sets)
 
     def constraints(self, n: int) -> Constraints:
-        A, b, cones = zip(*(part.constraints(k) for part, k, _ in self._factors()), strict=True)
-        joined = [cone for some in cones for cone in some]
-        return Constraints(jax.scipy.linalg.block_diag(*A), jnp.concatenate(b), joined)
+        def placed(rows: Constraints, at: slice) -> Constraints:
+            xp, A = checks.host(rows.A)
+            return rows._replace(A=xp.pad(A, ((0, 0), (at.start, n - at.stop))))
+
+        return stacked([placed(part.constraints(size), at) for part, size, at in self._factors()])
 
     def contains(self, points: Array) -> Any:
         _, points = checks.host(points)
@@ -69,10 +69,8 @@ class Product(Combination):
         return _joined([part.tight_bounds(size) for part, size, _ in self._factors()])
 
     def centre(self, n: int) -> Array:
-        return jnp.concatenate([part.centre(size) for part, size, _ in self._factors()])
-
-    def reach(self, directions: Array) -> Array:
-        return jnp.asarray(sum(part.reach(directions[:, at]) for part, _, at in self._factors()))
+        xp, centres = checks.host([part.centre(size) for part, size, _ in self._factors()])
+        return xp.concatenate(centres)
 
 
 def _joined(boxes: list[Bounds]) -> Bounds:

@@ -23,17 +23,14 @@ from jaxrs.conic.cones.specs import Cone, Nonneg
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
 from jaxrs.runtime import checks
-from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.context import fixed
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.status import Status
-from jaxrs.satisficing import evaluations
-from jaxrs.satisficing.biaffine import Biaffine, Function, extract
-from jaxrs.satisficing.evaluations import Domain, Dualisable
+from jaxrs.satisficing import evaluations, optima, ranges, second_stage, separable
+from jaxrs.satisficing.biaffine import Biaffine, Function, extract, with_one
+from jaxrs.satisficing.evaluations import Dualisable
 from jaxrs.satisficing.penalties import L1, Penalty
 from jaxrs.satisficing.sets import Set
-
-# A cost that a solve has found is moved by this share before a sign is read off it.
-SOLVED_TO = 1e-5
 
 
 def _independent_columns(B: np.ndarray) -> np.ndarray:
@@ -49,21 +46,32 @@ def optimal_value(program: ConeProgram) -> Array:
     return jnp.where(found.status == int(Status.SOLVED), found.objective, jnp.nan)
 
 
-@stored
-def _prices(B: Array, d: Array, layout: Layout) -> tuple[Array, Array]:
-    """A bound on each row's price, the same across a cone, and the status of finding each.
+def _prices(B: Array, d: Array, layout: Layout) -> Any:
+    """A bound on each row's price, the same across a cone. Traced data that fail give no finite one.
 
     The extremes of `ρ_i` are the costs of the right-hand sides `±e_i`. On a `Nonneg` row the price
     is not negative, so one suffices.
     """
-    others = np.flatnonzero(~layout.plan.inequality)
-    sides = np.vstack([np.eye(len(B)), -np.eye(len(B))[others]])
-    found = jax.vmap(lambda side: solve(ConeProgram(-B, -side, d, cones=layout.cones())))(sides)
-    sizes = jnp.abs(found.objective)
-    sizes = sizes[: len(B)].at[others].max(sizes[len(B) :])
-    grouped = layout.each(layout.groups(B.dtype), "uniform", layout.gather(sizes))
-    status = found.status[: len(B)].at[others].max(found.status[len(B) :])
-    return grouped[layout.plan.place], status
+    rows = np.append(np.arange(len(B)), np.flatnonzero(~layout.plan.inequality))
+    sides = np.eye(len(B))[rows] * np.where(np.arange(rows.size) < len(B), 1, -1)[:, None]
+    _, B, d = checks.host(B, d)
+    xp, costs = checks.host(optima.minima(-B, -sides, d[None], layout)[0])
+    if xp is np and (costs == np.inf).any():
+        raise ValueError(
+            "The recourse is not complete: no y meets every right-hand side in rows "
+            f"{np.unique(rows[costs == np.inf]).tolist()} of B, counted from 0. To complete it, add "
+            "a column to B that is 1 in such a row and 0 elsewhere (for an equality, also one that "
+            "is -1), give it a high cost in d, and add a row that keeps it non-negative. A row that "
+            "only keeps a variable within a bound needs that too."
+        )
+    checks.require(
+        (costs != -np.inf) | (xp is not np),
+        "The recourse is not bounded: some y with By in the cones has d·y < 0. Check the signs of d, "
+        "or add the missing bounds on y to B.",
+    )
+    cone = np.repeat(np.arange(len(layout.entries)), [rows for _, rows, _ in layout.entries])
+    cone = np.where(layout.plan.equality | layout.plan.inequality, -1 - np.arange(len(B)), cone)
+    return xp.max(xp.where(cone[:, None] == cone[rows][None], xp.abs(costs)[None], 0.0), axis=1)
 
 
 class Recourse(Dualisable):
@@ -76,8 +84,8 @@ class Recourse(Dualisable):
         rhs: A JAX function of `(x, z)`, affine in each, with one entry for each row of `B`.
         cones: By default `Nonneg`.
         cost: The first-stage cost, an affine function of `x`; by default zero.
-        rule: `"dual"` is the paper's affine dual rule, and `"tight"` is never looser. `"primal"` is
-            the paper's `y = q + Qζ + q†‖ζ‖₁`, for the linear case with `L1`.
+        rule: `"dual"` is the paper's affine dual rule. `"tight"` is never looser, and is what `"auto"`
+            stands for. `"primal"` is the paper's `y = q + Qζ + q†‖ζ‖₁`, for the linear case with `L1`.
         loss: A loss that increases wherever the cost can go. The evaluation is then the disutility
             `loss(two-stage cost)`.
         domain: The featured domain of that loss; by default, bounds derived for the cost.
@@ -96,6 +104,7 @@ class Recourse(Dualisable):
     rule: str = eqx.field(static=True)
     prices: Float[Array, " rows"] = eqx.field(repr=False)  # bounds on them
     directions: Array | None = eqx.field(repr=False)
+    parts: separable.Parts | None = eqx.field(repr=False, default=None)
 
     def __init__(
         self,
@@ -104,7 +113,7 @@ class Recourse(Dualisable):
         rhs: Function,
         cones: Sequence[Cone] | None = None,
         cost: Callable[[Array], Array] | None = None,
-        rule: str = "dual",
+        rule: str = "auto",
         *,
         loss: losses.Loss | None = None,
         domain: tuple[ArrayLike, ArrayLike] | None = None,
@@ -112,8 +121,8 @@ class Recourse(Dualisable):
         B = checks.as_float(B.toarray() if scipy.sparse.issparse(B) else B, "B", 2)
         d = checks.as_float(d, "d", 1)
         self.layout = Layout([Nonneg(len(B))] if cones is None else cones)
-        self.rhs, self.cost, self.directions = rhs, cost, None
-        self.rule = evaluations.as_rule(rule, ("dual", "tight", "primal"))
+        self.rhs, self.cost, self.directions, self.parts = rhs, cost, None, None
+        self.rule = evaluations.as_rule(rule, ("auto", "tight", "dual", "primal"))
         self.loss = None if loss is None else losses.bind(loss, 1)
         self.domain = evaluations.as_domain(domain)
         if B.shape != (self.layout.rows, d.size):
@@ -127,33 +136,11 @@ class Recourse(Dualisable):
             raise ValueError("A loss on a two-stage cost needs linear recourse, with Nonneg cones.")
         checks.require_finite(B, "B")
         checks.require_finite(d, "d")
-        self.prices = self._require_complete(B, d)
+        self.prices = checks.as_float(_prices(*fixed((B, d, self.layout))), "prices")
         # With bounded recourse, a dependent column offers nothing that the others do not.
         (xp, B), (_, d) = checks.host(B), checks.host(d)
         keep = _independent_columns(B) if xp is np else slice(None)
         self.B, self.d = checks.on_device((B[:, keep], d[keep]))
-
-    def _require_complete(self, B: Array, d: Array) -> Array:
-        """The bounds on the prices, which are not finite if traced data fail."""
-        with jax.ensure_compile_time_eval():
-            prices, status = _prices(*jax.lax.stop_gradient((B, d, self.layout)))
-        if (known := checks.concrete(status)) is None:
-            return prices
-        if (known == Status.INFEASIBLE).any():
-            rows = np.flatnonzero(known == Status.INFEASIBLE).tolist()
-            raise ValueError(
-                f"The recourse is not complete: no y meets every right-hand side in rows {rows} "
-                "of B, counted from 0. To complete it, add a column to B that is 1 in such a row "
-                "and 0 elsewhere (for an equality, also one that is -1), give it a high cost in d, "
-                "and add a row that keeps it non-negative. A row that only keeps a variable within "
-                "a bound needs that too."
-            )
-        if (known == Status.UNBOUNDED).any():
-            raise ValueError(
-                "The recourse is not bounded: some y with By in the cones has d·y < 0. Check the "
-                "signs of d, or add the missing bounds on y to B."
-            )
-        return prices
 
     def bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
         rhs = extract(self.rhs, n_x, n_z, "rhs")
@@ -169,43 +156,39 @@ class Recourse(Dualisable):
                 raise ValueError(f"cost must return one number, but returns {len(tensor)}.")
             xp, parts = checks.host([rhs.tensor, tensor])
             rhs = Biaffine(checks.as_float(xp.concatenate(parts), "rhs"))
-        one_sided = self.rule == "tight" and self.layout.plan.inequality.all()
-        directions = rhs.directions(decisions) if one_sided else None
-        bound = replace(self, rhs=rhs, cost=None, directions=directions)
+        linear, directions, parts = self.layout.plan.inequality.all(), None, None
+        if linear and self.rule in ("auto", "tight"):
+            directions = ranges.directions(rhs, decisions)
+        if linear and self.rule != "primal":
+            parts = separable.of(self.B, rhs, joining=self.rule != "dual")
+        bound = replace(self, rhs=rhs, cost=None, directions=directions, parts=parts)
         if self.loss is None or (self.domain is not None and self.loss.increasing):
             return bound
+        outputs = ranges.over(rhs, decisions, support)
+        costs = second_stage.cost_range(self.B, self.d, self.layout, outputs)
+        xp, (least, most), (lo, hi) = checks.host(costs, self.domain or costs)
         with jax.ensure_compile_time_eval():
-            domain, rises = _domain(bound, checks.on_device(rhs.range_over(decisions, support)))
+            rises = second_stage.increases(self.loss, xp.maximum(lo, least), xp.minimum(hi, most))
         checks.require(
             rises,
             "The loss on a two-stage cost must be increasing wherever that cost can go, but it "
             "falls at the least cost. Use an increasing loss, such as Exponential or SquaredHinge.",
         )
-        return replace(bound, domain=domain)
+        ends = checks.host(rises, lo)[0].where(rises, lo, np.nan), hi
+        return replace(bound, domain=tuple(checks.as_float(end, "domain") for end in ends))
 
-    def _two_stage(self, outputs: Array) -> Array:
-        program = ConeProgram(-self.B, -outputs[:-1], self.d, cones=self.layout.cones())
-        return outputs[-1] + optimal_value(program)
-
-    def _cost_range(self, lo: Array, hi: Array) -> Domain:
-        """Safe bounds: the cost rises with each entry of the right-hand side."""
-        ends = jnp.stack([lo, hi])
-        bounded = jnp.all(jnp.isfinite(ends), axis=1)
-        costs = jax.vmap(self._two_stage)(jnp.where(bounded[:, None], ends, 0.0))
-        least, most = jnp.where(bounded, costs, jnp.array([-jnp.inf, jnp.inf]))
-        return least, most
-
-    def _rises_from(self, least: Array, most: Array) -> Array:
-        """Whether the loss, which is convex, increases on a range of the cost."""
-        assert self.loss is not None
-        if self.loss.increasing:
-            return jnp.asarray(True)
-        first, last, unit = self.loss.span(least.dtype)
-        size = jnp.where(jnp.isfinite(most - least), most - least, unit)
-        return self.loss.jet(jnp.clip(least + SOLVED_TO * size, first, last))[1] >= 0
+    def pieces(self) -> Float[Array, "pieces parts n_x+1 n_z+1"]:
+        """The two-stage cost as a sum of maxima, if it has `parts`."""
+        assert self.parts is not None
+        return separable.pieces(self.parts, self.B, self.d, self.rhs)
 
     def __call__(self, x: Array, z: Array) -> Array:
-        cost = self._two_stage(self.rhs(x, z))
+        if self.parts is not None:
+            cost = jnp.sum(jnp.max(self.pieces() @ with_one(z) @ with_one(x), axis=0))
+        else:
+            outputs = self.rhs(x, z)
+            program = ConeProgram(-self.B, -outputs[:-1], self.d, cones=self.layout.cones())
+            cost = outputs[-1] + optimal_value(program)
         return cost if self.loss is None else self.loss(cost)
 
     def pairs_with(self, penalty: Penalty, support: Set) -> bool:
@@ -218,23 +201,3 @@ class Recourse(Dualisable):
         if self.loss is None:
             return valid
         return valid & self.loss.valid() & (self.domain[0] <= self.domain[1])
-
-    def require_castable(self) -> checks.Flag:
-        return np.True_ if self.loss is None else evaluations.require_depth(self.loss, self.domain)
-
-    def stays_exact(self, x: Array, support: Set) -> checks.Flag:
-        exact = evaluations.keeps_directions(self.rhs, self.directions, x)
-        if self.loss is None:
-            return exact
-        reached = self._cost_range(*self.rhs.range_at(x, support))
-        exact &= evaluations.within_depth(self.loss, self.domain, reached)
-        return exact & self._rises_from(*reached) & self.loss.spans(jnp.stack(reached))
-
-
-@stored
-def _domain(recourse: Recourse, outputs: Domain) -> tuple[Domain, Array]:
-    """The featured domain, given the range of `rhs`, and whether the loss increases on it."""
-    least, most = recourse._cost_range(*outputs)
-    lo, hi = recourse.domain or (least, most)
-    rises = recourse._rises_from(jnp.maximum(lo, least), jnp.minimum(hi, most))
-    return (jnp.where(rises, lo, jnp.nan), hi), rises

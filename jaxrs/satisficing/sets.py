@@ -2,37 +2,28 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
+from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import SOC, Cone, Nonneg, Zero
-from jaxrs.conic.program import INFINITE_BOUND, ConeProgram
-from jaxrs.conic.solve import solve
+from jaxrs.conic.program import INFINITE_BOUND
 from jaxrs.runtime import checks
-from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.context import fixed
+from jaxrs.runtime.implicit import INWARD, when_differentiated
 from jaxrs.runtime.records import Readable
-from jaxrs.runtime.status import Status
-from jaxrs_kernels.blocks import positive_or
+from jaxrs.satisficing import optima
+from jaxrs.satisficing.intervals import Bounds
+from jaxrs.satisficing.lowering.records import Constraints
 
 # Rounding that a sample on the edge of a support may show, relative to the terms compared.
 _EDGE = 1e-9
-
-Bounds = tuple[Any, Any]  # the lower and the upper corner of a box
-
-
-class Constraints(NamedTuple):
-    """`b - Ax` in the cones, with every entry finite."""
-
-    A: Float[Array, "rows n"]
-    b: Float[Array, " rows"]
-    cones: list[Cone]
 
 
 class Set(Readable):
@@ -77,26 +68,16 @@ class Set(Readable):
         return np.full(n, -np.inf), np.full(n, np.inf)
 
     def tight_bounds(self, n: int) -> Bounds:
-        """A close box around the set; by default it costs `2n` cone programs."""
-        with jax.ensure_compile_time_eval():
-            _, reach = checks.host(_reach(self, np.concatenate([-np.eye(n), np.eye(n)])))
-        return -reach[:n], reach[n:]
+        """A close box around the set; by default it costs `2n` small programs."""
+        A, b, cones = self.constraints(n)
+        least = optima.minima(A, b[None], np.vstack([np.eye(n), -np.eye(n)]), Layout(cones))[0]
+        least = checks.host(least)[0].where(abs(least) < np.inf, least, -np.inf)
+        return least[:n], -least[n:]
 
-    def centre(self, n: int) -> Array:
+    def centre(self, n: int) -> Any:
         """A point of the set's own size, in or near it."""
-        return jnp.clip(jnp.zeros(n), *self.bounds(n))
-
-    def reach(self, directions: Float[Array, "directions n"]) -> Float[Array, " directions"]:
-        """The support function: the largest product of each direction with a point of the set."""
-        if self.is_box:
-            return box_reach(directions, *self.bounds(directions.shape[1]))
-        A, b, cones = self.constraints(directions.shape[1])
-
-        def one(direction: Array) -> Array:
-            found = solve(ConeProgram(A, b, -direction, cones=cones))
-            return jnp.where(found.status == int(Status.SOLVED), -found.objective, jnp.inf)
-
-        return jax.vmap(one)(directions)
+        xp, bounds = checks.host(self.bounds(n))
+        return xp.clip(np.zeros(n), *bounds)
 
     def parts(self) -> tuple["Set", ...]:
         """The sets that this one is the intersection of."""
@@ -106,11 +87,6 @@ class Set(Readable):
         return Intersection(self, other)
 
 
-@stored
-def _reach(region: Set, directions: Any) -> Array:
-    return region.reach(directions)
-
-
 class _Explicit(Set):
     """A set whose `bounds` are tight."""
 
@@ -118,26 +94,23 @@ class _Explicit(Set):
         return self.bounds(n)
 
 
-def without_idle_rows(A: Array, b: Array) -> tuple[Array, Array]:
+def without_idle_rows(A: Any, b: Any) -> tuple[Array, Array]:
     """Inequalities `Ax <= b`, in which one whose bound is as good as infinite becomes `0 <= 1`."""
+    xp, A, b = checks.host(A, b)
     idle = b >= INFINITE_BOUND
-    return jnp.where(idle[:, None], 0.0, A), jnp.where(idle, 1.0, b)
+    return xp.where(idle[:, None], 0.0, A), xp.where(idle, 1.0, b)
 
 
-def product(a: Any, b: Any) -> Any:
-    """`a * b`, where zero times infinity is zero and an infinite result has no derivative."""
-    xp, a, b = checks.host(a, b)
-    infinite = xp.isinf(a) | xp.isinf(b)
-    sign = xp.sign(a) * xp.sign(b)
-    limit = xp.where(sign > 0, np.inf, xp.where(sign < 0, -np.inf, 0.0))
-    return xp.where(infinite, limit, xp.where(infinite, 0.0, a) * xp.where(infinite, 0.0, b))
+def stacked(parts: Sequence[Constraints]) -> Constraints:
+    """The rows of all of them, on the same variables."""
+    xp, As, bs = checks.host([part.A for part in parts], [part.b for part in parts])
+    cones = [cone for part in parts for cone in part.cones]
+    return Constraints(xp.concatenate(As), xp.concatenate(bs), cones)
 
 
-def box_reach(directions: Any, lo: Any, hi: Any) -> Any:
-    """`Set.reach` for a box."""
-    xp, directions, lo, hi = checks.host(directions, lo, hi)
-    lo, hi = (xp.broadcast_to(side, directions.shape) for side in (lo, hi))
-    return xp.sum(product(directions, xp.where(directions > 0, hi, lo)), axis=-1)
+def _size(values: Array) -> Array:
+    """Each entry's own size if it has one, and otherwise one."""
+    return jnp.where(jnp.isfinite(values) & (values != 0), jnp.abs(values), 1.0)
 
 
 class Reals(_Explicit):
@@ -158,7 +131,7 @@ class Reals(_Explicit):
         return self.n
 
     def constraints(self, n: int) -> Constraints:
-        return Constraints(jnp.zeros((0, n)), jnp.zeros(0), [])
+        return Constraints(np.zeros((0, n)), np.zeros(0), [])
 
     def contains(self, points: Array) -> Any:
         return np.ones(len(points), bool)
@@ -183,8 +156,7 @@ class Simplex(_Explicit):
 
     def constraints(self, n: int) -> Any:
         A = np.concatenate([np.ones((1, n)), -np.eye(n)])
-        A, b = checks.on_device((A, np.eye(n + 1)[0]))
-        return Constraints(A, b, [Zero(1), Nonneg(n)])
+        return Constraints(A, np.eye(1, n + 1)[0], [Zero(1), Nonneg(n)])
 
     def contains(self, points: Array) -> Any:
         xp, points = checks.host(points)
@@ -193,11 +165,8 @@ class Simplex(_Explicit):
     def bounds(self, n: int) -> Bounds:
         return np.zeros(n), np.ones(n)
 
-    def centre(self, n: int) -> Array:
-        return jnp.full(n, 1 / n)
-
-    def reach(self, directions: Array) -> Array:
-        return jnp.max(directions, axis=1)
+    def centre(self, n: int) -> Any:
+        return np.full(n, 1 / n)
 
 
 class Box(_Explicit):
@@ -243,8 +212,10 @@ class Box(_Explicit):
         return xp.broadcast_to(lo, n), xp.broadcast_to(hi, n)
 
     def constraints(self, n: int) -> Constraints:
-        lo, hi = self.bounds(n)
-        A, b = jnp.concatenate([jnp.eye(n), -jnp.eye(n)]), jnp.concatenate([hi, -lo])
+        xp, (lo, hi) = checks.host(self.bounds(n))
+        A, b = np.concatenate([np.eye(n), -np.eye(n)]), xp.concatenate([hi, -lo])
+        if xp is not np:
+            b += when_differentiated(b, INWARD) * xp.tile(fixed((lo == hi) * _size(lo)), 2)
         return Constraints(*without_idle_rows(A, b), [Nonneg(2 * n)])
 
     def contains(self, points: Array) -> Any:
@@ -303,7 +274,8 @@ class Polyhedron(Set):
         if self.A is None or self.b is None:
             return Constraints(H, h, [Nonneg(self.h.size)])
         cones: list[Cone] = [Nonneg(self.h.size), Zero(self.b.size)]
-        return Constraints(jnp.vstack([H, self.A]), jnp.append(h, self.b), cones)
+        xp, H, h, A, b = checks.host(H, h, self.A, self.b)
+        return Constraints(xp.vstack([H, A]), xp.append(h, b), cones)
 
     def contains(self, points: Array) -> Any:
         xp, region, points = checks.host(self, points)
@@ -317,14 +289,14 @@ class Polyhedron(Set):
             return inside
         return inside & below(region.A, region.b) & below(-region.A, -region.b)
 
-    def centre(self, n: int) -> Array:
+    def centre(self, n: int) -> Any:
         """The origin's projection onto the row that it violates most."""
-        H, h = inequalities(self, n)
+        xp, (H, h) = checks.host(inequalities(self, n))
         if not h.size:
-            return jnp.zeros(n)
-        squares = positive_or(jnp.sum(H**2, axis=1), jnp.inf)
-        row = jnp.argmin(h * jax.lax.rsqrt(squares))
-        return H[row] * jnp.minimum(h[row], 0.0) / squares[row]
+            return xp.zeros(n)
+        squares = xp.where(xp.any(H != 0, axis=1), xp.sum(H**2, axis=1), np.inf)
+        row = xp.argmin(h / xp.sqrt(squares))
+        return H[row] * xp.minimum(h[row], 0.0) / squares[row]
 
 
 def _rows(matrix: Any, vector: Any, name: str, bound: str) -> tuple[Array, Array]:
@@ -368,27 +340,22 @@ class Ball(_Explicit):
             "The radius of a Ball must be finite and positive; use Reals for all of space.",
         )
 
-    def centre(self, n: int) -> Array:
-        return jnp.broadcast_to(self.center, n)
+    def centre(self, n: int) -> Any:
+        xp, center = checks.host(self.center)
+        return xp.broadcast_to(center, n)
 
     def bounds(self, n: int) -> Bounds:
         xp, center, radius = checks.host(self.center, self.radius)
         return xp.broadcast_to(center - radius, n), xp.broadcast_to(center + radius, n)
 
     def constraints(self, n: int) -> Constraints:
-        return Constraints(
-            jnp.eye(n + 1)[:, 1:], jnp.append(self.radius, self.centre(n)), [SOC(n + 1)]
-        )
+        xp, radius, centre = checks.host(self.radius, self.centre(n))
+        return Constraints(np.eye(n + 1)[:, 1:], xp.append(radius, centre), [SOC(n + 1)])
 
     def contains(self, points: Array) -> Any:
         xp, ball, points = checks.host(self, points)
         distance = xp.linalg.norm(points - ball.center.reshape(1, -1), axis=1)
         return distance <= ball.radius * (1 + _EDGE)
-
-    def reach(self, directions: Array) -> Array:
-        square = jnp.sum(directions**2, axis=1)
-        length = jnp.where(square > 0, jnp.sqrt(positive_or(square, 1.0)), 0.0)
-        return directions @ self.centre(directions.shape[1]) + self.radius * length
 
 
 class Combination(Set):
@@ -426,10 +393,7 @@ class Intersection(Combination):
         return self.sets
 
     def constraints(self, n: int) -> Constraints:
-        A, b, cones = zip(*(part.constraints(n) for part in self.sets), strict=True)
-        return Constraints(
-            jnp.concatenate(A), jnp.concatenate(b), [c for some in cones for c in some]
-        )
+        return stacked([part.constraints(n) for part in self.sets])
 
     def contains(self, points: Array) -> Any:
         xp, flags = checks.host([part.contains(points) for part in self.sets])
@@ -444,9 +408,10 @@ class Intersection(Combination):
         explicit = self.is_box or all(isinstance(part, _Explicit) for part in self.sets)
         return self.bounds(n) if explicit else super().tight_bounds(n)
 
-    def centre(self, n: int) -> Array:
-        centres = jnp.stack([part.centre(n) for part in self.sets])
-        return jnp.clip(centres[jnp.argmax(jnp.abs(centres).sum(axis=1))], *self.bounds(n))
+    def centre(self, n: int) -> Any:
+        xp, centres, bounds = checks.host([part.centre(n) for part in self.sets], self.bounds(n))
+        centres = xp.stack(centres)
+        return xp.clip(centres[xp.argmax(xp.abs(centres).sum(axis=1))], *bounds)
 
 
 def as_set(value: Set | Sequence[Set], name: str) -> Set:
@@ -461,13 +426,8 @@ def as_set(value: Set | Sequence[Set], name: str) -> Set:
 def inequalities(region: Set, n: int) -> tuple[Float[Array, "sides n"], Float[Array, " sides"]]:
     """A polyhedral set as `H z <= h`."""
     H, h, cones = region.constraints(n)
-    start = 0
-    for cone in cones:
-        if isinstance(cone, Zero):
-            rows = slice(start, start + cone.rows)
-            H, h = jnp.concatenate([H, -H[rows]]), jnp.concatenate([h, -h[rows]])
-        start += cone.rows
-    return H, h
+    (xp, H, h), equal = checks.host(H, h), Layout(cones).plan.equality
+    return xp.concatenate([H, -H[equal]]), xp.concatenate([h, -h[equal]])
 
 
 def around(samples: Array, weights: Array | None = None, axis: int | None = 0) -> Box:

@@ -1,6 +1,6 @@
 """Solving a model: empirically, by satisficing, or robustly.
 
-Every call reads in one direction: check the input, choose the executable's shape, run the model's
+Every call reads in one direction: check the input, lower it to arrays, pad those, run the
 engine, and attach the engine's derivatives.
 """
 
@@ -13,25 +13,26 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs.conic import deadline, options
-from jaxrs.conic.method import Start
-from jaxrs.conic.options import Options, Settings
-from jaxrs.runtime import checks
+from jaxrs.conic.options import Settings
+from jaxrs.runtime import checks, controls, deadline
 from jaxrs.runtime.context import fixed, is_plain
+from jaxrs.runtime.controls import Controls
 from jaxrs.runtime.implicit import with_derivative_of
 from jaxrs.runtime.records import replace
-from jaxrs.runtime.results import Result, derivative_probe, first_entries
+from jaxrs.runtime.results import Result, alike, derivative_probe, first_entries
 from jaxrs.runtime.status import Status
 from jaxrs.satisficing import question as questions
 from jaxrs.satisficing.engine import Answer, Engine
 from jaxrs.satisficing.exact.engine import EXACT
+from jaxrs.satisficing.lowering import choice, padding
+from jaxrs.satisficing.lowering.instance import Instance
+from jaxrs.satisficing.lowering.lower import lower
+from jaxrs.satisficing.lowering.padding import Sizes
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Adversary, Question
-from jaxrs.satisficing.rules import stages
 from jaxrs.satisficing.rules.engine import RULES
 from jaxrs_kernels import loops
 
-_BUCKETS_AN_OCTAVE = 8
 # With more numbers in the samples, a blank start's memory is worth more than a shared executable.
 _HUGE = 1_000_000
 
@@ -39,18 +40,19 @@ _HUGE = 1_000_000
 class Restart(eqx.Module):
     """What a warm start carries."""
 
-    start: Any  # the engine's own
-    adversary: Adversary = eqx.field(static=True)
+    start: Any  # the engine's own; `None` for a cold start
     moving: bool = eqx.field(static=True)
-    samples: int = eqx.field(static=True)  # that it was found for
+    shape: tuple[int, int] | None = eqx.field(static=True)  # of a decision and of a sample
+    adversary: Adversary | None = eqx.field(static=True, default=None)
+    sizes: Sizes | None = eqx.field(static=True, default=None)  # that it was found at
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds nothing of an engine's, so that those can change."""
+        return {"moving": self.moving, "shape": self.shape}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "point" in state:  # version 1, which held the splitting solver's start as two fields
-            point, metric = state.pop("point"), state.pop("metric")
-            origin: Any = np.full(np.shape(point.x.shared[..., :-1]), np.nan)
-            state["start"] = stages.Start(Start(point, metric), origin)
-            state["samples"] = point.x.own.shape[-1]
-        self.__dict__.update(state)
+        """It comes back as a cold start, as do those of versions 1 and 2, which held iterates."""
+        self.__dict__.update(vars(Restart(None, state["moving"], state.get("shape"))))
 
 
 class Decision(Result):
@@ -64,6 +66,7 @@ class Decision(Result):
         iterations: How many the solve took.
         derivative_residual: With `check_derivative`, the relative residual of the linear solve.
         derivative_trusted: With `check_derivative`, false when the derivative of `x` may be off.
+        rule: The rule that ran; `None` for an evaluation that takes none.
     """
 
     x: Array
@@ -74,6 +77,7 @@ class Decision(Result):
     derivative_residual: Array | None = None
     _start: Restart | None = None
     derivative_trusted: Array | None = None
+    rule: str | None = eqx.field(static=True, default=None)
 
 
 def empirical(model: Model, **settings: Unpack[Settings]) -> Decision:
@@ -90,10 +94,12 @@ def empirical(model: Model, **settings: Unpack[Settings]) -> Decision:
         ValueError: If a setting is unknown or out of range, or float64 is off.
     """
     call = read(model, moving=False, **settings)
-    small = is_small(model) and is_plain(model)
-    adversary = Adversary.PRICED if small else Adversary.ABSENT
-    question = questions.empirical(call.warm.adversary if call.warm else adversary)
-    return replace(decide(model, question, call), k=None)
+    # A small model's questions share one executable.
+    shared = is_small(model, call) and is_plain(fixed(model))
+    adversary = (
+        call.warm and call.warm.adversary or (Adversary.PRICED if shared else Adversary.ABSENT)
+    )
+    return replace(decide(model, questions.empirical(adversary), call), k=None)
 
 
 def satisfice(model: Model, tau: ArrayLike, **settings: Unpack[Settings]) -> Decision:
@@ -155,7 +161,7 @@ def worst_case(model: Model, radius: ArrayLike, **settings: Unpack[Settings]) ->
         ValueError: As `robust` does.
     """
     question = questions.robust(_radius(radius), Adversary.LIMITED)
-    return replace(decide(model, question, read(model, **settings)), k=None)
+    return replace(decide(model, question, read(model, limited=True, **settings)), k=None)
 
 
 def frontier(model: Model, taus: ArrayLike, **settings: Unpack[Settings]) -> Decision:
@@ -175,14 +181,17 @@ def frontier(model: Model, taus: ArrayLike, **settings: Unpack[Settings]) -> Dec
     taus = checks.as_float(taus, "taus", 1)
     checks.require_finite(taus, "taus")
     call = read(model, **settings)
-    question = questions.satisfice(np.zeros(()))
-    plain = is_plain((model, taus, call))
-    model = _padded(model, call.warm, plain)
-    first = Restart(cold(model, question), question.adversary, True, len(model.samples))
+    instance = lower(model, questions.satisfice(np.zeros(())), call.rule)
+    plain, first = is_plain((instance, taus, call.chosen, call.warm)), call.warm
+    if not plain:  # a scan's state keeps one shape
+        sizes = _sizes(instance, call, plain)
+        start = _start(padding.padded(instance, sizes), sizes, call, blank=True)
+        first = Restart(start, True, _shape(model), Adversary.PRICED, sizes)
 
     def step(carry: tuple[Restart, Any], tau: Any) -> tuple[Any, Decision]:
         warm, z0 = carry
-        found = decide(model, questions.satisfice(tau, z0), call._replace(warm=warm))
+        asked = instance._replace(question=questions.satisfice(tau, z0))
+        found = _answer(model, asked, call._replace(warm=warm))
         # Below a target that is out of reach, no other needs a trial.
         xp, status, z0 = checks.host(found.status, z0)
         z0 = xp.where(status == int(Status.INFEASIBLE), np.inf, z0)
@@ -191,7 +200,7 @@ def frontier(model: Model, taus: ArrayLike, **settings: Unpack[Settings]) -> Dec
     xp, taus = checks.host(taus)
     order = xp.argsort(-taus)
     scan = _scan_on_host if plain and taus.size else loops.scan
-    _, decisions = scan(step, (call.warm or first, question.z0), taus[order])
+    _, decisions = scan(step, (first, instance.question.z0), taus[order])
     return checks.on_device(jax.tree.map(lambda field: field[xp.argsort(order)], decisions))
 
 
@@ -219,92 +228,107 @@ def _radius(radius: ArrayLike) -> Array:
 class Call(NamedTuple):
     """The checked settings of a call."""
 
-    chosen: Options
+    rule: str | None
+    chosen: Controls
     warm: Restart | None = None
     probe: Array | None = None  # the cotangent that `check_derivative` asks about
     time_limit: float | None = None
 
+    @property
+    def engine(self) -> Engine:
+        return EXACT if self.rule == "exact" else RULES
 
-def read(model: Model, *, moving: bool = True, **settings: Any) -> Call:
-    """Check a call on a model, for a question that moves the samples or not."""
+
+def _shape(model: Model) -> tuple[int, int]:
+    return model.n_variables, model.samples.shape[1]
+
+
+def read(model: Model, *, moving: bool = True, limited: bool = False, **settings: Any) -> Call:
+    """Check a call on a model, for a question that moves the samples or not, and pick its rule."""
     checks.require_known(settings, list(Settings.__annotations__))
     if not isinstance(model, Model):
         raise ValueError(f"model must be a jaxrs.Model, not {type(model).__name__}.")
     if model.samples.ndim != 2:
         raise ValueError("model holds a batch; solve it with jax.vmap.")
-    earlier = settings.pop("warm_start", None)
-    limit = settings.pop("time_limit", None)
-    probe = derivative_probe(settings.pop("check_derivative", False), model.n_x)
-    chosen = engine_of(model).options(**settings)
-    if moving:
-        model.evaluation.require_castable()
+    earlier, limit = settings.pop("warm_start", None), settings.pop("time_limit", None)
+    cotangent = model.matched(settings.pop("check_derivative", False), "check_derivative")
+    probe = derivative_probe(cotangent, model.n_x)
+    rule = choice.rule_for(model, settings.get("method", "auto"), moving, limited)
+    chosen = (EXACT if rule == "exact" else RULES).options(**settings)
     if earlier is not None and not isinstance(earlier, Decision):
         raise ValueError("warm_start must be an earlier result of the same function.")
     warm = None if earlier is None else earlier._start
     if earlier is not None and warm is None:
         raise ValueError("warm_start must be one solve's result, not a frontier's or a batch's.")
-    if warm is not None and warm.moving != moving:
+    if warm is not None and (warm.moving != moving or warm.shape not in (None, _shape(model))):
         raise ValueError("warm_start comes from another function or a model of another shape.")
-    return Call(chosen if probe is None else options.refining(chosen), warm, probe, limit)
+    return Call(rule, chosen if probe is None else controls.refining(chosen), warm, probe, limit)
 
 
-def engine_of(model: Model) -> Engine:
-    return EXACT if getattr(model.evaluation, "rule", None) == "exact" else RULES
+def is_small(model: Model, call: Call) -> bool:
+    return padding.bucket(len(model.samples)) * model.samples.shape[1] <= call.engine.small
 
 
-def is_small(model: Model) -> bool:
-    return bucket(len(model.samples)) * model.samples.shape[1] <= engine_of(model).small
+def expect(model: Model, call: Call, solves: int) -> None:
+    """Say that so many solves of this structure are coming, which may repay an executable of its own."""
+    instance = lower(model, questions.satisfice(np.zeros(())), call.rule)
+    if sizes := padding.shared_sizes(instance):
+        padding.spend(instance, sizes, solves * call.engine.iterations)
 
 
-def bucket(count: int) -> int:
-    """The number of samples that a plain call's executable is compiled for."""
-    if count < _BUCKETS_AN_OCTAVE:
-        return count
-    step = max(2 ** (count.bit_length() - 1) // _BUCKETS_AN_OCTAVE, _BUCKETS_AN_OCTAVE)
-    return -(-count // step) * step
+def _sizes(instance: Instance, call: Call, plain: bool) -> Sizes:
+    """A plain call is padded. Any other keeps its shapes, or those of its warm start."""
+    count, shared = len(instance.points), padding.shared_sizes(instance)
+    own, earlier = Sizes(padding.bucket(count)), call.warm and call.warm.sizes
+    if plain and shared and not padding.spend(instance, shared, 0):
+        own = shared
+    # Following an earlier call keeps its start, unless that would keep a plain call at shared sizes.
+    if earlier and earlier in (
+        Sizes(count),
+        Sizes(padding.bucket(count)),
+        own if plain else shared,
+    ):
+        return earlier
+    return own if plain else Sizes(count)
 
 
-def cold(model: Model, question: Question) -> Any:
-    """A start that acts as none, so that cold and warm calls share an executable."""
-    shapes = engine_of(model).start_shapes(model, question)
-    return jax.tree.map(lambda v: np.full(v.shape, np.nan, v.dtype), shapes)
+def _start(instance: Instance, sizes: Sizes, call: Call, blank: bool) -> Any:
+    """The warm start if it fits. Else a `blank` one, so that cold and warm calls share an executable."""
+    if not blank and call.warm is None:
+        return None
+    shapes = call.engine.start_shapes(instance)
+    if call.warm and call.warm.sizes == sizes and alike(call.warm.start, shapes):
+        return fixed(call.warm.start)
+    return jax.tree.map(lambda v: np.full(v.shape, np.nan, v.dtype), shapes) if blank else None
 
 
-def _padded(model: Model, warm: Restart | None, plain: bool) -> Model:
-    """The model at the size of its bucket, or at the size that its warm start was found for."""
-    count = len(model.samples)
-    size = bucket(count) if plain else count
-    if warm is not None and count <= warm.samples <= bucket(count):
-        size = warm.samples
-    if size == count and not (plain and model.sample_weight is None):
-        return model
-    weights = checks.concrete(model.weights())
-    rows = np.arange(count) if weights is None else np.flatnonzero(weights != 0)
-    return model.on_rows(rows if rows.size else np.arange(count), size)
+def _answer(model: Model, given: Instance, call: Call) -> Decision:
+    engine, chosen = call.engine, fixed(controls.for_data(call.chosen, given))
+    plain = is_plain(fixed((given, call.warm, chosen)))
+    sizes = _sizes(given, call, plain)
+    instance = padding.padded(given, sizes)
+    data = fixed(instance)
+    start = _start(data, sizes, call, blank=plain and data.points.size <= _HUGE)
+
+    def attempt(chosen: Controls) -> Answer:
+        return engine.run(data, start, chosen)
+
+    answer = deadline.within(call.time_limit, (data, start), attempt, chosen, data.n_x)
+    if plain and sizes.coordinates:
+        padding.spend(given, sizes, int(answer.iterations))
+    implicit = engine.implicit, bool(given.question.satisficing)
+    x, k, value = with_derivative_of(implicit, instance, answer.solution, answer[:3])
+    residual = trusted = None
+    if call.probe is not None:
+        residual, trusted = engine.check(
+            data, answer.solution, padding.extended(call.probe, data.n_x)
+        )
+    moving, adversary = bool(given.question.moving), given.question.adversary
+    restart = Restart(answer.start, moving, _shape(model), adversary, sizes)
+    ending = answer.status, answer.iterations, residual, restart, trusted
+    return Decision(first_entries(x, model.n_x), k, value, *ending, call.rule)
 
 
 def decide(model: Model, question: Question, call: Call) -> Decision:
     """The answer with all of its fields, and with its derivatives."""
-    engine, chosen = engine_of(model), options.for_data(call.chosen, (model, question))
-    plain = is_plain(fixed((model, question, call.warm, chosen)))
-    model = _padded(model, call.warm, plain)
-    inputs = fixed((model, question))
-    shared = plain and model.samples.size <= _HUGE
-    start = call.warm.start if call.warm else cold(*inputs) if shared else None
-
-    def attempt(chosen: Options) -> Answer:
-        return engine.run(*inputs, *fixed((start, chosen)))
-
-    answer = deadline.within(
-        call.time_limit, fixed((inputs, start)), attempt, chosen, model.n_variables
-    )
-    implicit = engine.implicit, bool(question.satisficing)
-    x, k, value = with_derivative_of(implicit, (model, question), answer.solution, answer[:3])
-    residual = trusted = None
-    if call.probe is not None:
-        xp, probe = checks.host(call.probe)
-        probe = xp.pad(probe, (0, model.n_variables - model.n_x))
-        residual, trusted = engine.check(inputs[0], inputs[1], answer.solution, probe)
-    restart = Restart(answer.start, question.adversary, bool(question.moving), len(model.samples))
-    x = first_entries(x, model.n_x)
-    return Decision(x, k, value, answer.status, answer.iterations, residual, restart, trusted)
+    return _answer(model, lower(model, question, call.rule), call)

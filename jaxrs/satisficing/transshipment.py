@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -20,6 +21,7 @@ class Transshipment(Dualisable):
 
     order_cost: Array
     costs: Array  # moving from node i to node j; the last row orders in an emergency
+    rule: str = eqx.field(static=True, default="dual")
 
     def bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
         return self

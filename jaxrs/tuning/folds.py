@@ -11,7 +11,7 @@ from jax import Array
 from jaxrs.runtime import checks
 from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.records import replace
-from jaxrs.satisficing import solving
+from jaxrs.satisficing.lowering.padding import bucket
 from jaxrs.satisficing.model import Model
 
 Metric = Callable[[Array, Array], Array]
@@ -47,11 +47,11 @@ class Fold(NamedTuple):
 Scorer = Callable[[Fold, Array], tuple[float, np.ndarray]]
 
 
-def by_rows(model: Model, folds: int, shuffle: bool, seed: int) -> list[Fold]:
+def by_rows(model: Model, folds: int, shuffle: bool, seed: int, small: bool) -> list[Fold]:
     weights = np.asarray(model.weights())
     training, held_out = split(np.flatnonzero(weights > 0), folds, shuffle, seed)
     # A small model's folds take the size of the whole, whose executable then serves them too.
-    size = solving.bucket(len(weights) if solving.is_small(model) else training.shape[1])
+    size = bucket(len(weights) if small else training.shape[1])
     shares = weights[held_out].sum(axis=1) / weights[held_out].sum()
     return [
         Fold(model.on_rows(kept, size), model.on_rows(left, len(left)), share)
@@ -78,13 +78,13 @@ def by_copies(model: Model, counts: np.ndarray, folds: int, seed: int) -> list[F
         kept = weighed(counts - part).on_rows(np.flatnonzero(counts - part), size)
         return Fold(kept, weighed(part), part.sum() / counts.sum())
 
-    size = solving.bucket(len(counts))
+    size = bucket(len(counts))
     return [fold(part) for part in held]
 
 
 def by_validation(model: Model, validation: Any) -> list[Fold]:
     weights = np.asarray(model.weights())
-    training = model.on_rows(np.flatnonzero(weights > 0), solving.bucket(len(weights)))
+    training = model.on_rows(np.flatnonzero(weights > 0), bucket(len(weights)))
     return [Fold(training, model.with_samples(validation, "validation"), 1.0)]
 
 

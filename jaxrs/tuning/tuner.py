@@ -6,6 +6,7 @@ that, so a coarse sweep comes first, and gradient steps then refine the sweep's 
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -33,6 +34,7 @@ _LIMITS = (1e-5, 1e3)
 _SPACING = float(np.log(_SWEEP[0] / _SWEEP[1]))
 _APART = 0.9 * _SPACING  # the sweep's neighbours are this far apart, whatever the rounding
 _VALLEYS = 2
+_SOLVES = 300  # what a tuning costs, with its derivatives
 # A nearly perfect fit has losses that differ by less than a solve can resolve. So the unit of the
 # margins is at least this share of what the fit gains on the middle of the decisions.
 _LEAST_UNIT = 1e-3
@@ -130,7 +132,7 @@ def tune(
         RuntimeError: If the empirical problem, or every target tried, is not solved.
     """
     checks.require_known(settings, ["method", "tol", "max_iter", "verbose"])
-    solving.read(model, **settings)
+    call = solving.read(model, **settings)
     if checks.host(model)[0] is not np:
         raise ValueError("tune runs on the host, so it cannot be used under jit, vmap or grad.")
     if gamma and not isinstance(model.penalty, Budgeted):
@@ -138,7 +140,7 @@ def tune(
     if scale:
         model = replace(model, penalty=replace(model.penalty, scale=model.scale()))
     parts = (
-        by_rows(model, folds, shuffle, seed)
+        by_rows(model, folds, shuffle, seed, solving.is_small(model, call))
         if validation is None
         else by_validation(model, validation)
     )
@@ -162,6 +164,7 @@ def on_folds(
     """`tune` on given folds. Without `refit`, the one fold trains on all of the samples already."""
     call, steps = solving.read(model, **settings), checks.as_count(steps, "steps", 0)
     score = scorer(metric)
+    solving.expect(parts[0].training, call, _SOLVES)
     plain = list(workers.each(lambda fold: _anchor(fold.training, settings), parts))
     unit = _margin_unit(parts, plain)
 
@@ -259,7 +262,7 @@ def _sweep(search: Search, unit: float, fixed: Position, dimension: int) -> list
 
 
 def _centre(model: Model) -> Array:
-    return model.decisions.centre(model.n_variables)[: model.n_x]
+    return jnp.asarray(model.decisions.centre(model.n_variables))[: model.n_x]
 
 
 @stored

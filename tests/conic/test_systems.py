@@ -20,6 +20,7 @@ from jaxrs.conic.systems import general, kkt
 from jaxrs.runtime import workers
 from jaxrs.runtime.records import replace
 from jaxrs.satisficing import question
+from jaxrs.satisficing.lowering.lower import lower as lowered
 from jaxrs.satisficing.rules import stages
 from jaxrs_kernels import trees
 from tests import planted
@@ -40,7 +41,7 @@ def of_program(kind):
 
 
 def of_model(model):
-    return stages.reformulate(model, question.satisfice(np.array(1.0))).problem
+    return stages.reformulate(lowered(model, question.satisfice(np.array(1.0)), "dual")).problem
 
 
 PROBLEMS = {
@@ -49,10 +50,17 @@ PROBLEMS = {
     "conjugate gradients": lambda: of_program("sparse"),
     "sparse, factorised": lambda: of_program("factorised"),
     "dense arrow": lambda: of_model(jaxrs.models.regression(Z[:, :2], Z[:, 2], losses.Quadratic())),
-    "nested arrow": lambda: of_model(jaxrs.models.portfolio(Z, 2.0, jaxrs.Budgeted(2))),
-    "network lift": lambda: of_model(jaxrs.models.lot_sizing(*Z[:2], Z, 2.0, demands=Z)),
+    "nested arrow": lambda: of_model(
+        jaxrs.models.portfolio(Z, 2.0, jaxrs.Budgeted(2), rule="dual")
+    ),
+    "network lift": lambda: of_model(
+        jaxrs.models.lot_sizing(*Z[:2], Z, 2.0, demands=Z, rule="dual")
+    ),
+    "shared slopes": lambda: of_model(
+        jaxrs.Model(jaxrs.MaxAffine(lambda x, z: x * z), Z, jaxrs.Simplex(3))
+    ),
     "dense lift": lambda: of_model(
-        jaxrs.Model(jaxrs.Composite(losses.LogSumExp(), lambda x, z: z[:2]), Z)
+        jaxrs.Model(jaxrs.Composite(losses.LogSumExp(), lambda x, z: z[:2], rule="dual"), Z)
     ),
 }
 

@@ -72,7 +72,7 @@ def test_the_cast_loss_is_exact_on_its_domain_and_lower_outside(cone):
     # With one point for a support, the solver's own cone gives the cast loss as the robust value.
     for i in (5, 29, 32, 55):
         point = np.array([[w[i]]])
-        evaluation = Composite(loss, lambda x, z: z[0], domain=(-0.2, 0.3))
+        evaluation = Composite(loss, lambda x, z: z[0], domain=(-0.2, 0.3), rule="dual")
         found = jaxrs.robust(Model(evaluation, point, support=Box(w[i], w[i])), 1.0)
         assert found.value <= true[i] + 1e-5 * (1 + abs(true[i]))
         if inside[i]:

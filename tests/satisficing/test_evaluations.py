@@ -44,7 +44,14 @@ LOSSES = {
 
 def bounded_regression(loss, z, gamma, lo, hi, domain):
     return jaxrs.models.regression(
-        z[:, :-1], z[:, -1], loss, Budgeted(gamma), Box(lo, hi), bound=1.0, domain=domain
+        z[:, :-1],
+        z[:, -1],
+        loss,
+        Budgeted(gamma),
+        Box(lo, hi),
+        bound=1.0,
+        domain=domain,
+        rule="dual",
     )
 
 
@@ -99,7 +106,7 @@ def test_custom_loss_on_a_polyhedron_with_a_general_penalty():
 
     def model_of(domain):
         return Model(
-            Composite(loss, residual, domain),
+            Composite(loss, residual, domain, rule="dual"),
             Z,
             decisions,
             jaxrs.Polyhedron(H, h),
@@ -191,7 +198,7 @@ def test_losses_of_several_arguments(custom):
     share = np.linspace(1e-12, 1 - 1e-12, 800)
     rho = np.column_stack([share, 1 - share])
     loss = losses.Custom(lambda w: jnp.logaddexp(w[0], w[1])) if custom else losses.LogSumExp()
-    model = Model(Composite(loss, pair), Z[:2], UNIT, Box(LO, HI))
+    model = Model(Composite(loss, pair, rule="dual"), Z[:2], UNIT, Box(LO, HI))
     depth = float(model.evaluation.loss.perspective_depth(*model.evaluation.domain))
     sigma = np.sum(rho * np.log(rho), axis=1)
     rho = rho[sigma <= depth + 1e-9]
@@ -207,7 +214,7 @@ def test_losses_of_several_arguments(custom):
 def test_classification_moves_features_and_not_labels():
     features, labels = Z, np.array([1, 0, 0, 1, 1])
     model = jaxrs.models.classification(
-        features, labels, losses.LogExp(), support=Box(LO, HI), bound=3.0
+        features, labels, losses.LogExp(), support=Box(LO, HI), bound=3.0, rule="dual"
     )
     found = solved(satisfice(model, tau := target_of(model)))
     margins = (2 * labels - 1) * (features @ found.x[:-1] + found.x[-1])
@@ -294,7 +301,7 @@ def test_quadratic_form_with_a_linear_part_on_all_of_space():
         ),
         (
             lambda: satisfice(
-                Model(Composite(losses.Quadratic(), residual), Z, jaxrs.Reals(2)), 1.0
+                Model(Composite(losses.Quadratic(), residual, rule="dual"), Z, jaxrs.Reals(2)), 1.0
             ),
             "domain",
         ),
@@ -312,7 +319,9 @@ def test_mistakes_are_named(make, named):
 def test_a_logistic_loss_that_fades_to_nothing_is_solved():
     """The optimum is positive and at most exp(-200), so the value must be within 1e-7 of zero."""
     features = np.array([[2.0, 0.3], [3.0, -1.0], [-2.0, 0.5], [-2.5, -0.2]])
-    model = jaxrs.models.classification(features, [1, 1, 0, 0], losses.LogExp(), bound=100.0)
+    model = jaxrs.models.classification(
+        features, [1, 1, 0, 0], losses.LogExp(), bound=100.0, rule="dual"
+    )
     found = solved(jaxrs.empirical(model))
     margins = np.array([1, 1, -1, -1]) * (features @ found.x[:-1] + found.x[-1])
     assert np.logaddexp(0, -margins).mean() <= found.value * (1 + 1e-6) <= 1e-7

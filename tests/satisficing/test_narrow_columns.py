@@ -21,7 +21,7 @@ def narrowed(width):
 
 
 def classifier(features, **settings):
-    return classification(features, np.sign(Y), losses.LogExp(), **settings)
+    return classification(features, np.sign(Y), losses.LogExp(), **{"rule": "dual", **settings})
 
 
 @pytest.mark.parametrize(

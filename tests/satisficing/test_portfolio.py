@@ -25,7 +25,7 @@ RETURNS = market.draw(100, 11)
 
 
 def model_of(returns=RETURNS, a=2.0, gamma=3.0, support=None):
-    return portfolio(returns, a, Budgeted(gamma), support)
+    return portfolio(returns, a, Budgeted(gamma), support, rule="dual")
 
 
 def reference_model(data, case):
@@ -223,7 +223,7 @@ def test_degenerate_samples():
 
 @pytest.mark.slow
 def test_one_sample_of_one_asset_with_both_methods():
-    model = portfolio([[0.1]], 1.0, support=Box(-0.5, 0.5))
+    model = portfolio([[0.1]], 1.0, support=Box(-0.5, 0.5), rule="dual")
     expected = (np.expm1(0.5) - 0.2) / 0.6
     close(jaxrs.audit(model, [1.0], 0.2).k, expected, rtol=1e-9)
     admm, pdhg = (solved(satisfice(model, 0.2, method=method)).k for method in ("admm", "pdhg"))
@@ -292,7 +292,7 @@ def test_an_answer_that_drowns_in_the_cast_loss_is_not_solved(a, count, seed, to
     nothing, but a loose tolerance lets them pass as if they had."""
     returns = market.draw(count, seed)
     support = Box(returns.min() - 0.1, returns.max() + 0.1)
-    model = portfolio(returns, a, Budgeted(3.0), support, bounds=(-0.3, 0.8))
+    model = portfolio(returns, a, Budgeted(3.0), support, bounds=(-0.3, 0.8), rule="dual")
     tau = float(empirical(model).value) + 0.01
     found = satisfice(model, tau, tol=tol, max_iter=1500)
     assert found.status != Status.SOLVED or found.k >= jaxrs.audit(model, found.x, tau).k

@@ -59,7 +59,11 @@ def test_derivatives_of_a_recourse(rule):
 
 def test_linear_recourse_with_a_first_stage_cost():
     model = Model(
-        Recourse(B, D, shortage, cost=lambda x: 0.8 * x.sum()), Z, UNIT, UNIT, jaxrs.Budgeted(1.5)
+        Recourse(B, D, shortage, cost=lambda x: 0.8 * x.sum(), rule="dual"),
+        Z,
+        UNIT,
+        UNIT,
+        jaxrs.Budgeted(1.5),
     )
     rho, sigma = oracle.vertices(B, D)
     expected = oracle.affine_rule(
@@ -74,7 +78,7 @@ def test_linear_recourse_with_a_first_stage_cost():
 def test_conic_recourse():
     """`min {y : (y, z - x) in SOC}` is a Euclidean distance, whose dual set is a disc."""
     evaluation = Recourse(
-        np.eye(3, 1), [1.0], lambda x, z: np.eye(3, 2, -1) @ (z - x), [jaxrs.SOC(3)]
+        np.eye(3, 1), [1.0], lambda x, z: np.eye(3, 2, -1) @ (z - x), [jaxrs.SOC(3)], rule="dual"
     )
     angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)
     disc = np.column_stack([np.cos(angles), np.sin(angles)]), 0 * angles
@@ -94,7 +98,12 @@ def test_conic_recourse():
 @pytest.mark.slow
 def test_disutility_of_a_two_stage_cost_keeps_its_guarantee():
     loss = losses.Exponential(0.5)
-    model = Model(Recourse(B, D, shortage, cost=lambda x: 0.8 * x.sum(), loss=loss), Z, UNIT, UNIT)
+    model = Model(
+        Recourse(B, D, shortage, cost=lambda x: 0.8 * x.sum(), loss=loss, rule="dual"),
+        Z,
+        UNIT,
+        UNIT,
+    )
     plain = solved(jaxrs.empirical(model))
     prices = oracle.vertices(B, D)[0]
 
@@ -115,7 +124,7 @@ def test_disutility_of_a_two_stage_cost_keeps_its_guarantee():
 def test_lot_sizing():
     formulations = pytest.importorskip("bench.formulations")
     network = experiments.network(5, 3)
-    model = jaxrs.models.lot_sizing(*network)
+    model = jaxrs.models.lot_sizing(*network, rule="dual")
     close(
         solved(satisfice(model, 250.0)).k,
         formulations.lot_sizing(*network, 250.0).solve(solver="CLARABEL"),
@@ -135,7 +144,7 @@ def test_the_reference_networks():
     data = reference("lot_sizing")
     for case in data["cases"]:
         costs = (case[name] for name in ("order_cost", "emergency_cost", "transport_cost"))
-        model = jaxrs.models.lot_sizing(*costs, data["capacity"])
+        model = jaxrs.models.lot_sizing(*costs, data["capacity"], rule="dual")
         close(solved(satisfice(model, case["tau"])).k, case["k"], rtol=1e-4)
         close(solved(jaxrs.worst_case(model, case["budget"])).value, case["worst_case"], rtol=1e-4)
 

@@ -68,8 +68,8 @@ def test_weighted_cvar_with_a_scale(norm, dual_norm, polyhedral):
 @pytest.mark.slow
 def test_whole_weights_are_repeats_and_a_weightless_sample_may_lie_anywhere():
     wild = np.where(WEIGHTS[:, None] > 0, Z, 50.0)
-    weighted = jaxrs.models.portfolio(wild, 3.0, sample_weight=WEIGHTS)
-    repeated = jaxrs.models.portfolio(np.repeat(Z, WEIGHTS.astype(int), axis=0), 3.0)
+    weighted = jaxrs.models.portfolio(wild, 3.0, sample_weight=WEIGHTS, rule="dual")
+    repeated = jaxrs.models.portfolio(np.repeat(Z, WEIGHTS.astype(int), axis=0), 3.0, rule="dual")
     tau = float(solved(empirical(repeated)).value) + 0.01
     expected = solved(satisfice(repeated, tau))
     for found in (satisfice(weighted, tau), jax.jit(satisfice)(weighted, tau)):
@@ -90,7 +90,10 @@ def test_a_scale_is_the_model_in_rescaled_data(kind):
             return Model(
                 jaxrs.QuadraticForm(residual), Z / unit, Reals(3), None, jaxrs.SquaredL2(**penalty)
             )
-        evaluation, box = Composite(losses.Huber(0.1), residual), Box(-0.5 / unit, 0.5 / unit)
+        evaluation, box = (
+            Composite(losses.Huber(0.1), residual, rule="dual"),
+            Box(-0.5 / unit, 0.5 / unit),
+        )
         return Model(evaluation, Z / unit, Reals(3), box, jaxrs.Budgeted(2, **penalty))
 
     scaled, rescaled = (
@@ -122,6 +125,7 @@ def test_lipschitz_losses_under_the_euclidean_norm(kind):
     options = {
         "penalty": L2(scale=[0.5, 2.0, 1.0][: 2 + (kind == "huber")]),
         "sample_weight": WEIGHTS,
+        "rule": "dual",
     }
     if kind == "logistic":
         model = jaxrs.models.classification(X, y > 0.3, losses.LogExp(), **options)
@@ -155,7 +159,7 @@ def score(p, kind, samples, tol=None):
     if kind == "euclidean":
         model = jaxrs.models.regression(
             10 * samples[:, :2], 10 * samples[:, 2] * p["total"], losses.Huber(0.5),
-            L2(scale=p["scale"]), sample_weight=p["weights"],
+            L2(scale=p["scale"]), sample_weight=p["weights"], rule="dual",
         )  # fmt: skip
     else:
         budget = jaxrs.Polyhedron(None, None, np.ones((1, 3)), p["total"]) & Box(np.zeros(3), 2)

@@ -19,7 +19,7 @@ from jaxrs.conic.cones.semidefinite import Semidefinite
 from jaxrs.conic.cones.specs import PSD, SOC, Cone, Exp, Nonneg, Perspective, Power, Zero
 from jaxrs.conic.scalings import Rows
 from jaxrs.runtime import checks
-from jaxrs_kernels import symmetric, trees
+from jaxrs_kernels import symmetric
 
 # Each maps (1, ρ, σ) to the dual vector in the cone's own row order.
 _EXP_ROWS = np.array([[0, -1, 0], [0, 0, 1], [1, 0, 0]], np.int32)
@@ -133,9 +133,9 @@ class Layout(eqx.Module):
             seen[group] += 1
         return cones
 
-    def valid(self) -> Array:
-        flags = [stack.valid() for stack in self.stacks]
-        return jnp.all(jnp.stack([trees.all_finite(self.stacks), *flags]))
+    def valid(self) -> checks.Flag:
+        xp, flags, leaves = checks.host([s.valid() for s in self.stacks], jax.tree.leaves(self))
+        return xp.all(xp.stack([np.True_, *flags, *(xp.all(xp.isfinite(v)) for v in leaves)]))
 
     def groups(self, dtype: Any, batch_axes: int = 0) -> Groups:
         """The groups, for rows that have this many further axes after their own."""

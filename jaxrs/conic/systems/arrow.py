@@ -66,6 +66,26 @@ class Arrow(System):
         count = len(self.top.layout.stacks)
         return parts[:-count], parts[-count:]
 
+    def bordered(
+        self, schur: Array, link: Array, compliance: Array, top_roots: Scalings, shift: Variables
+    ) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """Factorise what is left once the samples' variables are eliminated.
+
+        `schur` is the samples' part of the shared block. The row with the mean enters through its
+        multiplier, whose pivot is a sum of positives: the elimination gives it `compliance`, and joins
+        it to the shared variables by `link`. The solver returns those variables and that multiplier.
+        """
+        schur += self.top.normal_matrix(top_roots, schur.dtype) + jnp.diag(shift.shared)
+        ones = tuple(jnp.ones(shape, schur.dtype) for shape in self.top.layout.plan.shapes)
+        pivot = scalings.apply(top_roots, ones)[0][0] ** -2 + compliance
+        root = blocks.inverse_root(schur + jnp.outer(link, link) / pivot)
+
+        def solve(shared_rhs: Array, mean_rhs: Array) -> tuple[Array, Array]:
+            x = (root @ (shared_rhs + mean_rhs / pivot * link)) @ root
+            return x, (mean_rhs - link @ x) / pivot
+
+        return solve
+
     def eliminate(
         self, own: Array, shared: Array, extra: Array | float, top_roots: Scalings, shift: Variables
     ) -> Callable[[Array, Array], tuple[Array, Array]]:
@@ -76,22 +96,17 @@ class Arrow(System):
         root = blocks.inverse_root(blocks.add_diagonal(blocks.inner(own, own), shift.own))
         coupling = blocks.matmul(root, blocks.inner(own, shared))
         schur = jnp.einsum("rgs,rhs->gh", shared, shared) + extra
-        schur += self.top.normal_matrix(top_roots, own.dtype) + jnp.diag(shift.shared)
         schur -= jnp.einsum("lgs,lhs->gh", coupling, coupling)
-
-        # The row with the mean enters through its multiplier, whose pivot is a sum of positives.
-        ones = tuple(jnp.ones(shape, own.dtype) for shape in self.top.layout.plan.shapes)
-        weight = scalings.apply(top_roots, ones)[0][0] ** 2
         mean = root[:, 0] * self.weights[None]
-        pivot = 1 / weight + jnp.sum(mean**2)
-        link = onto_shared(coupling, mean)
-        final = blocks.inverse_root(schur + jnp.outer(link, link) / pivot)
+        finish = self.bordered(
+            schur, onto_shared(coupling, mean), jnp.sum(mean**2), top_roots, shift
+        )
 
         def solve(shared_rhs: Array, own_rhs: Array) -> tuple[Array, Array]:
             forward = blocks.matvec(root, own_rhs)
-            level = jnp.sum(mean * forward) / pivot
-            x = (final @ (shared_rhs - onto_shared(coupling, forward) + level * link)) @ final
-            multiplier = level - link @ x / pivot
+            x, multiplier = finish(
+                shared_rhs - onto_shared(coupling, forward), jnp.sum(mean * forward)
+            )
             return x, blocks.rmatvec(root, forward - along_shared(coupling, x) - multiplier * mean)
 
         return solve

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxrs.runtime import progress
 from jaxrs.runtime.compiled import folder, keys
 from jaxrs.runtime.context import device
 
@@ -22,6 +23,7 @@ MOST_LOADED = 48
 _LOCK = threading.RLock()
 # XLA's older CPU emitters compile sooner, and their code is slower. Only JAX 0.10 still has them.
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+UNOPTIMISED: dict[str, Any] = {**_QUICK, "xla_backend_optimization_level": 0}
 # XLA leaves AVX-512 unused unless it is asked. The newer emitters gain by it, where a CPU has it.
 _LASTING: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
@@ -88,7 +90,8 @@ def compiled(
         # is to be stored gets a name which that cache cannot know.
         kept = key is not None and folder.usable() is not None
         flat.__name__ = f"{name}_{uuid.uuid4().hex}" if kept else name
-        return jax.jit(flat).lower(*types).compile(dict(_LASTING if lasting else _QUICK))
+        with progress.announced("compiling; later runs will load the code from disk"):
+            return jax.jit(flat).lower(*types).compile(dict(_LASTING if lasting else _QUICK))
 
     return remembered(key, build, _dump, _load)
 

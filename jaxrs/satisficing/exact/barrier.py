@@ -1,8 +1,4 @@
-"""The primal-dual barrier method, which generates the scenarios that it needs as it goes.
-
-A turn finds a `direction`, takes a `step` along it, and asks what the new iterate proves
-(`certificate`). The start need meet neither the limits nor the target.
-"""
+"""The primal-dual barrier method, which generates the scenarios that it needs as it goes."""
 
 from typing import NamedTuple
 
@@ -11,26 +7,31 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrs.conic import report
-from jaxrs.conic.options import Options
 from jaxrs.conic.termination import Errors
+from jaxrs.runtime.controls import ENDLESS, Controls
 from jaxrs.runtime.status import RUNNING, Status, code
-from jaxrs.satisficing.exact import certificate, direction, newton, scenarios, step
-from jaxrs.satisficing.exact.certificate import Verdict
-from jaxrs.satisficing.exact.direction import Pace
-from jaxrs.satisficing.exact.exchange import Survey
-from jaxrs.satisficing.exact.newton import Iterate
-from jaxrs.satisficing.exact.pool import Owners, Point, Pool, arguments, is_used, rows_of
+from jaxrs.satisficing.exact import certificate, direction, initial, newton, step
+from jaxrs.satisficing.exact.certificate import Certificate, Sizes
+from jaxrs.satisficing.exact.direction import Direction, StepControl
+from jaxrs.satisficing.exact.newton import Iterate, Stiffness
+from jaxrs.satisficing.exact.pool import Owners, Pool, is_used
 from jaxrs.satisficing.exact.problem import Problem
+from jaxrs.satisficing.exact.separation import Separation
 from jaxrs_kernels import loops, trees
-from jaxrs_kernels.blocks import positive_or
 
 # A solve that will be differentiated goes on towards this gap, for at most so many more steps.
 REFINED, _REFINING_STEPS = 1e-9, 40
 _FINEST = 1e-10  # a μ that aims at a smaller gap leaves the multipliers to rounding
+# The share of the error aimed at that is left to each of μ, scenarios outside the pool, and infeasibility.
+_SHARE = 0.1
 _CREEP = 10.0  # how far below its aim the μ of a stalled refinement goes
-_NEVER = 2**31 - 1
-_LOOSENING = 0.03  # of a limit's width, at a μ as large as the Lagrangian's terms
-_WARM = 0.02  # a warm start's μ and slacks, beside a cold one's
+_LOOSENING = 0.03  # of a constraint's width, at a μ as large as the Lagrangian's terms
+# The weight on the neighbours' curvature is multiplied by the first after a step that the pool foresaw,
+# and else by the second, to at least the third.
+_RELAXING, _TIGHTENING, _LEAST_CAUTION = 0.25, 2.0, 0.3
+# A target at Z0 leaves no interior. Once its slack is below the first of these, in leeways, the goal
+# gives way by the second.
+_NO_INTERIOR, _GIVING_WAY = 0.25, 0.8
 
 
 class Start(NamedTuple):
@@ -43,151 +44,161 @@ class Start(NamedTuple):
 
 class State(NamedTuple):
     at: Iterate
-    pace: Pace
-    verdict: Verdict  # with the bound of the latest iterate that met the tolerance, if any has
+    control: StepControl
+    certificate: (
+        Certificate  # with the bound of the latest iterate that met the tolerance, if any has
+    )
     error: Array
     status: Array
     iterations: Array
     deadline: Array  # for the iterations, once the tolerance has been met
 
 
-def _error(problem: Problem, at: Iterate, verdict: Verdict, worst: Array, aim: Array) -> Array:
-    """The gap between what the worst cases allow and the dual bound, or the infeasibility."""
-    question, sizes = problem.question, verdict.sizes
+class _Step(NamedTuple):
+    at: Iterate
+    separation: Separation
+    length: Array
+    full: Array  # whether it went as far as it could; only there are the worst cases known
+
+
+def _finest_mu(problem: Problem, at: Iterate, sizes: Sizes, aim: Array) -> Array:
+    """On the central path the gap is `μ` for each row of a sample, the target and the constraints."""
+    terms = Owners(at.pool, problem.weights).each(problem.weights) @ is_used(at.pool) + 2
+    return _SHARE * (jnp.maximum(aim, _FINEST) * sizes.objective + at.nu * sizes.rounding) / terms
+
+
+def _newton_direction(
+    problem: Problem, state: State, stiffness: Stiffness, finest: Array
+) -> tuple[Direction, Array, Array]:
+    """The direction, its `μ`, and whether the factorisation broke down.
+
+    The first iteration's direction is zero, so that it finds the worst cases and the bounds of the start.
+    """
+    at, started = state.at, state.iterations > 0
+    found, mu = direction.find(
+        problem, at, stiffness, state.certificate.sizes, state.control, finest
+    )
+    broken = ~jnp.isfinite(found.curvature + found.y @ found.y) & started
+    return trees.keep(started & ~broken, found), jnp.where(started & ~broken, mu, at.mu), broken
+
+
+def _take_step(
+    problem: Problem, state: State, stiffness: Stiffness, along: Direction, mu: Array, aim: Array
+) -> _Step:
+    at, sizes, first = state.at, state.certificate.sizes, state.iterations == 0
+    longest = step.largest(problem, at, along, sizes)
+    enough = _SHARE * aim * sizes.objective / at.nu
+    found = step.separate(problem, at, along, longest, enough, state.iterations)
+    at, stale = at._replace(pool=found.pool, mu=mu), jnp.any(found.joined) | first
+    at, length = step.line_search(problem, at, along, longest, sizes.rounding, stale)
+    at = step.with_multipliers(problem, at, stiffness, along, longest, found.joined)
+    central = at.mu / at.point.target_slack * at.point.shares
+    at = at._replace(multipliers=jnp.where(first, central, at.multipliers))
+    return _Step(at, found, length, length == longest)
+
+
+def _certify(problem: Problem, taken: _Step, aim: Array) -> tuple[Certificate, Array]:
+    """What the iterate proves, and its error: the relative gap, or the infeasibility."""
+    at, question, proof = taken.at, problem.question, certificate.of(problem, taken.at)
+    bound = jnp.maximum(proof.bound, jnp.where(question.satisficing, 0.0, problem.loss.least))
+    sizes, worst = proof.sizes, taken.separation.worst
     target = jnp.maximum(question.parameter, sizes.nominal)
     missed = jnp.where(question.satisficing, jnp.maximum(worst - target, 0.0), worst)
-    upper = certificate.cost_of_k(problem) * at.u[-1] + at.price * missed
-    upper += 2 * jnp.abs(at.y) @ problem.limits.violations(at.u)
-    gap = jnp.abs(upper - verdict.bound) / (sizes.objective + at.price * sizes.rounding / aim)
+    upper = certificate.cost_of_k(problem) * at.u[-1] + at.nu * missed
+    upper += 2 * jnp.abs(at.y) @ problem.constraints.violations(at.u)
+    gap = jnp.abs(upper - bound) / (sizes.objective + at.nu * sizes.rounding / aim)
     meets = ~question.satisficing | (sizes.nominal <= question.parameter + sizes.leeway)
-    return jnp.where(meets, jnp.maximum(2 * gap, 10 * verdict.infeasibility), jnp.inf)
+    error = jnp.where(
+        taken.full & meets, jnp.maximum(2 * gap, proof.infeasibility / _SHARE), jnp.inf
+    )
+
+    fragility_is_zero = (
+        taken.full & question.satisficing & (taken.separation.free <= question.parameter)
+    )
+    fragility_is_zero &= problem.least_k(problem.coefficients(at.u)) == 0
+    error, bound = trees.keep(
+        ~(fragility_is_zero & (proof.infeasibility <= _SHARE * aim)), (error, bound)
+    )
+    return proof._replace(bound=bound), error
 
 
-def _next_pace(
-    problem: Problem, state: State, at: Iterate, seen: Survey, length: Array, whole: Array
-) -> Pace:
-    pace, sizes, level = state.pace, state.verdict.sizes, at.point.level
-    unknown = whole * at.price * seen.gain
-    calm = whole & ((unknown < at.mu) | ~jnp.any(seen.joined))
-    caution = jnp.where(calm, pace.caution / 4, jnp.clip(2 * pace.caution, 0.3, 1.0))
-    # A target at Z0 leaves no room for a barrier, so the goal gives way by a rounding's worth.
-    squeezed = (level < sizes.leeway / 4) & (at.target > pace.goal + level / 4)
-    squeezed &= at.mu > 0.1 * sizes.objective
-    goal = jnp.where(squeezed, problem.question.parameter + 0.8 * sizes.leeway, pace.goal)
-    loosening = jnp.minimum(pace.loosening, _LOOSENING * at.mu / sizes.force(at.price))
-    return Pace(length, unknown, caution, loosening, goal, pace.reach)
+def _report(
+    problem: Problem, iteration: Array, at: Iterate, proof: Certificate, error: Array
+) -> None:
+    objective = jnp.where(problem.question.satisficing, at.u[-1], proof.bound)
+    figures = proof.infeasibility, proof.stationarity / proof.sizes.objective, error, objective
+    report.row("barrier", iteration, iteration + 1, Errors(*figures, error, error))
 
 
-def _advance(problem: Problem, state: State, options: Options) -> State:
-    at, sizes, question, turn = state.at, state.verdict.sizes, problem.question, state.iterations
+def _status(done: Array, proof: Certificate, broken: Array) -> Array:
+    endings = Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, Status.NUMERICAL_ERROR
+    conditions = [done, proof.infeasible, proof.unbounded, broken]
+    return jnp.select(conditions, list(map(code, endings)), code(RUNNING))
+
+
+def _step_control(problem: Problem, state: State, taken: _Step) -> StepControl:
+    control, sizes, at, slack = (
+        state.control,
+        state.certificate.sizes,
+        taken.at,
+        taken.at.point.target_slack,
+    )
+    violation = taken.full * at.nu * taken.separation.gain
+    foreseen = taken.full & ((violation < at.mu) | ~jnp.any(taken.separation.joined))
+    tightened = jnp.clip(_TIGHTENING * control.caution, _LEAST_CAUTION, 1.0)
+    caution = jnp.where(foreseen, _RELAXING * control.caution, tightened)
+    no_interior = (slack < _NO_INTERIOR * sizes.leeway) & (at.mu > _SHARE * sizes.objective)
+    no_interior &= at.target > control.goal + _NO_INTERIOR * slack
+    goal = jnp.where(
+        no_interior, problem.question.parameter + _GIVING_WAY * sizes.leeway, control.goal
+    )
+    loosening = jnp.minimum(control.loosening, _LOOSENING * at.mu / sizes.force(at.nu))
+    return StepControl(taken.length, violation, caution, loosening, goal, control.slack_sizes)
+
+
+def _advance(problem: Problem, state: State, options: Controls) -> State:
+    at, sizes = state.at, state.certificate.sizes
     aim = jnp.maximum(options.aim * options.tol, jnp.minimum(options.tol, REFINED))
-    stiffness = newton.stiffness_at(problem, at, sizes.force(at.price), sizes.radius)
-    terms = Owners(at.pool, problem.weights).each(problem.weights) @ is_used(at.pool) + 2
-    finest = 0.1 * (jnp.maximum(aim, _FINEST) * sizes.objective + at.price * sizes.rounding) / terms
-    way, mu = direction.find(problem, at, stiffness, sizes, state.pace, finest)
-    # The first turn stands still, and so finds the worst cases and the bounds of the start.
-    broken = ~jnp.isfinite(way.curvature + way.y @ way.y) & (turn > 0)
-    way, mu = trees.keep((turn > 0) & ~broken, way), jnp.where((turn > 0) & ~broken, mu, at.mu)
+    finest = _finest_mu(problem, at, sizes, aim)
 
-    most = step.longest(problem, at, way, sizes)
-    seen = step.survey(problem, at, way, most, 0.1 * aim * sizes.objective / at.price, turn)
-    stale = jnp.any(seen.joined) | (turn == 0)
-    at, length = step.search(
-        problem, at._replace(pool=seen.pool, mu=mu), way, most, sizes.rounding, stale
-    )
-    at = step.with_multipliers(problem, at, stiffness, way, most, seen.joined)
-    central = at.mu / at.point.level
-    at = at._replace(masses=jnp.where(turn > 0, at.masses, central * at.point.shares))
-
-    # The worst cases are known only where the whole step was taken.
-    verdict, whole = certificate.judge(problem, at), length == most
-    least = jnp.where(question.satisficing, 0.0, problem.loss.least)
-    verdict = verdict._replace(bound=jnp.maximum(verdict.bound, least))
-    error = jnp.where(whole, _error(problem, at, verdict, seen.worst, aim), jnp.inf)
-    sturdy = whole & question.satisficing & (seen.free <= question.parameter)
-    sturdy &= (problem.least_k(problem.coefficients(at.u)) == 0) & (
-        verdict.infeasibility <= aim / 10
-    )
-    error, bound = trees.keep(~sturdy, (error, verdict.bound))
+    stiffness = newton.stiffness_at(problem, at, sizes.force(at.nu), sizes.radius)
+    along, mu, broken = _newton_direction(problem, state, stiffness, finest)
+    taken = _take_step(problem, state, stiffness, along, mu, aim)
+    proof, error = _certify(problem, taken, aim)
+    control = _step_control(problem, state, taken)
     if options.verbose:
-        objective = jnp.where(question.satisficing, at.u[-1], verdict.bound)
-        figures = verdict.infeasibility, verdict.stationarity / sizes.objective, error, objective
-        report.row("barrier", turn, turn + 1, Errors(*figures, error, error))
-    met, before = error <= options.tol, state.deadline < _NEVER
+        _report(problem, state.iterations, taken.at, proof, error)
+
+    met, refining = error <= options.tol, state.deadline < ENDLESS
     # Rounding may stop a refinement short of its aim. Its μ first creeps a little lower, since rows
     # that are nearly active bend the derivative in proportion to it.
-    done = (error <= aim) | (before & met & (mu <= finest / _CREEP) & (error > state.error / 2))
-    verdict = verdict._replace(
-        bound=jnp.where((before & ~met) | broken, state.verdict.bound, bound)
+    stalled = refining & met & (mu <= finest / _CREEP) & (error > state.error / 2)
+    relapsed, deadline = (
+        refining & ~met,
+        jnp.minimum(state.deadline, state.iterations + _REFINING_STEPS),
     )
-    status = jnp.select(
-        [done, verdict.infeasible, verdict.unbounded, broken],
-        [
-            code(v)
-            for v in (Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED, Status.NUMERICAL_ERROR)
-        ],
-        code(RUNNING),
-    )
-    deadline = jnp.where(met, jnp.minimum(state.deadline, turn + _REFINING_STEPS), state.deadline)
-    pace = _next_pace(problem, state, at, seen, length, whole)
     return State(
-        at, pace, verdict, jnp.where(before & ~met, state.error, error), status, turn + 1, deadline
+        taken.at,
+        control,
+        proof._replace(bound=jnp.where(relapsed | broken, state.certificate.bound, proof.bound)),
+        jnp.where(relapsed, state.error, error),
+        _status((error <= aim) | stalled, proof, broken),
+        state.iterations + 1,
+        jnp.where(met, deadline, state.deadline),
     )
 
 
-def _first(problem: Problem, start: Start) -> Iterate:
-    """From the start, unless that is NaN. Then `k` is large enough that few samples move."""
-    frame, limits, weights, question = (
-        problem.frame,
-        problem.limits,
-        problem.weights,
-        problem.question,
-    )
-    warm = jnp.isfinite(start.k)
-    near = jnp.where(warm, _WARM, 1.0)
-    v = jnp.where(warm, frame.inverse @ (start.x - frame.origin), 0.0)
-    u = jnp.pad(v, (0, problem.linear.shape[1] - v.size))
-    theta = problem.coefficients(u)
-    pool = scenarios.first(problem, theta, start.pool, warm)
-    owners, reached = Owners(pool, weights), arguments(problem, pool, theta)
-    losses, moved = problem.loss(reached), owners.each(weights) * (pool.cost > 0)
-    gain = moved @ (losses - owners.each(losses[: weights.size]))
-    k = jnp.maximum(gain / positive_or(moved @ pool.cost, jnp.inf), problem.least_k(theta))
-    k = jnp.where(warm, start.k, 1.5 * k) + near * frame.loss / frame.distance
-    u = jnp.where(jnp.arange(u.size) < v.size, u, k)
-
-    top = weights @ owners.largest(rows_of(pool, losses, k))
-    to_target = jnp.maximum(jnp.abs(top - question.parameter), 1e-3 * near * frame.loss)
-    to_value = near * (frame.loss + 0.1 * jnp.abs(gain) + k * question.parameter)
-    room = jnp.where(question.satisficing, to_target, to_value)
-    mu, level = jnp.where(question.satisficing, near * k / 2, room / 3), room / 3
-    slack, least = limits.b - limits.A @ u, 0.1 * near * jnp.where(limits.own > 0, limits.width, k)
-    s = jnp.where(
-        limits.equal, 0.0, slack + limits.axis * jnp.maximum(least - limits.depth(slack), 0.0)
-    )
-    zero, slacks = jnp.zeros_like(losses), jnp.where(is_used(pool), 1.0, jnp.inf)
-    point = Point(reached, losses, zero, zero, slacks, level, 1 / slacks, level)
-    return Iterate(
-        u, top + room, s, pool, point, zero, mu / level, mu * limits.share * limits.inverse(s), mu
-    )
-
-
-def solve(problem: Problem, start: Start, status: Array, options: Options) -> State:
+def solve(problem: Problem, start: Start, status: Array, options: Controls) -> State:
     """Iterate until a test passes, unless the status is settled already."""
-    at, limits = _first(problem, start), problem.limits
+    at, constraints = initial.iterate(problem, *start), problem.constraints
     sizes = certificate.sizes_at(problem, at.u, at.point.losses[: problem.weights.size])
     one, far, no = jnp.ones_like(at.mu), jnp.full_like(at.mu, jnp.inf), jnp.asarray(False)
-    pace = Pace(
-        one,
-        0 * one,
-        one,
-        _LOOSENING * one,
-        problem.question.parameter,
-        limits.width + jnp.abs(limits.depth(at.s)),
+    slack_sizes = constraints.width + jnp.abs(constraints.depth(at.s))
+    control = StepControl(
+        one, 0 * one, one, _LOOSENING * one, problem.question.parameter, slack_sizes
     )
-    first = State(
-        at, pace, Verdict(sizes, -far, far, far, no, no), far, status, code(0), code(0) + _NEVER
-    )
+    unproven = Certificate(sizes, -far, far, far, no, no)
+    first = State(at, control, unproven, far, status, code(0), code(ENDLESS))
 
     def unfinished(state: State) -> Array:
         allowed = state.iterations < jnp.minimum(state.deadline, options.max_iter)

@@ -20,6 +20,10 @@ _ROUNDING = 1e-14  # of a loss or of its argument
 _AT_Z0 = 5e-8  # a target so far below the mean loss, in its spread, is taken to be met
 # The objective is judged against at least this share of its natural size.
 _VALUE_FLOOR, _FRAGILITY_FLOOR = 1e-2, 1e-3
+# With one sample, or an exact fit, the losses have no spread. They are given these shares of how much the
+# loss varies around the origin: the first up to a variation of one, and the second in any case.
+_LEAST_SPREAD, _LEAST_RELATIVE_SPREAD = 1e-3, 1e-5
+_NEGLIGIBLE = 10.0  # leeways: a slope that gains less than this over the iterate's size is rounding
 _SURE = 1e7  # a proof of infeasibility holds out to this many times the iterate's size
 _ENDLESS = 1e12  # an iterate this large, along a ray of descent, shows that there is no optimum
 
@@ -35,12 +39,12 @@ class Sizes(NamedTuple):
     def leeway(self) -> Array:
         return _AT_Z0 * self.spread + self.rounding
 
-    def force(self, price: Array) -> Array:
+    def force(self, nu: Array) -> Array:
         """The size of the Lagrangian's terms."""
-        return self.objective + price * self.spread
+        return self.objective + nu * self.spread
 
 
-class Verdict(NamedTuple):
+class Certificate(NamedTuple):
     sizes: Sizes
     bound: Array  # the dual bound, for the target that the decision meets
     stationarity: Array  # what the Lagrangian's gradient took from it
@@ -59,59 +63,66 @@ def cost_of_k(problem: Problem) -> Array:
 def sizes_at(problem: Problem, u: Array, losses: Array) -> Sizes:
     frame, weights, k, n_x = problem.frame, problem.weights, u[-1], problem.n_x
     nominal = weights @ losses
-    # With one sample, or an exact fit, there is no spread to go by.
-    least = jnp.maximum(1e-3 * jnp.minimum(frame.loss, 1.0), 1e-5 * frame.loss)
+    least = _LEAST_SPREAD * jnp.minimum(frame.loss, 1.0)
+    least = jnp.maximum(least, _LEAST_RELATIVE_SPREAD * frame.loss)
     spread = weights @ jnp.abs(losses - nominal) + least
     rounding = _ROUNDING * (weights @ jnp.abs(losses))
     paid = k * cost_of_k(problem) * problem.question.moving
     value = jnp.clip(jnp.abs(nominal + paid), _VALUE_FLOOR * spread, spread + paid)
     value = jnp.maximum(value, _VALUE_FLOOR * jnp.minimum(frame.loss, 1.0))
-    k = k + _FRAGILITY_FLOOR * spread / frame.reach
+    k = k + _FRAGILITY_FLOOR * spread / frame.long_move
     radius = jnp.where(np.arange(u.size) < n_x, 1 + jnp.linalg.norm(u[:n_x]), k)
     return Sizes(
         nominal, spread, rounding, jnp.where(problem.question.satisficing, k, value), radius
     )
 
 
-def judge(problem: Problem, at: newton.Iterate) -> Verdict:
-    question, limits, weights, n_x = problem.question, problem.limits, problem.weights, problem.n_x
-    u, pool, price, y, (_, losses, slopes, *_) = at.u, at.pool, at.price, at.y, at.point
+def of(problem: Problem, at: newton.Iterate) -> Certificate:
+    question, constraints, weights, n_x = (
+        problem.question,
+        problem.constraints,
+        problem.weights,
+        problem.n_x,
+    )
+    u, pool, nu, y, (_, losses, slopes, *_) = at.u, at.pool, at.nu, at.y, at.point
     owners, pushed = Owners(pool, weights), weights * slopes[: weights.size]
     sizes = sizes_at(problem, u, losses[: weights.size])
-    masses = at.masses * owners.each(price / owners.total(at.masses))
-    slack = limits.b - limits.A @ u
+    multipliers = at.multipliers * owners.each(nu / owners.total(at.multipliers))
+    slack = constraints.b - constraints.A @ u
 
     def lost(gradient: Array) -> Array:
-        reach = gradient * sizes.radius
-        return jnp.linalg.norm(reach[:n_x]) + jnp.sum(jnp.abs(reach[n_x:]))
+        gains = gradient * sizes.radius
+        return jnp.linalg.norm(gains[:n_x]) + jnp.sum(jnp.abs(gains[n_x:]))
 
     target = jnp.where(question.satisficing, jnp.maximum(question.parameter, sizes.nominal), 0.0)
-    rows = masses * (losses - target - u[-1] * pool.cost)
+    rows = multipliers * (losses - target - u[-1] * pool.cost)
     cost = cost_of_k(problem)
     lagrangian = cost * u[-1] + rows @ owners.each(weights) - y @ slack
-    gradient = newton.gradient(problem, pool, slopes, masses)
-    stationarity = lost((gradient + y @ limits.A).at[-1].add(cost))
+    gradient = newton.gradient(problem, pool, slopes, multipliers)
+    stationarity = lost((gradient + y @ constraints.A).at[-1].add(cost))
 
     # The same for the decisions alone, and then for the least mean loss, Z0.
-    own = y * limits.own
-    pull, gain = own @ limits.A, -own @ slack
-    empty = gain > _SURE * lost(pull) + jnp.abs(own) @ limits.width / _SURE**1.5
+    own = y * constraints.own
+    pull, gain = own @ constraints.A, -own @ slack
+    empty = gain > _SURE * lost(pull) + jnp.abs(own) @ constraints.width / _SURE**1.5
     slope = jnp.append(problem.points @ pushed, jnp.sum(pushed)) @ problem.linear
-    slope, above = slope + pull / price, sizes.nominal + gain / price - question.parameter
+    slope, above = slope + pull / nu, sizes.nominal + gain / nu - question.parameter
     # What that slope can gain: across the decisions' box, or else far beyond the iterate.
     frame, doubt = problem.frame, lost(slope)
     across = jnp.max(jnp.abs(frame.box - (frame.basis @ u[:n_x])[None]), axis=0)
-    doubt = jnp.where(doubt < jnp.maximum(above / _SURE, 10 * sizes.leeway), doubt, jnp.inf)
+    doubt = jnp.where(
+        doubt < jnp.maximum(above / _SURE, _NEGLIGIBLE * sizes.leeway), doubt, jnp.inf
+    )
     doubt = jnp.fmin(doubt, jnp.abs(slope[:n_x] @ frame.inverse) @ across)
     below_z0 = (above - sizes.leeway / 2 > doubt) | (question.parameter < problem.loss.least)
     below_z0 &= question.satisficing
 
     size = sizes.radius[0] if n_x else 0.0
-    ray = limits.depth(-limits.A @ u) / limits.width
+    ray = constraints.depth(-constraints.A @ u) / constraints.width
     falls = sizes.nominal + cost * u[-1] < -problem.frame.loss * size / _SURE
     unbounded = (size > _ENDLESS) & falls & (jnp.min(ray) > -size / _SURE**1.5)
-    infeasibility = jnp.max(limits.violations(u) / limits.width)
-    return Verdict(
+    infeasibility = jnp.max(constraints.violations(u) / constraints.width)
+    return Certificate(
         sizes,
         lagrangian - stationarity,
         stationarity,

@@ -25,12 +25,11 @@ from jaxrs.satisficing.engine import Values
 from jaxrs.satisficing.exact import newton, scenarios
 from jaxrs.satisficing.exact.barrier import REFINED
 from jaxrs.satisficing.exact.certificate import Sizes, cost_of_k
-from jaxrs.satisficing.exact.limits import Weights, determinant, inverse
+from jaxrs.satisficing.exact.constraints import Scaling, determinant, inverse
 from jaxrs.satisficing.exact.newton import Iterate, Stiffness
 from jaxrs.satisficing.exact.pool import Owners, Pool, arguments, is_used
 from jaxrs.satisficing.exact.problem import Frame, Problem, pose
-from jaxrs.satisficing.model import Model
-from jaxrs.satisficing.question import Question
+from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs_kernels import loops, trees
 from jaxrs_kernels.blocks import positive_or
 
@@ -39,6 +38,8 @@ from jaxrs_kernels.blocks import positive_or
 _GAP, _RESIDUAL, _CHANGE, _STIFFER = 100 * REFINED, 1e-3, 1e-2, 4.0
 # A derivative is off by about the inverse of a row's stiffness, and by its rounding times that stiffness.
 _STIFFEST = 1e7
+_ROUNDING = 1e-12  # a move this near its room goes all the way
+_REFINEMENTS = 3  # of the linear solve
 
 
 class Solution(NamedTuple):
@@ -62,15 +63,15 @@ def _as_vertices(problem: Problem, pool: Pool) -> Pool:
     up, down = Owners(pool, problem.weights).each(
         jnp.where(jnp.isinf(problem.rooms), 0.0, problem.rooms)
     )
-    ways = jnp.sign(pool.moves)
-    rooms, lengths = jnp.where(ways > 0, up, down), jnp.abs(pool.moves)
-    whole = (ways != 0) & (jnp.abs(rooms - lengths) <= 1e-12 * lengths)
+    directions = jnp.sign(pool.moves)
+    rooms, lengths = jnp.where(directions > 0, up, down), jnp.abs(pool.moves)
+    whole = (directions != 0) & (jnp.abs(rooms - lengths) <= _ROUNDING * lengths)
     sets_level = whole & (lengths == pool.level[None])
     d_level = jnp.sum(sets_level * _moved(rooms), axis=0) / jnp.maximum(
         jnp.sum(sets_level, axis=0), 1
     )
     moves, level = (
-        pool.moves + ways * jnp.where(whole, _moved(rooms), d_level[None]),
+        pool.moves + directions * jnp.where(whole, _moved(rooms), d_level[None]),
         pool.level + d_level,
     )
     return Pool(
@@ -83,69 +84,73 @@ def _as_vertices(problem: Problem, pool: Pool) -> Pool:
 
 def _stiffness(problem: Problem, solution: Solution, factor: Array | float = 1.0) -> Stiffness:
     """A second-order cone gets the Hessian of its own barrier, whose curvature is the cone's."""
-    at, sizes, limits = solution.at, solution.sizes, problem.limits
-    found = newton.stiffness_at(problem, at, sizes.force(at.price), sizes.radius)
+    at, sizes, constraints = solution.at, solution.sizes, problem.constraints
+    found = newton.stiffness_at(problem, at, sizes.force(at.nu), sizes.radius)
     central = [
-        _level(s, y) * inverse(s)
-        for s, y in zip(limits.parts(at.s)[1:], limits.parts(at.y)[1:], strict=True)
+        _central_mu(s, y) * inverse(s)
+        for s, y in zip(constraints.parts(at.s)[1:], constraints.parts(at.y)[1:], strict=True)
     ]
-    cones = limits.weights(at.s, jnp.concatenate([at.y[: limits.linear], *central]), at.mu).round
-    force = sizes.force(at.price)
-    most, width = _STIFFEST * at.price**2 / force, limits.width[: limits.linear]
+    cones = constraints.weights(
+        at.s, jnp.concatenate([at.y[: constraints.linear], *central]), at.mu
+    ).cones
+    force = sizes.force(at.nu)
+    most, width = _STIFFEST * at.nu**2 / force, constraints.width[: constraints.linear]
     return found._replace(
         rows=factor * jnp.minimum(found.rows, most),
-        limits=Weights(
-            factor * jnp.minimum(found.limits.linear, _STIFFEST * force / width**2), cones
+        constraints=Scaling(
+            factor * jnp.minimum(found.constraints.linear, _STIFFEST * force / width**2), cones
         ),
-        give=jnp.maximum(found.give, 1 / most) / factor,
+        compliance=jnp.maximum(found.compliance, 1 / most) / factor,
         prox=factor * found.prox,
     )
 
 
-def _level(s: Array, y: Array) -> Array:
+def _central_mu(s: Array, y: Array) -> Array:
     """The `μ` at which a second-order cone's barrier has the first entry of this multiplier."""
     return y[0] * determinant(s) / s[0]
 
 
 def _merit(problem: Problem, solution: Solution, stiffness: Stiffness) -> Callable[[Array], Array]:
     """`Q`, as a function of `u`."""
-    at, limits, question, weights = solution.at, problem.limits, problem.question, problem.weights
+    at, constraints, question, weights = (
+        solution.at,
+        problem.constraints,
+        problem.question,
+        problem.weights,
+    )
     pool = _as_vertices(problem, at.pool)
     owners, D = Owners(pool, weights), stiffness.rows
-    masses = stiffness.masses * owners.each(at.price / owners.total(stiffness.masses))
+    multipliers = stiffness.multipliers * owners.each(at.nu / owners.total(stiffness.multipliers))
 
     def measured(u: Array) -> tuple[Array, Array, Array]:
         losses = problem.loss(
             jnp.where(is_used(pool), arguments(problem, pool, problem.coefficients(u)), 0.0)
         )
         target = jnp.where(question.satisficing, question.parameter, 0.0)
-        return losses - u[-1] * pool.cost, target, limits.b - limits.A @ u
+        return losses - u[-1] * pool.cost, target, constraints.b - constraints.A @ u
 
     first = jax.lax.stop_gradient(measured(at.u))
-    bounds = owners.total(masses * first[0]) / at.price
+    bounds = owners.total(multipliers * first[0]) / at.nu
 
     def merit(u: Array) -> Array:
         rows, target, slack = now = measured(u)
         d_rows, d_target, d_slack = trees.subtract(now, first)
         mean = owners.total(D * d_rows) / owners.total(D)
-        own = masses * rows + D * (d_rows - owners.each(mean)) ** 2 / 2
+        own = multipliers * rows + D * (d_rows - owners.each(mean)) ** 2 / 2
         missed = weights @ mean + _moved(weights) @ bounds - d_target
         value = (
-            cost_of_k(problem) * u[-1]
-            + owners.each(weights) @ own
-            - at.price * target
-            - at.y @ slack
+            cost_of_k(problem) * u[-1] + owners.each(weights) @ own - at.nu * target - at.y @ slack
         )
         value += (
-            question.satisficing * missed**2 / (2 * stiffness.give)
+            question.satisficing * missed**2 / (2 * stiffness.compliance)
             + stiffness.prox @ (u - at.u) ** 2 / 2
         )
-        (linear, *cones), multipliers = limits.parts(d_slack), limits.parts(at.y)[1:]
-        for s, ds, y in zip(limits.parts(at.s)[1:], cones, multipliers, strict=True):
-            value += _level(s, y) * (
+        (linear, *cones), of_cones = constraints.parts(d_slack), constraints.parts(at.y)[1:]
+        for s, ds, y in zip(constraints.parts(at.s)[1:], cones, of_cones, strict=True):
+            value += _central_mu(s, y) * (
                 inverse(s) @ ds - jnp.log(determinant(s + ds) / determinant(s)) / 2
             )
-        return value + stiffness.limits.linear @ linear**2 / 2
+        return value + stiffness.constraints.linear @ linear**2 / 2
 
     return merit
 
@@ -158,20 +163,19 @@ def _solver(problem: Problem, at: Iterate, stiffness: Stiffness) -> Callable[...
         def refine(_: Array, found: Array) -> Array:
             return found + system.solve((rhs - operator(found))[:, None])[:, 0]
 
-        return loops.fori_loop(0, 3, refine, jnp.zeros_like(rhs))
+        return loops.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(rhs))
 
     return solve
 
 
 @in_context
-def implicit(satisficing: bool, inputs: tuple[Model, Question], solution: Solution) -> Values:
+def implicit(satisficing: bool, instance: Instance, solution: Solution) -> Values:
     # At k = 0 the decision is any of many, and stays.
     counts = (
         has_answer(solution.status) & jnp.isfinite(solution.k) & ~(satisficing & (solution.k == 0))
     )
     # Selecting, unlike multiplying by zero, keeps a failed member's NaN out of shared gradients.
-    model, question = trees.where(counts, inputs, jax.lax.stop_gradient(inputs))
-    problem = pose(model, question, solution.frame)
+    problem = pose(trees.where(counts, instance, jax.lax.stop_gradient(instance)), solution.frame)
     fixed, at = jax.lax.stop_gradient(problem), solution.at
     stiffness = _stiffness(fixed, solution)
     merit, solve = _merit(problem, solution, stiffness), _solver(fixed, at, stiffness)
@@ -191,10 +195,10 @@ def _envelope(merit: Callable[[Array], Array], u: Array, found: Array) -> Array:
 
 @stored
 @on_auto_axes
-def check(model: Model, question: Question, solution: Solution, cotangent: Array) -> Check:
+def check(instance: Instance, solution: Solution, cotangent: Array) -> Check:
     """A row that is clearly active or clearly idle gives the same derivative at any stiffness. One at a
     kink does not, nor does a direction in which the solution is not unique."""
-    problem, at, sizes = pose(model, question, solution.frame), solution.at, solution.sizes
+    problem, at, sizes = pose(instance, solution.frame), solution.at, solution.sizes
     rhs = jnp.pad(cotangent @ solution.frame.basis, (0, at.u.size - cotangent.size))
 
     def adjoint(factor: Array) -> tuple[Array, Array]:
@@ -206,13 +210,13 @@ def check(model: Model, question: Question, solution: Solution, cotangent: Array
     (found, stiffer), (left, _) = jax.lax.map(adjoint, jnp.array([1.0, _STIFFER]))
     size = positive_or(jnp.linalg.norm(rhs * sizes.radius), 1.0)
     residual = jnp.linalg.norm(left) / size
-    scale = jnp.linalg.norm(found) + _CHANGE * size / sizes.force(at.price)
+    scale = jnp.linalg.norm(found) + _CHANGE * size / sizes.force(at.nu)
     trusted = (
         (solution.status == code(Status.SOLVED))
         & (solution.error <= _GAP)
         & (residual <= _RESIDUAL)
     )
     trusted &= (jnp.linalg.norm(found - stiffer) <= _CHANGE * scale) & ~(
-        question.satisficing & (solution.k == 0)
+        instance.question.satisficing & (solution.k == 0)
     )
     return Check(jnp.where(has_answer(solution.status), residual, jnp.nan), trusted)

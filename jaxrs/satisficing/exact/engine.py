@@ -6,63 +6,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs.conic import options, report
-from jaxrs.conic.options import Options
-from jaxrs.runtime import checks
+from jaxrs.conic import report
+from jaxrs.runtime import checks, controls
 from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.compiled.calls import Shape
 from jaxrs.runtime.context import in_context
+from jaxrs.runtime.controls import Controls
 from jaxrs.runtime.lanes import in_lanes
-from jaxrs.runtime.records import replace
-from jaxrs.runtime.results import alike
 from jaxrs.runtime.status import INACCURATE_FACTOR, Status, code, has_answer, initial
 from jaxrs.satisficing.engine import Answer, Engine, reported
-from jaxrs.satisficing.evaluations import Composite
 from jaxrs.satisficing.exact import barrier, derivative, scenarios, worst_cases
 from jaxrs.satisficing.exact.barrier import Start, State
 from jaxrs.satisficing.exact.pool import Pool, capacity
 from jaxrs.satisficing.exact.problem import Problem, has_vertices, pose
-from jaxrs.satisficing.model import Model
-from jaxrs.satisficing.question import Adversary, Question
+from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs_kernels import trees
 
 _MOST_STEPS = 1000
 _MARGIN = 1e-10  # on the reported k, for the rounding in any other way of finding it
+_ENTRIES = 10  # the numbers that a step touches for each one in the pool
 
 
-def _options(method: str = "auto", max_iter: int | None = None, **settings: Any) -> Options:
-    if method != "auto":
-        raise ValueError(
-            f'rule="exact" has its own method, so leave out method={method!r}; '
-            '"admm" and "pdhg" serve the rules "dual" and "tight".'
-        )
-    checks.require_float64('rule="exact"')
-    limit = _MOST_STEPS if max_iter is None else max_iter
-    return replace(options.choose("admm", max_iter=limit, **settings), method=None)
+def _options(
+    method: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    verbose: bool = False,
+) -> Controls:
+    checks.require_float64("The exact rule")
+    return controls.checked(tol, _MOST_STEPS if max_iter is None else max_iter, verbose)
 
 
-def _start_shapes(model: Model, question: Question) -> Start:
-    if question.adversary is Adversary.LIMITED:
-        raise ValueError(
-            'rule="exact" serves empirical, satisfice, frontier, robust and tune. For worst_case, '
-            'use rule="dual" or "tight".'
-        )
-    assert isinstance(model.evaluation, Composite)
-    (samples, n_z), dtype = model.samples.shape, model.samples.dtype
-    slots, spare = (
-        capacity(2 - model.evaluation.loss.increasing, model.n_variables)
-        if has_vertices(model, question)
-        else (1, 0)
-    )
+def _start_shapes(instance: Instance) -> Start:
+    (samples, n_z), slots, spare = instance.points.shape, 1, 0
+    if has_vertices(instance):
+        slots, spare = capacity(2 - instance.evaluation.loss.increasing, instance.n_x)
     rows = slots * samples + spare
-    shapes: Any = [(model.n_variables,), (), (n_z, rows), (rows,), (rows,), (spare,)]
-    x, k, *pool = (Shape(shape, dtype) for shape in shapes)
+    shapes: Any = [(instance.n_x,), (), (n_z, rows), (rows,), (rows,), (spare,)]
+    x, k, *pool = (Shape(shape, np.dtype(float)) for shape in shapes)
     return Start(x, k, Pool(*pool))  # type: ignore[arg-type]
 
 
 def _certified(problem: Problem, x: Array, state: State, tol: Array) -> tuple[Array, Array, Array]:
     """The `k` and the value that hold for this very `x`, and their gap to the dual bound."""
-    question, weights, sizes = problem.question, problem.weights, state.verdict.sizes
+    question, weights, sizes = problem.question, problem.weights, state.certificate.sizes
     u = state.at.u.at[: x.size].add(problem.frame.inverse @ (x - problem.decision(state.at.u)))
     theta = problem.coefficients(u)
     least, nominal = problem.least_k(theta), weights @ problem.loss(problem.at_samples(theta))
@@ -74,7 +61,7 @@ def _certified(problem: Problem, x: Array, state: State, tol: Array) -> tuple[Ar
 
         # A robust question has its k already. No k meets an infinite target, so the search ends.
         target = jnp.where(question.satisficing, jnp.maximum(question.parameter, nominal), jnp.inf)
-        guess = jnp.where(question.satisficing, jnp.clip(state.verdict.bound, 0, u[-1]), k)
+        guess = jnp.where(question.satisficing, jnp.clip(state.certificate.bound, 0, u[-1]), k)
         root, count, value = worst_cases.fragility(worst, weights, target, guess)
         root = jnp.where(count < worst_cases.MOST_STEPS, root, jnp.inf)
         k = jnp.maximum(k, root)
@@ -83,31 +70,26 @@ def _certified(problem: Problem, x: Array, state: State, tol: Array) -> tuple[Ar
     value += jnp.where(question.moving, k * question.parameter, 0.0)
     # A decision that is a hair outside its set may lose less than any inside, and Z0 must be a
     # target that can be met.
-    value += 2 * jnp.abs(state.at.y) @ problem.limits.violations(u)
-    return k, value, jnp.where(question.satisficing, k, value) - state.verdict.bound
+    value += 2 * jnp.abs(state.at.y) @ problem.constraints.violations(u)
+    return k, value, jnp.where(question.satisficing, k, value) - state.certificate.bound
 
 
 @stored
 @in_context
-def run(model: Model, question: Question, start: Start | None, chosen: Options) -> Answer:
+def run(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
     """The answer to a question. A start of NaN, or none, is a cold start."""
-    shapes = _start_shapes(model, question)
-    if start is not None and not alike(start, shapes):
-        raise ValueError("warm_start comes from another function or a model of another shape.")
+    shapes = _start_shapes(instance)
 
-    def member(model: Model, question: Question, start: Start | None, chosen: Options) -> Answer:
-        problem = pose(model, question)
-        valid = model.valid() & jnp.isfinite(question.parameter)
-        valid &= question.satisficing | (question.parameter >= 0)
-        valid &= model.evaluation.require_castable() | ~question.moving
-        status = initial(valid, question.satisficing & (question.z0 == jnp.inf))
+    def member(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
+        problem, question = pose(instance), instance.question
+        status = initial(instance.is_sound(), question.satisficing & (question.z0 == jnp.inf))
         state = barrier.solve(problem, start or trees.filled(shapes, jnp.nan), status, chosen)
 
-        at, sizes = state.at, state.verdict.sizes
-        x = jnp.clip(problem.decision(at.u), *model.decisions.bounds(model.n_variables))
+        at, sizes = state.at, state.certificate.sizes
+        x = jnp.clip(problem.decision(at.u), *instance.decisions.bounds)
         k, value, gap = _certified(problem, x, state, chosen.tol)
-        size = sizes.objective + at.price * sizes.rounding / chosen.tol
-        error = jnp.maximum(gap / size, state.verdict.infeasibility) / chosen.tol
+        size = sizes.objective + at.nu * sizes.rounding / chosen.tol
+        error = jnp.maximum(gap / size, state.certificate.infeasibility) / chosen.tol
         broken = state.status == code(Status.NUMERICAL_ERROR)
         status = jnp.select(
             [~has_answer(state.status) & ~broken, error <= 1, error <= INACCURATE_FACTOR, broken],
@@ -124,9 +106,17 @@ def run(model: Model, question: Question, start: Start | None, chosen: Options) 
             derivative.Solution(problem.frame, at, sizes, status, state.error, k),
         )
 
-    return in_lanes(member, 10 * int(np.prod(shapes.pool.moves.shape)))(
-        model, question, start, chosen
+    return in_lanes(member, _ENTRIES * int(np.prod(shapes.pool.moves.shape)))(
+        instance, start, chosen
     )
 
 
-EXACT = Engine(_options, _start_shapes, run, derivative.implicit, derivative.check, small=1_000_000)
+EXACT = Engine(
+    _options,
+    _start_shapes,
+    run,
+    derivative.implicit,
+    derivative.check,
+    small=1_000_000,
+    iterations=25,
+)

@@ -1,6 +1,6 @@
 """The Newton system of the barrier problem, with every sample's own unknowns eliminated.
 
-With multipliers `λ` on the rows, `ν` on the target and `y` on the limits, the central path is
+With multipliers `λ` on the rows, `ν` on the target and `y` on the constraints, the central path is
 
     cost + Σ w λ ∇row + Aᵀy = 0,     Σ λ = ν for each sample,     λ (υ - row) = μ,
     Σ w υ + t = τ,     ν t = μ,     Au + s = b,     s ∘ y = μ share.
@@ -18,8 +18,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrs.satisficing.exact import parts
-from jaxrs.satisficing.exact.limits import Weights
-from jaxrs.satisficing.exact.pool import Owners, Point, Pool, Rows, pull
+from jaxrs.satisficing.exact.constraints import Scaling
+from jaxrs.satisficing.exact.pool import Owners, Point, Pool, Rows, transposed
 from jaxrs.satisficing.exact.problem import Problem
 from jaxrs_kernels import blocks, lapack
 from jaxrs_kernels.blocks import positive_or
@@ -28,43 +28,49 @@ from jaxrs_kernels.blocks import positive_or
 _NEAR = 1e3
 # Curvature in every direction, in units of μ, so that one which nothing else sees has a bounded step.
 _PROX = 0.1
+# An equality's penalty, in the size of the Lagrangian's terms, is this many times that size over μ, and
+# within these bounds. So its multiplier converges faster than μ falls, and the matrix keeps six digits.
+_PENALTY, _PENALTY_RANGE = 100.0, (1e4, 1e10)
+_LOST_DIGITS = 8  # roundings of the diagonal, which a subtraction of moments may lose
 
 
 class Iterate(NamedTuple):
     u: Float[Array, " u"]
     target: Array  # one that the iterate meets; where the question has none, a variable
-    s: Float[Array, " limits"]
+    s: Float[Array, " constraints"]
     pool: Pool
     point: Point
-    masses: Rows  # λ; zero for a scenario that has just joined
-    price: Array  # ν
-    y: Float[Array, " limits"]
+    multipliers: Rows  # λ; zero for a scenario that has just joined
+    nu: Array  # ν, the target's multiplier
+    y: Float[Array, " constraints"]
     mu: Array
 
 
 class Stiffness(NamedTuple):
     """The multipliers, and how much each changes for a change in its row."""
 
-    masses: Rows
-    price: Array
+    multipliers: Rows
+    nu: Array
     rows: Rows  # D
-    limits: Weights
-    give: Array  # of the target, for a change in ν
+    constraints: Scaling
+    compliance: Array  # of the target, for a change in ν
     prox: Float[Array, " u"]
 
 
 def stiffness_at(problem: Problem, at: Iterate, force: Array, radius: Array) -> Stiffness:
     """`force` is the size of the Lagrangian's terms, and `radius` that of each variable."""
-    level, central = at.point.level, at.mu / at.point.level
+    slack, central = at.point.target_slack, at.mu / at.point.target_slack
 
     def near(multiplier: Array, central: Array) -> Array:
         return jnp.clip(positive_or(multiplier, central), central / _NEAR, central * _NEAR)
 
-    masses, price = near(at.masses, central * at.point.shares), near(at.price, central)
-    D = masses / (at.point.slacks * level)
-    limits = problem.limits.weights(at.s, at.y, force * jnp.clip(100 * force / at.mu, 1e4, 1e10))
-    give = problem.weights @ (1 / Owners(at.pool, problem.weights).total(D)) + level / price
-    return Stiffness(masses, price, D, limits, give, _PROX * at.mu / radius**2)
+    multipliers, nu = near(at.multipliers, central * at.point.shares), near(at.nu, central)
+    D = multipliers / (at.point.slacks * slack)
+    constraints = problem.constraints.weights(
+        at.s, at.y, force * jnp.clip(_PENALTY * force / at.mu, *_PENALTY_RANGE)
+    )
+    compliance = problem.weights @ (1 / Owners(at.pool, problem.weights).total(D)) + slack / nu
+    return Stiffness(multipliers, nu, D, constraints, compliance, _PROX * at.mu / radius**2)
 
 
 class System(NamedTuple):
@@ -77,33 +83,33 @@ class System(NamedTuple):
         return scale * lapack.cho_solve(self.root, scale * rhs)
 
 
-def gradient(problem: Problem, pool: Pool, slopes: Rows, masses: Rows) -> Float[Array, " u"]:
+def gradient(problem: Problem, pool: Pool, slopes: Rows, multipliers: Rows) -> Float[Array, " u"]:
     """`Σ w mass ∇row`."""
-    masses = masses * Owners(pool, problem.weights).each(problem.weights)
-    pulled = pull(problem, pool, masses * slopes) @ problem.linear
-    return pulled.at[-1].add(-masses @ pool.cost)
+    multipliers = multipliers * Owners(pool, problem.weights).each(problem.weights)
+    pulled = transposed(problem, pool, multipliers * slopes) @ problem.linear
+    return pulled.at[-1].add(-multipliers @ pool.cost)
 
 
-def _spread(
+def _moments(
     part: parts.Part, at: Iterate, stiffness: Stiffness
 ) -> tuple[Float[Array, "n_z+2 n_z+2"], Float[Array, " n_z+2"]]:
     """On `(θ, k)`: the second moments of the gradients, less their means' products; and the mean."""
     problem, pool = part.problem, part.pool(at.pool)
-    rows = stiffness.rows, at.point.slopes, stiffness.masses * at.point.bends
+    rows = stiffness.rows, at.point.slopes, stiffness.multipliers * at.point.curvatures
     (D, slopes, curvature), weights = (part.rows(at.pool, v) for v in rows), problem.weights
     owners = Owners(pool, weights)
-    points = owners.each(problem.points) + problem.pace[:, None] * pool.moves
+    points = owners.each(problem.points) + problem.move_scale[:, None] * pool.moves
     points, tilt = jnp.vstack([points, jnp.ones_like(D)]), D * slopes
     sums = owners.total(jnp.vstack([points * tilt[None], -D * pool.cost, D]))
     total, mean = sums[-1], sums[:-1] / sums[-1:]
 
     weight = owners.each(weights)
     scaled = points * jnp.sqrt((tilt * slopes + curvature) * weight)[None]
-    moments, border = scaled @ scaled.T, -pull(problem, pool, tilt * pool.cost * weight)
+    moments, border = scaled @ scaled.T, -transposed(problem, pool, tilt * pool.cost * weight)
     corner = (D * pool.cost**2) @ weight
     moments = jnp.block([[moments, border[:, None]], [border[None], corner[None, None]]])
     # What the subtraction may have lost to rounding is put back on the diagonal.
-    lost = 8 * jnp.finfo(total.dtype).eps * jnp.diag(moments)
+    lost = _LOST_DIGITS * jnp.finfo(total.dtype).eps * jnp.diag(moments)
     return moments + jnp.diag(lost) - (mean * (total * weights)[None]) @ mean.T, mean @ weights
 
 
@@ -111,14 +117,14 @@ def system(
     problem: Problem, at: Iterate, stiffness: Stiffness, further: Array | float = 0.0
 ) -> System:
     """`further` is more curvature, on `(θ, k)`."""
-    moments, mean = parts.summed(lambda part: _spread(part, at, stiffness), problem)
+    moments, mean = parts.summed(lambda part: _moments(part, at, stiffness), problem)
     lift = jnp.vstack([problem.linear, jnp.eye(problem.linear.shape[1])[-1]])
-    target, limits = mean @ lift, problem.limits
-    matrix = lift.T @ (moments + further) @ lift + limits.A.T @ limits.weighed(
-        stiffness.limits, limits.A
+    target, constraints = mean @ lift, problem.constraints
+    matrix = lift.T @ (moments + further) @ lift + constraints.A.T @ constraints.weighed(
+        stiffness.constraints, constraints.A
     )
-    matrix += jnp.outer(target, target * problem.question.satisficing / stiffness.give) + jnp.diag(
-        stiffness.prox
-    )
+    matrix += jnp.outer(
+        target, target * problem.question.satisficing / stiffness.compliance
+    ) + jnp.diag(stiffness.prox)
     scale = jax.lax.rsqrt(positive_or(jnp.diag(matrix), 1.0))
     return System(blocks.cholesky(matrix * jnp.outer(scale, scale)), scale, target)

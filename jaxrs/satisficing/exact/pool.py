@@ -5,7 +5,7 @@ themselves, a few slots for each sample, and *spare* slots that any sample may o
 only their own. But an optimum rests on about as many further vertices as there are variables, and near
 `Z0` they all belong to the few samples that are about to move.
 
-The barrier is `-log m - Σ w Σ log(υ - row)`, where `m = target - Σ w υ` is called the *level*. It is
+The barrier is `-log m - Σ w Σ log(υ - row)`, where `m = target - Σ w υ` is the target's slack. It is
 least where each sample has `Σ m / (υ - row) = 1`, and the bounds `υ` are always kept there.
 """
 
@@ -20,13 +20,15 @@ from jaxrs_kernels import blocks, loops
 
 Rows = Float[Array, " rows"]
 
-_CENTRING_TURNS = 2
+_CENTRING_STEPS = 2  # of Newton's method, which converges in about as many from its start
+_LARGEST_SLACK = 1e40  # so that the product of a sample's slacks cannot overflow
+_SLOTS_A_SIGN, _SPARE_A_VARIABLE = 3, 4
 _FEW = 1024  # up to so many samples, a table of the spare rows' owners is quicker than a scatter
 
 
 def capacity(signs: int, variables: int) -> tuple[int, int]:
     """The slots of each sample, for itself and for each way its argument moves, and the spare ones."""
-    return 1 + 3 * signs, 4 * (variables + 2)
+    return 1 + _SLOTS_A_SIGN * signs, _SPARE_A_VARIABLE * (variables + 2)
 
 
 class Pool(NamedTuple):
@@ -91,14 +93,18 @@ def arguments(
 ) -> Float[Array, "... rows"]:
     own = Owners(pool, problem.weights).each(problem.at_samples(theta))
     return (
-        own + (theta[..., :-1] * jnp.broadcast_to(problem.pace, theta[..., :-1].shape)) @ pool.moves
+        own
+        + (theta[..., :-1] * jnp.broadcast_to(problem.move_scale, theta[..., :-1].shape))
+        @ pool.moves
     )
 
 
-def pull(problem: Problem, pool: Pool, amounts: Rows) -> Float[Array, " n_z+1"]:
+def transposed(problem: Problem, pool: Pool, amounts: Rows) -> Float[Array, " n_z+1"]:
     """The transpose of `arguments`."""
     each = Owners(pool, problem.weights).total(amounts)
-    return jnp.append(problem.points @ each + problem.pace * (pool.moves @ amounts), jnp.sum(each))
+    return jnp.append(
+        problem.points @ each + problem.move_scale * (pool.moves @ amounts), jnp.sum(each)
+    )
 
 
 class Point(NamedTuple):
@@ -107,40 +113,42 @@ class Point(NamedTuple):
     arguments: Rows
     losses: Rows
     slopes: Rows
-    bends: Rows
-    slacks: Rows  # υ - row, in units of the level; infinite in an empty slot
-    level: Array  # not positive if no bounds fit the target
+    curvatures: Rows
+    slacks: Rows  # υ - row, in units of the target's slack; infinite in an empty slot
+    target_slack: Array  # not positive if no bounds fit the target
     shares: Rows  # `1 / slacks`, which sum to one for each sample
     barrier: Array  # NaN if no bounds fit the target
 
 
 def point_at(problem: Problem, pool: Pool, arguments: Rows, k: Array, target: Array) -> Point:
     weights, owners = problem.weights, Owners(pool, problem.weights)
-    losses, slopes, bends = (jnp.where(is_used(pool), v, 0.0) for v in problem.loss.jet(arguments))
+    losses, slopes, curvatures = (
+        jnp.where(is_used(pool), v, 0.0) for v in problem.loss.jet(arguments)
+    )
     rows = rows_of(pool, losses, k)
     top = owners.largest(rows)
-    below, room = owners.each(top) - rows, weights @ (target - top)
+    below, margin = owners.each(top) - rows, weights @ (target - top)
 
-    def turn(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Newton's method on each sample's harmonic sum of slacks, and on the room that they fill."""
+    def newton_step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Newton's method on each sample's harmonic sum of slacks, and on the margin that they fill."""
         above = state[0]
         shares = owners.each(above) / (owners.each(above) + below)
         total, squares = owners.total(shares), owners.total(shares**2)
         rate, base = total**2 / squares, above * (1 - total / squares)
         means = jnp.stack([base, rate]) @ weights
-        level = (room - means[0]) / (means[1] + 1)
-        return jnp.maximum(base + rate * level, level), level
+        slack = (margin - means[0]) / (means[1] + 1)
+        return jnp.maximum(base + rate * slack, slack), slack
 
-    above, level = jnp.full_like(top, room / 2), room / 2
+    above, slack = jnp.full_like(top, margin / 2), margin / 2
     if owners.spare:
-        above, level = loops.fori_loop(0, _CENTRING_TURNS, turn, (above, level))
-    fit = room / (weights @ above + level)
-    slacks, level = (owners.each(above) + below / fit) / level, fit * level
+        above, slack = loops.fori_loop(0, _CENTRING_STEPS, newton_step, (above, slack))
+    fit = margin / (weights @ above + slack)
+    slacks, slack = (owners.each(above) + below / fit) / slack, fit * slack
     # A logarithm costs as much as dozens of products.
-    own, spare = owners.split(jnp.where(is_used(pool), jnp.minimum(slacks, 1e40), 1.0))
+    own, spare = owners.split(jnp.where(is_used(pool), jnp.minimum(slacks, _LARGEST_SLACK), 1.0))
     logs = weights @ jnp.log(blocks.fold(jnp.multiply, own)) + weights[owners.index] @ jnp.log(
         spare
     )
-    barrier = -logs - (1 + owners.each(weights) @ is_used(pool)) * jnp.log(level)
+    barrier = -logs - (1 + owners.each(weights) @ is_used(pool)) * jnp.log(slack)
     shares = 1 / (slacks * owners.each(owners.total(1 / slacks)))
-    return Point(arguments, losses, slopes, bends, slacks, level, shares, barrier)
+    return Point(arguments, losses, slopes, curvatures, slacks, slack, shares, barrier)

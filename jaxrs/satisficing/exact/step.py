@@ -1,6 +1,6 @@
 """Moving along a direction: how far, with which new scenarios, and with which multipliers.
 
-The step goes as far as the limits allow, and asks for each sample's worst case there. Those that are
+The step goes as far as the constraints allow, and asks for each sample's worst case there. Those that are
 new join the pool. It is then shortened until the barrier bends no more than Newton's model supposed.
 """
 
@@ -9,41 +9,47 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.satisficing.exact import exchange
+from jaxrs.satisficing.exact import separation
 from jaxrs.satisficing.exact.certificate import Sizes, cost_of_k
 from jaxrs.satisficing.exact.direction import Direction
-from jaxrs.satisficing.exact.exchange import Survey
 from jaxrs.satisficing.exact.newton import Iterate, Stiffness
 from jaxrs.satisficing.exact.pool import Owners, Point, arguments, point_at, rows_of
 from jaxrs.satisficing.exact.problem import Problem
+from jaxrs.satisficing.exact.separation import Separation
 from jaxrs_kernels import loops, trees
 
-_TO_BOUNDARY = 0.99
+_TO_BOUNDARY = 0.99  # the share of the way to a cone's boundary that a step may go
 _LONGEST = 10.0  # times the size of the variables
 _MOST_TRIALS = 24  # each half as long as the last
+# The target gives way to new scenarios that leave it less than this share of its slack, and by this
+# share of their excess.
+_LEAST_SLACK, _OVERSHOOT = 0.2, 0.3
+# A step is accepted if the barrier is above its tangent by at most this share of Newton's curvature, and
+# this much more, each times the length.
+_CURVATURE_SHARE, _ALLOWANCE = 0.95, 0.01
 
 
 def _moved(problem: Problem, at: Iterate, step: Direction, length: Array) -> tuple[Array, Array]:
-    """The variables, and the limits' slacks."""
-    bow = length**2 * step.bow
-    s = at.s + length * step.s - bow * problem.limits.A[:, -1]
-    return (at.u + length * step.u).at[-1].add(bow), s
+    """The variables, and the constraints' slacks."""
+    correction = length**2 * step.correction
+    s = at.s + length * step.s - correction * problem.constraints.A[:, -1]
+    return (at.u + length * step.u).at[-1].add(correction), s
 
 
-def longest(problem: Problem, at: Iterate, step: Direction, sizes: Sizes) -> Array:
-    reach = jnp.linalg.norm((step.u / sizes.radius)[: problem.n_x]) / _LONGEST
+def largest(problem: Problem, at: Iterate, step: Direction, sizes: Sizes) -> Array:
+    relative = jnp.linalg.norm((step.u / sizes.radius)[: problem.n_x]) / _LONGEST
     return 1 / jnp.maximum(
-        jnp.maximum(problem.limits.closing(at.s, step.s) / _TO_BOUNDARY, reach), 1.0
+        jnp.maximum(problem.constraints.inverse_step(at.s, step.s) / _TO_BOUNDARY, relative), 1.0
     )
 
 
-def survey(
-    problem: Problem, at: Iterate, step: Direction, length: Array, enough: Array, turn: Array
-) -> Survey:
-    """The worst cases at the far end of a step; see `exchange.survey`."""
-    pool, level, weights, u = (
+def separate(
+    problem: Problem, at: Iterate, step: Direction, length: Array, enough: Array, iteration: Array
+) -> Separation:
+    """The worst cases at the far end of a step; see `separation.find`."""
+    pool, target_slack, weights, u = (
         at.pool,
-        at.point.level,
+        at.point.target_slack,
         problem.weights,
         _moved(problem, at, step, length)[0],
     )
@@ -51,10 +57,12 @@ def survey(
     rows = rows_of(pool, problem.loss(at.point.arguments + length * step.arguments), u[-1])
     top = owners.largest(rows)
     if not owners.spare:
-        return Survey(pool, jnp.asarray(False), weights @ top, jnp.zeros_like(level), weights @ top)
+        return Separation(
+            pool, jnp.asarray(False), weights @ top, jnp.zeros_like(target_slack), weights @ top
+        )
     # A row gives way if it is slack at both ends of the step.
-    slack = jnp.minimum(at.point.slacks, (owners.each(top) - rows) / level + 1)
-    return exchange.survey(problem, pool, u, top, level, slack, enough, turn)
+    slack = jnp.minimum(at.point.slacks, (owners.each(top) - rows) / target_slack + 1)
+    return separation.find(problem, pool, u, top, target_slack, slack, enough, iteration)
 
 
 class _Trial(NamedTuple):
@@ -65,42 +73,49 @@ class _Trial(NamedTuple):
     accepted: Array
 
 
-def search(
-    problem: Problem, at: Iterate, step: Direction, most: Array, rounding: Array, stale: Array
+def line_search(
+    problem: Problem, at: Iterate, step: Direction, longest: Array, rounding: Array, stale: Array
 ) -> tuple[Iterate, Array]:
     """The iterate after the step, but for its multipliers, and the step's length.
 
     `stale` says that the iterate's point was found for another pool.
     """
-    pool, limits, level = at.pool, problem.limits, at.point.level
+    pool, constraints, target_slack = at.pool, problem.constraints, at.point.target_slack
     owners = Owners(pool, problem.weights)
     thetas = jnp.stack([problem.coefficients(at.u), problem.linear @ step.u])
     start, change = arguments(problem, pool, thetas)
     # New scenarios may have broken the target, which then gives way.
     top = problem.weights @ owners.largest(rows_of(pool, problem.loss(start), at.u[-1]))
-    raised = top + jnp.maximum(level, 0.3 * (top - at.target))
-    target = jnp.where(at.target - top > 0.2 * level, at.target, raised)
-    on_limits = jnp.stack([limits.barrier(at.s), -limits.share * limits.inverse(at.s) @ step.s])
-    bowing = step.bow * cost_of_k(problem) / at.mu
+    raised = top + jnp.maximum(target_slack, _OVERSHOOT * (top - at.target))
+    target = jnp.where(at.target - top > _LEAST_SLACK * target_slack, at.target, raised)
+    on_constraints = jnp.stack(
+        [constraints.barrier(at.s), -constraints.share * constraints.inverse(at.s) @ step.s]
+    )
+    correction = step.correction * cost_of_k(problem) / at.mu
 
     def attempt(last: _Trial) -> _Trial:
         """Number 0 is at the start. So is the last, should all between fail."""
         before = last.point
         d_rows = before.shares * (before.slopes * change - step.u[-1] * pool.cost)
-        slope = (owners.each(problem.weights) @ d_rows - step.target) / before.level
-        base = jnp.where(last.tried == 1, on_limits + jnp.stack([before.barrier, slope]), last.base)
+        slope = (owners.each(problem.weights) @ d_rows - step.target) / before.target_slack
+        base = jnp.where(
+            last.tried == 1, on_constraints + jnp.stack([before.barrier, slope]), last.base
+        )
 
         between = (last.tried > 0) & (last.tried < _MOST_TRIALS)
-        length = jnp.where(between, most * jnp.exp2(1.0 - last.tried), 0.0)
+        length = jnp.where(between, longest * jnp.exp2(1.0 - last.tried), 0.0)
         (u, s), reached = _moved(problem, at, step, length), start + length * change
         point = point_at(problem, pool, reached, u[-1], target + length * step.target)
-        merit = point.barrier + limits.barrier(s) + length**2 * bowing
-        allowed = length * (0.95 * step.curvature / at.mu + 0.01) + rounding / level
+        merit = point.barrier + constraints.barrier(s) + length**2 * correction
+        allowed = (
+            length * (_CURVATURE_SHARE * step.curvature / at.mu + _ALLOWANCE)
+            + rounding / target_slack
+        )
         fits = merit - base[0] - length * base[1] <= allowed
         return _Trial(last.tried + 1, length, point, base, jnp.where(between, fits, last.tried > 0))
 
-    first = _Trial(jnp.where(stale, 0, 1), most, at.point, on_limits, jnp.asarray(False))
-    last = loops.while_loop(lambda t: ~t.accepted, attempt, trees.batched_with(most > 0, first))
+    first = _Trial(jnp.where(stale, 0, 1), longest, at.point, on_constraints, jnp.asarray(False))
+    last = loops.while_loop(lambda t: ~t.accepted, attempt, trees.batched_with(longest > 0, first))
     u, s = _moved(problem, at, step, last.length)
     target += last.length * step.target
     return at._replace(u=u, s=s, target=target, point=last.point), last.length
@@ -115,22 +130,26 @@ def with_multipliers(
     joined: Array,
 ) -> Iterate:
     """Each multiplier that is a number stops short of zero on its own, so that none holds up the rest."""
-    limits = problem.limits
+    constraints = problem.constraints
 
     def follow(value: Array, change: Array) -> Array:
         return jnp.maximum(value + length * change, (1 - _TO_BOUNDARY) * value)
 
-    y = jnp.where(limits.equal, at.y + length * step.y, follow(at.y, step.y))
-    if limits.cones:
+    y = jnp.where(constraints.equal, at.y + length * step.y, follow(at.y, step.y))
+    if constraints.cones:
         together = (
             at.y
-            + jnp.minimum(length, _TO_BOUNDARY / limits.closing(at.y, step.y, linear=False))
+            + jnp.minimum(
+                length, _TO_BOUNDARY / constraints.inverse_step(at.y, step.y, linear=False)
+            )
             * step.y
         )
         # Rounding may leave no step that stays inside a cone.
-        together = jnp.where(limits.depth(together) > 0, together, at.y)
-        y = jnp.where(jnp.arange(y.size) < limits.linear, y, together)
-    price = jnp.where(problem.question.satisficing, follow(stiffness.price, step.price), 1.0)
+        together = jnp.where(constraints.depth(together) > 0, together, at.y)
+        y = jnp.where(jnp.arange(y.size) < constraints.linear, y, together)
+    nu = jnp.where(problem.question.satisficing, follow(stiffness.nu, step.nu), 1.0)
     return at._replace(
-        masses=jnp.where(joined, 0.0, follow(stiffness.masses, step.masses)), price=price, y=y
+        multipliers=jnp.where(joined, 0.0, follow(stiffness.multipliers, step.multipliers)),
+        nu=nu,
+        y=y,
     )

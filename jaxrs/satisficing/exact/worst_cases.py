@@ -2,7 +2,7 @@
 
 Where the evaluation is the largest of some convex functions of one affine argument each, a worst `z`
 raises or lowers one argument as far as its penalty allows. Each such argument and way is a *try*,
-and the penalty lists a few candidates for it (`Penalty.worst_moves`).
+and `moves` lists a few candidates for it.
 
 The fragility is the root of a convex, falling function of `k`: the mean over samples of
 `max g(x, z) - k p(z - sample)`, less the target. Dinkelbach's iteration is Newton's method on it.
@@ -17,11 +17,14 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrs.losses import Loss
-from jaxrs.satisficing.penalties import Moves, Penalty
+from jaxrs.satisficing.exact import moves as worst_moves
+from jaxrs.satisficing.exact.moves import Moves
+from jaxrs.satisficing.lowering.records import Euclidean, Norm
 from jaxrs_kernels import blocks, loops
 from jaxrs_kernels.blocks import positive_or
 
 MOST_STEPS = 500
+_CONVERGED = 1e-12  # the relative rise of `k` that ends the iteration
 
 
 class Worst(NamedTuple):
@@ -37,7 +40,7 @@ class Candidates(NamedTuple):
     loss: Float[Array, "tries candidates samples"]
     moves: Moves  # with a leading axis over the tries
     rooms: Float[Array, "tries n samples"]
-    ways: Float[Array, "tries n"]  # in which each coordinate moves
+    directions: Float[Array, "tries n"]  # in which each coordinate moves
 
     def values(self, k: Array) -> Float[Array, "all samples"]:
         return (self.loss - k * self.moves.cost).reshape(-1, self.loss.shape[-1])
@@ -52,10 +55,10 @@ class Candidates(NamedTuple):
             part.at[place].get(mode="promise_in_bounds")
             for part in (self.loss, moves.cost, moves.level, moves.whole)
         )
-        part = jnp.minimum(rooms, level[None, None] * moves.pace[..., None])
+        part = jnp.minimum(rooms, level[None, None] * moves.rate[..., None])
         lengths = jnp.where(moves.rank[..., None] < whole[None, None], rooms, part)
         tried = jnp.arange(len(lengths))[:, None] == place[0][None]
-        moved = jnp.where(tried[:, None], self.ways[..., None] * lengths, 0.0)
+        moved = jnp.where(tried[:, None], self.directions[..., None] * lengths, 0.0)
         return Worst(loss, cost, level, blocks.summed(moved, 0))
 
     def worst(self, k: Array) -> Worst:
@@ -72,7 +75,7 @@ def rooms_along(
 
 def candidates(
     loss: Loss,
-    penalty: Penalty,
+    penalty: Norm | Euclidean,
     arguments: Float[Array, "tries samples"],
     signs: Float[Array, " tries"],
     slopes: Float[Array, "tries n"],
@@ -80,7 +83,7 @@ def candidates(
     k: Array,
 ) -> Candidates:
     """A try moves its argument by `sign` times its gain; `slopes` have that sign in them already."""
-    moves = jax.vmap(penalty.worst_moves, (0, 0, None))(jnp.abs(slopes), rooms, k)
+    moves = jax.vmap(worst_moves.candidates, (None, 0, 0, None))(penalty, jnp.abs(slopes), rooms, k)
     reached = arguments[:, None] + signs[:, None, None] * moves.gain
     return Candidates(loss(reached), moves, rooms, jnp.sign(slopes))
 
@@ -105,7 +108,7 @@ def fragility(
         return jnp.where((count == 0) & (found < k), -1.0, k), found, count + 1, value
 
     def rising(state: tuple[Array, ...]) -> Array:
-        return (state[1] > state[0] * (1 + 1e-12)) & (state[2] < MOST_STEPS)
+        return (state[1] > state[0] * (1 + _CONVERGED)) & (state[2] < MOST_STEPS)
 
     start: tuple[Array, ...] = jnp.full_like(guess, -1.0), guess, jnp.asarray(0), guess
     settled, last, count, value = loops.while_loop(rising, improve, start)

@@ -1,6 +1,7 @@
 """The part of a reformulation that every model shares: the decisions, the target, the objective.
 
-Shared variables are the decision and `k`, and each sample's first own variable is its bound `υ` on the loss.
+The shared variables begin with the decision and end with `k`. Each sample's first own variable
+is its bound `υ` on the loss.
 The top rows are the target `mean υ <= τ`, then `k >= 0`, then the decisions' own. Losses and
 distances are in the terms of `units`, so that the program is free of units and origins.
 """
@@ -21,9 +22,9 @@ from jaxrs.conic.scalings import Rows
 from jaxrs.conic.systems.arrow import Arrow, Variables
 from jaxrs.conic.systems.general import General
 from jaxrs.conic.systems.matrices import Dense
+from jaxrs.satisficing.lowering.instance import Instance, Units
+from jaxrs.satisficing.lowering.records import Constraints
 from jaxrs.satisficing.question import Adversary
-from jaxrs.satisficing.sets import Constraints
-from jaxrs.satisficing.situation import Situation, Units
 from jaxrs_kernels import trees
 from jaxrs_kernels.blocks import positive_or
 
@@ -35,7 +36,7 @@ class Excess(NamedTuple):
     """
 
     level: Float[Array, " samples"]
-    slope: Float[Array, " samples"]
+    slope: Array  # of which the largest counts
 
 
 # From the variables, the samples' rows `b - Ax`, and their slacks, which are in the cones.
@@ -53,7 +54,9 @@ class Blocks(NamedTuple):
     columns: Variables  # its `shared` holds the squared norms of those columns, rows scaled
     units: Units
     excess: Repair
-    rows_on_k: Constraints | None = None  # further top rows, on `(x, k)`
+    weights: Float[Array, " samples"]  # of the bounds `υ`
+    further: Constraints | None = None  # top rows, on all the shared variables
+    prices_k: bool = False  # whether those give `k` a part to play in the classical worst case
 
 
 class Reformulation(NamedTuple):
@@ -62,23 +65,20 @@ class Reformulation(NamedTuple):
     units: Units
     fragility_unit: Array
     excess: Repair
+    weights: Float[Array, " samples"]
 
 
-def assemble(situation: Situation, blocks: Blocks) -> Reformulation:
-    n_x, weights, units, question = (
-        situation.n_x,
-        situation.weights,
-        blocks.units,
-        situation.question,
-    )
-    power, satisficing = situation.penalty.power, question.satisficing
-    A, b, cones = situation.decisions.constraints(n_x)
+def assemble(instance: Instance, blocks: Blocks) -> Reformulation:
+    weights, units, question = blocks.weights, blocks.units, instance.question
+    shared = blocks.columns.shared.size
+    power, satisficing = instance.power, question.satisficing
+    A, b, cones = instance.decisions.rows
     if units.chart is not None:
         A, b = A @ units.chart.basis, b - A @ units.chart.origin
-    last, target = jnp.eye(n_x + 1)[-1], (question.parameter - units.level) / units.loss
-    A = jnp.vstack([0 * last, -last, jnp.pad(A, ((0, 0), (0, 1)))])
+    last, target = jnp.eye(shared)[-1], (question.parameter - units.level) / units.loss
+    A = jnp.vstack([0 * last, -last, jnp.pad(A, ((0, 0), (0, shared - instance.n_x)))])
     b = jnp.concatenate([jnp.where(satisficing, target, 1.0) * last[-1:], 0 * last[-1:], b])
-    if (more := blocks.rows_on_k) is not None:
+    if (more := blocks.further) is not None:
         A, b, cones = jnp.vstack([A, more.A]), jnp.append(b, more.b), [*cones, *more.cones]
     layout = Layout([Nonneg(2), *cones])
     A, b = layout.gather(A), layout.gather(b)
@@ -86,7 +86,7 @@ def assemble(situation: Situation, blocks: Blocks) -> Reformulation:
 
     priced = question.adversary is Adversary.PRICED
     # Where `k` has no other part to play, a cost holds it at zero.
-    unpriced = 1.0 if blocks.rows_on_k is None else 0.0
+    unpriced = 0.0 if blocks.prices_k else 1.0
     radius = (question.parameter / units.distance) ** power if priced else unpriced
     c = trees.zeros_like(blocks.columns)._replace(
         shared=last * jnp.where(satisficing, 1.0, radius),
@@ -102,7 +102,8 @@ def assemble(situation: Situation, blocks: Blocks) -> Reformulation:
     unit = jnp.asarray(len(weights) ** -0.5, A.dtype)
     scales = Scales((*blocks.row_scales, *rows), blocks.columns._replace(shared=columns), unit)
     k_unit = units.loss / units.distance**power
-    return Reformulation(problem, jax.lax.stop_gradient(scales), units, k_unit, blocks.excess)
+    scales = jax.lax.stop_gradient(scales)
+    return Reformulation(problem, scales, units, k_unit, blocks.excess, weights)
 
 
 def _columns(A: Float[Array, "rows shared"], squares: Array) -> Array:

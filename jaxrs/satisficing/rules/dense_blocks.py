@@ -12,8 +12,8 @@ from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Cone
 from jaxrs.conic.scalings import Rows
 from jaxrs.conic.systems.arrow import DenseArrow, Variables
+from jaxrs.satisficing.lowering.instance import Instance, Units
 from jaxrs.satisficing.rules.assembly import Blocks, Excess
-from jaxrs.satisficing.situation import Situation, Units
 from jaxrs_kernels.blocks import positive_or
 
 # (own variables, x, k, one sample's data) -> a vector that is affine in the first three
@@ -23,7 +23,7 @@ Shortfall = Callable[[Array, Array, Array, Any], tuple[Array, Array]]
 
 
 def build(
-    situation: Situation,
+    instance: Instance,
     data: Any,
     slack: Slack,
     shortfall: Shortfall,
@@ -43,7 +43,7 @@ def build(
                 slack(whole(v[:count]), units.decision(v[count:-1]), v[-1], sample)
             )
 
-        origin = jnp.zeros(count + situation.n_x + 1)
+        origin = jnp.zeros(count + instance.n_x + 1)
         return -jax.jacfwd(rows)(origin), rows(origin)
 
     def excess(x: Variables, rows: Rows, _: Rows) -> Excess:
@@ -52,7 +52,7 @@ def build(
 
     A, b = jax.vmap(coefficients, out_axes=-1)(data)
     own, shared = A[:, :count], A[:, count:]
-    weights = jax.lax.stop_gradient(situation.weights)
+    weights = jax.lax.stop_gradient(instance.weights)
     columns = Variables(
         jnp.sum(shared**2 @ weights, axis=0),
         jax.lax.rsqrt(weights[None] * positive_or(jnp.sum(own**2, axis=0), 1.0)),
@@ -60,4 +60,14 @@ def build(
     system = functools.partial(DenseArrow, own=layout.split(own), shared=layout.split(shared))
     groups = layout.groups(b.dtype, batch_axes=1)
     row_scales = layout.split(jnp.broadcast_to(jnp.sqrt(weights), b.shape))
-    return Blocks(system, layout.split(b), groups, row_scales, own_cost, columns, units, excess)
+    return Blocks(
+        system,
+        layout.split(b),
+        groups,
+        row_scales,
+        own_cost,
+        columns,
+        units,
+        excess,
+        instance.weights,
+    )

@@ -32,6 +32,10 @@ from jaxrs_kernels import blocks, curve, lapack, loops
 from jaxrs_kernels.blocks import positive_or
 
 _HALVINGS = 72  # enough to go from the horizon to rounding
+_LEAST_ARC = 1e-5  # in the loss's unit, on each side of zero, so that the dual set has an interior
+# The points along the curve and along the lid whose moments whiten the dual set.
+_ON_CURVE, _ON_LID = 24, 12
+_LEAST_SQUARE = 1e-6  # stands for the squared mean where that is zero, in the floor of a variance
 
 
 class DualForm(NamedTuple):
@@ -137,12 +141,14 @@ def scalar(
     if domain:
         # Any larger depth is valid, and this one leaves the dual set an interior.
         outer = jnp.stack([first, last])
-        depth = jnp.maximum(bent.perspective_depth(lo, hi), bent.height(1e-5 * unit))
+        depth = jnp.maximum(bent.perspective_depth(lo, hi), bent.height(_LEAST_ARC * unit))
         heights = bent.height(outer)
         beyond = jax.lax.stop_gradient(2 * jnp.max(jnp.abs(heights)) + jnp.abs(depth))
         depth = jnp.where(cast, depth, beyond)
         if tight:
-            ends = jnp.stack([jnp.minimum(lo, -1e-5 * unit), jnp.maximum(hi, 1e-5 * unit)])
+            ends = jnp.stack(
+                [jnp.minimum(lo, -_LEAST_ARC * unit), jnp.maximum(hi, _LEAST_ARC * unit)]
+            )
             first, last = jnp.where(cast, jnp.clip(ends, first, last), outer)
         else:
             first, last = _root(
@@ -150,14 +156,16 @@ def scalar(
             )
 
     # Whitening is a change of coordinates that moves no answer, so it needs no derivative.
-    u = jnp.linspace(jnp.clip(lo, first, 0), jnp.clip(hi, jnp.minimum(1e-5 * unit, last), last), 24)
+    u = jnp.linspace(
+        jnp.clip(lo, first, 0), jnp.clip(hi, jnp.minimum(_LEAST_ARC * unit, last), last), _ON_CURVE
+    )
     value, slope, _ = bent.jet(u)
     points = jnp.stack([slope, u * slope - value])
-    counted = jnp.ones(24)
+    counted = jnp.ones(_ON_CURVE)
     if depth is not None and not tight:
-        counted = jnp.where((jnp.arange(36) < 24) | cast, 1.0, 0.0)
-        lid = jnp.linspace(bent.jet(first)[1], bent.jet(last)[1], 12)
-        points = jnp.concatenate([points, jnp.stack([lid, jnp.full(12, depth)])], axis=1)
+        counted = jnp.where((jnp.arange(_ON_CURVE + _ON_LID) < _ON_CURVE) | cast, 1.0, 0.0)
+        lid = jnp.linspace(bent.jet(first)[1], bent.jet(last)[1], _ON_LID)
+        points = jnp.concatenate([points, jnp.stack([lid, jnp.full(_ON_LID, depth)])], axis=1)
     points = jax.lax.stop_gradient(points)
     # Multipliers put little mass where the slope is steep, so those points count for less.
     usual = jax.lax.stop_gradient(jnp.max(jnp.abs(bent.jet(jnp.stack([-spread, spread]))[1])))
@@ -165,7 +173,7 @@ def scalar(
     mass /= jnp.sum(mass)
     mean = points @ mass
     across, up = points - mean[:, None]
-    floor = jnp.finfo(lo.dtype).eps * (1e-6 + mean**2)
+    floor = jnp.finfo(lo.dtype).eps * (_LEAST_SQUARE + mean**2)
     width = jnp.sqrt(mass @ across**2 + floor[0])
     shear = mass @ (across * up) / width
     height = jnp.sqrt(mass @ (up - shear * across / width) ** 2 + floor[1])
@@ -189,16 +197,16 @@ def lifted(
     one: Array,
     generators: Float[Array, "height rows"],
     layout: Layout,
-    reach: Float[Array, " height"],
+    bounds: Float[Array, " height"],
 ) -> DualForm:
     """A dual form whose non-negative functions are `generators @ v` for `v` in the layout.
 
-    `reach` bounds the size of each multiplier of those equations.
+    `bounds` bounds the size of each multiplier of those equations.
     """
     lift = DenseLift(layout.gather(generators.T).T, layout)
     # A non-negative constant may always be left over.
     spare = (jnp.arange(len(generators)) == 0) & jnp.all(one[1:] == 0)
-    box = jax.lax.stop_gradient((jnp.where(spare, 1.0, -reach), reach))
+    box = jax.lax.stop_gradient((jnp.where(spare, 1.0, -bounds), bounds))
     return DualForm(inner, mix, offset, one, Orthant(~spare[:, None, None]), lift, box)
 
 
@@ -221,8 +229,8 @@ def multivariate(
     if depth is not None:
         generators.append(jnp.where(cast, depth * eye[:, :1] - eye[:, -1:], 0.0))
     layout = Layout([*cones, Nonneg(int(depth is not None))])
-    reach = jnp.max(jnp.abs(seen), axis=0)
-    return lifted(argument, eye[:, 1:-1], -eye[-1], eye[0], jnp.hstack(generators), layout, reach)
+    bounds = jnp.max(jnp.abs(seen), axis=0)
+    return lifted(argument, eye[:, 1:-1], -eye[-1], eye[0], jnp.hstack(generators), layout, bounds)
 
 
 def log_sum_exp(argument: Biaffine) -> DualForm:
@@ -236,8 +244,10 @@ def log_sum_exp(argument: Biaffine) -> DualForm:
     # The cones share their middle entry, which is the coefficient of σ.
     generators[n + 1 :, 1] = generators[n, -1] = -1
     eye, layout = jnp.eye(n + 1), Layout([Exp()] * n + [Nonneg(1)])
-    reach = jnp.where(jnp.arange(2 * n) < n, 1.0, 1 + np.log(n))  # ρ, then parts of its entropy
-    return lifted(argument, eye[:, :n], -eye[n], 1 - eye[n], jnp.asarray(generators), layout, reach)
+    bounds = jnp.where(jnp.arange(2 * n) < n, 1.0, 1 + np.log(n))  # ρ, then parts of its entropy
+    return lifted(
+        argument, eye[:, :n], -eye[n], 1 - eye[n], jnp.asarray(generators), layout, bounds
+    )
 
 
 def conic(
@@ -255,6 +265,6 @@ def conic(
     size = positive_or(size, 1.0)
     frame = jnp.concatenate([nearest[None], size * null.T])
     one = jnp.eye(len(frame))[0]
-    reach = jnp.append(1.0, prices @ jnp.abs(null) / size)
+    bounds = jnp.append(1.0, prices @ jnp.abs(null) / size)
     generators = jnp.where(jnp.broadcast_to(idle, frame.shape), 0.0, frame / size)
-    return lifted(rhs, jnp.column_stack([frame, one]), 0 * one, one, generators, layout, reach)
+    return lifted(rhs, jnp.column_stack([frame, one]), 0 * one, one, generators, layout, bounds)

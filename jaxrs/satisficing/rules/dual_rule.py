@@ -39,12 +39,13 @@ from jaxrs.conic.scalings import Rows
 from jaxrs.conic.systems.arrow import Variables
 from jaxrs.conic.systems.nested import NestedArrow, stack
 from jaxrs.satisficing.biaffine import Biaffine
+from jaxrs.satisficing.lowering.instance import Instance, Units
+from jaxrs.satisficing.lowering.records import Rule
 from jaxrs.satisficing.rules import pieces as piece_rows
 from jaxrs.satisficing.rules import units as unit_of
 from jaxrs.satisficing.rules.assembly import Blocks, Excess
 from jaxrs.satisficing.rules.dual_forms import DualForm
-from jaxrs.satisficing.rules.pieces import Pieces, Rule
-from jaxrs.satisficing.situation import Situation, Units
+from jaxrs.satisficing.rules.pieces import Pieces
 from jaxrs_kernels import blocks
 from jaxrs_kernels.blocks import positive_or
 
@@ -60,7 +61,7 @@ class _Links(NamedTuple):
     b: Float[Array, "q r n"]
 
 
-def units(form: DualForm, situation: Situation) -> Units:
+def units(form: DualForm, instance: Instance) -> Units:
     """A typical move, and how much the dual objective varies over the samples and such a move.
 
     The level is the loss itself, at the origin and the mean sample, where that needs no solve. The
@@ -74,15 +75,15 @@ def units(form: DualForm, situation: Situation) -> Units:
         return form.one @ objective / (form.one @ form.one)
 
     rows, size = Biaffine(jnp.tensordot(form.mix, form.inner.tensor, 1)), jnp.linalg.norm(form.mix)
-    return unit_of.of(rows, situation, form.one[:, None], level=level, otherwise=size)[0]
+    return unit_of.of(rows, instance, form.one[:, None], level=level, otherwise=size)[0]
 
 
-def _links(form: DualForm, pieces: Pieces, pace: Array) -> _Links:
-    """`pace` is the loss, in its unit, that a unit slope gains in a unit move of each coordinate."""
+def _links(form: DualForm, pieces: Pieces, gain: Array) -> _Links:
+    """`gain` is the loss, in its unit, that a unit slope gains in a unit move of each coordinate."""
     (q, m), (r, width), n_x = form.mix.shape, pieces.gradient.shape, form.inner.tensor.shape[1] - 1
-    n = pace.size // width
+    n = gain.size // width
     size = jax.lax.stop_gradient(positive_or(jnp.max(jnp.abs(form.mix)), 1.0))
-    slopes = form.inner.tensor[..., :-1] * (size * pace)[None, None]
+    slopes = form.inner.tensor[..., :-1] * (size * gain)[None, None]
     slopes = slopes.reshape(m, n_x + 1, n, width).transpose(0, 3, 2, 1).reshape(m * width, n, -1)
     by_slope = jnp.einsum("qm,rz->qrmz", form.mix / size, pieces.gradient).reshape(q, r, m * width)
     b, slopes = -jnp.tensordot(by_slope, slopes[..., -1], 1), slopes[..., :-1]
@@ -110,18 +111,18 @@ def _excess(form: DualForm, pieces: Pieces, x: Variables, rows: Rows, slacks: Ro
     return pieces.excess(shortfall[: r * n].reshape(r, n, head.shape[-1]), shortfall[r * n :])
 
 
-def build(form: DualForm, situation: Situation, rule: Rule) -> Blocks:
-    points, weights = situation.points, situation.weights
-    unit = units(form, situation)
-    pieces = piece_rows.of(situation, rule, unit.distance)
+def build(form: DualForm, instance: Instance, rule: Rule) -> Blocks:
+    points, weights = instance.points, instance.weights
+    unit = units(form, instance)
+    pieces = piece_rows.of(instance, rule, unit.distance)
     if form.parts > 1:
         pieces = pieces.repeated(form.parts)
     (r, L, n), C, q, samples = pieces.rules.shape, pieces.is_loss.size, len(form.one), len(points)
     form = form.on_rows(pieces.part_of_rows(form.parts))._replace(
         inner=unit.charted(form.inner), offset=form.offset - unit.level * form.one
     )
-    pace = situation.pace * (unit.distance / unit.loss)
-    by_link, links, piece_b = _links(form, pieces, pace * pieces.directions)
+    gain = instance.move_scale * (unit.distance / unit.loss)
+    by_link, links, piece_b = _links(form, pieces, gain * pieces.directions)
 
     is_loss = pieces.is_loss[None, :, None]
     at_samples = jnp.tensordot(form.mix, form.inner.at_samples(points), 1) / unit.loss
@@ -164,4 +165,6 @@ def build(form: DualForm, situation: Situation, rule: Rule) -> Blocks:
     cones = (form.cone, *(() if form.lift is None else form.lift.tail()))
     row_scales = (jnp.broadcast_to(scale[None], b.shape), *tail_scales)
     excess = functools.partial(_excess, form, pieces)
-    return Blocks(system, (b, *tail), cones, row_scales, jnp.ones(1), columns, unit, excess)
+    return Blocks(
+        system, (b, *tail), cones, row_scales, jnp.ones(1), columns, unit, excess, weights
+    )

@@ -13,4 +13,5 @@ RULES = Engine(
     sensitivity.implicit,
     sensitivity.check,
     small=5000,
+    iterations=150,
 )

@@ -17,30 +17,29 @@ from jaxrs.conic.systems.arrow import Variables
 from jaxrs.losses import Loss
 from jaxrs.runtime.records import replace
 from jaxrs.satisficing.biaffine import with_one
+from jaxrs.satisficing.lowering.instance import Instance
+from jaxrs.satisficing.lowering.records import Constraints, Rule
 from jaxrs.satisficing.question import Adversary
 from jaxrs.satisficing.rules import dense_blocks, dual_rule
 from jaxrs.satisficing.rules.assembly import Blocks, Excess
 from jaxrs.satisficing.rules.dual_forms import DualForm
-from jaxrs.satisficing.rules.pieces import Rule
-from jaxrs.satisficing.sets import Constraints
-from jaxrs.satisficing.situation import Situation
 
 
-def maximum(form: DualForm, situation: Situation) -> Blocks:
+def maximum(form: DualForm, instance: Instance) -> Blocks:
     """For the simplex form of a `MaxAffine`. A sample's variables are `υ`, then for each piece its
     `β` and, in the classical worst case, a `k` of its own."""
-    units, pieces, n_z = dual_rule.units(form, situation), form.inner, situation.points.shape[1]
-    H, h = situation.sides(units.distance)
+    units, pieces, n_z = dual_rule.units(form, instance), form.inner, instance.points.shape[1]
+    H, h = instance.sides(units.distance)
     q, sides = pieces.outputs, len(H)
-    limited = situation.question.adversary is Adversary.LIMITED
-    radius = situation.question.parameter / units.distance
+    limited = instance.question.adversary is Adversary.LIMITED
+    radius = instance.question.parameter / units.distance
 
     def slack(own: Array, x: Array, k: Array, data: tuple[Array, Array]) -> Array:
         rules, (sample, rooms) = own[1:].reshape(q, sides + limited), data
         coefficients, beta = pieces.at_decision(x) / units.loss, rules[:, :sides]
         price = rules[:, -1] if limited else jnp.full(q, k)
         level = own[0] - coefficients @ with_one(sample) - beta @ rooms - limited * radius * price
-        slopes = coefficients[:, :-1] * (situation.pace * units.distance)[None] - beta @ H
+        slopes = coefficients[:, :-1] * (instance.move_scale * units.distance)[None] - beta @ H
         return jnp.concatenate([level, beta.ravel(), jnp.column_stack([price, slopes]).ravel()])
 
     def shortfall(
@@ -54,22 +53,22 @@ def maximum(form: DualForm, situation: Situation) -> Blocks:
 
     own_cost = jnp.zeros(1 + q * (sides + limited)).at[0].set(1.0)
     cones = [Nonneg(q + q * sides), *[SOC(n_z + 1)] * q]
-    data = situation.points, h.T
-    return dense_blocks.build(situation, data, slack, shortfall, cones, own_cost, units)
+    data = instance.points, h.T
+    return dense_blocks.build(instance, data, slack, shortfall, cones, own_cost, units)
 
 
-def lipschitz(form: DualForm, loss: Loss, situation: Situation) -> Blocks:
+def lipschitz(form: DualForm, loss: Loss, instance: Instance) -> Blocks:
     """For the uncast form of a scalar loss."""
-    limited = situation.question.adversary is Adversary.LIMITED
+    limited = instance.question.adversary is Adversary.LIMITED
     if limited:
-        blocks, constant = _within_radius(form, loss, situation), None
+        blocks, constant = _within_radius(form, loss, instance), None
     else:
-        still = situation._replace(question=replace(situation.question, adversary=Adversary.ABSENT))
+        still = instance._replace(question=replace(instance.question, adversary=Adversary.ABSENT))
         blocks = dual_rule.build(form, still, Rule())
         constant = loss.lipschitz() * blocks.units.distance / blocks.units.loss
-    slopes = blocks.units.charted(form.inner).tensor[0, :, :-1].T * situation.pace[:, None]
-    slopes *= situation.question.parameter if constant is None else constant
-    A = -jnp.vstack([jnp.eye(situation.n_x + 1)[-1], slopes.at[:, -1].set(0.0)])
+    slopes = blocks.units.charted(form.inner).tensor[0, :, :-1].T * instance.move_scale[:, None]
+    slopes *= instance.question.parameter if constant is None else constant
+    A = -jnp.vstack([jnp.eye(instance.n_x + 1)[-1], slopes.at[:, -1].set(0.0)])
     cone = Constraints(A, jnp.append(0.0, slopes[:, -1]), [SOC(len(A))])
 
     def excess(x: Variables, rows: Rows, slacks: Rows) -> Excess:
@@ -80,12 +79,12 @@ def lipschitz(form: DualForm, loss: Loss, situation: Situation) -> Blocks:
             return Excess(level + lack, jnp.zeros_like(level))
         return Excess(level, jnp.full_like(level, lack))
 
-    return blocks._replace(rows_on_k=cone, excess=excess)
+    return blocks._replace(further=cone, prices_k=True, excess=excess)
 
 
-def _within_radius(form: DualForm, loss: Loss, situation: Situation) -> Blocks:
+def _within_radius(form: DualForm, loss: Loss, instance: Instance) -> Blocks:
     """The loss at `w ± k`, where the shared `k` stands for the radius times `‖a‖`."""
-    units = dual_rule.units(form, situation)
+    units = dual_rule.units(form, instance)
 
     def slack(own: Array, x: Array, k: Array, sample: Array) -> Array:
         w, bound = form.inner(x, sample)[0], own[0] * units.loss
@@ -96,5 +95,5 @@ def _within_radius(form: DualForm, loss: Loss, situation: Situation) -> Blocks:
 
     cones = [Perspective(loss)] * 2
     return dense_blocks.build(
-        situation, situation.points, slack, shortfall, cones, jnp.ones(1), units
+        instance, instance.points, slack, shortfall, cones, jnp.ones(1), units
     )

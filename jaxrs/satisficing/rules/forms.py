@@ -14,68 +14,84 @@ from jaxrs.conic.cones.orthant import Orthant
 from jaxrs.conic.cones.specs import Nonneg, Perspective, Zero
 from jaxrs.conic.systems.lifts import NetworkLift
 from jaxrs.satisficing.biaffine import Biaffine, with_one
-from jaxrs.satisficing.evaluations import Composite, MaxAffine, QuadraticForm
-from jaxrs.satisficing.penalties import L2, Linear
+from jaxrs.satisficing.lowering.instance import Instance
+from jaxrs.satisficing.lowering.records import (
+    CastLoss,
+    Euclidean,
+    Maximum,
+    Network,
+    Rule,
+    Squares,
+    SumOfMaxima,
+    TwoStage,
+)
 from jaxrs.satisficing.question import Adversary
-from jaxrs.satisficing.recourse import SOLVED_TO, Recourse
-from jaxrs.satisficing.rules import dual_forms, dual_rule, euclidean, pieces, primal_rule, quadratic
+from jaxrs.satisficing.rules import (
+    dual_forms,
+    dual_rule,
+    euclidean,
+    pieces,
+    piecewise,
+    primal_rule,
+    quadratic,
+)
 from jaxrs.satisficing.rules.assembly import Blocks
 from jaxrs.satisficing.rules.dual_forms import DualForm
-from jaxrs.satisficing.rules.pieces import Rule
-from jaxrs.satisficing.situation import Situation
-from jaxrs.satisficing.transshipment import Transshipment
+from jaxrs.satisficing.second_stage import SOLVED_TO
 from jaxrs_kernels.blocks import positive_or
 
 
-def blocks(evaluation: Any, situation: Situation) -> Blocks:
+def blocks(instance: Instance) -> Blocks:
     """The rows that hold each sample's penalised worst loss below its bound."""
-    adversary, rule = situation.question.adversary, getattr(evaluation, "rule", "dual")
+    evaluation, adversary = instance.evaluation, instance.question.adversary
     if hasattr(evaluation, "blocks"):
-        return evaluation.blocks(situation)
-    if isinstance(evaluation, QuadraticForm):
-        return quadratic.build(evaluation.residual, evaluation.linear, situation)
-    if rule == "primal" and adversary is Adversary.PRICED:
+        return evaluation.blocks(instance)
+    if isinstance(evaluation, SumOfMaxima):
+        return piecewise.build(evaluation, instance)
+    if isinstance(evaluation, Squares):
+        return quadratic.build(evaluation.residual, evaluation.linear, instance)
+    rule = evaluation.rule if isinstance(evaluation, CastLoss | TwoStage | Network) else Rule()
+    if rule.name == "primal" and adversary is Adversary.PRICED:
         B, rhs = _in_units_of_loss(evaluation)
-        return primal_rule.build(B, evaluation.d, rhs, situation)
-    form = dual_form(evaluation, situation)
-    if not isinstance(situation.penalty, L2) or adversary is Adversary.ABSENT:
-        directions = getattr(evaluation, "directions", None)
-        return dual_rule.build(form, situation, Rule(rule == "tight", directions))
-    if isinstance(evaluation, Composite):
-        return euclidean.lipschitz(form, evaluation.loss, situation)
-    return euclidean.maximum(form, situation)
+        return primal_rule.build(B, evaluation.d, rhs, instance)
+    form = dual_form(evaluation, instance)
+    if not isinstance(instance.penalty, Euclidean) or adversary is Adversary.ABSENT:
+        return dual_rule.build(form, instance, rule)
+    if isinstance(evaluation, CastLoss):
+        return euclidean.lipschitz(form, evaluation.loss, instance)
+    return euclidean.maximum(form, instance)
 
 
 @functools.singledispatch
-def dual_form(evaluation: Any, situation: Situation) -> DualForm:
+def dual_form(evaluation: Any, instance: Instance) -> DualForm:
     """Where nothing moves, the form must be exact at the samples, with no featured domain."""
-    return evaluation.dual_form(situation)
+    return evaluation.dual_form(instance)
 
 
 @dual_form.register
-def _maximum(evaluation: MaxAffine, situation: Situation) -> DualForm:
+def _maximum(evaluation: Maximum, instance: Instance) -> DualForm:
     return dual_forms.simplex(evaluation.pieces)
 
 
 @dual_form.register
-def _composite(evaluation: Composite, situation: Situation) -> DualForm:
+def _composite(evaluation: CastLoss, instance: Instance) -> DualForm:
     loss, argument = evaluation.loss, evaluation.argument
     if isinstance(loss, losses.LogSumExp):
         return dual_forms.log_sum_exp(argument)
-    moving = situation.question.moving
-    absent = situation.question.adversary is Adversary.ABSENT
-    cast = not absent and isinstance(situation.penalty, Linear)
-    values = argument.at_decision(situation.centre()) @ with_one(situation.points).T
-    spread = jax.lax.stop_gradient(jnp.sqrt(values**2 @ situation.weights))
+    moving = instance.question.moving
+    absent = instance.question.adversary is Adversary.ABSENT
+    cast = not absent and not isinstance(instance.penalty, Euclidean)
+    values = argument.at_decision(instance.centre()) @ with_one(instance.points).T
+    spread = jax.lax.stop_gradient(jnp.sqrt(values**2 @ instance.weights))
     if argument.outputs > 1:
         return _multivariate(evaluation, cast, moving, positive_or(spread, 1.0))
     spread = positive_or(spread[0], loss.span(spread.dtype)[2])
-    tight = evaluation.rule == "tight" and pieces.by_coordinate(situation)
+    tight = evaluation.rule.tight and pieces.by_coordinate(instance)
     domain = evaluation.domain if cast else None
     return dual_forms.scalar(loss, argument, domain, spread, moving, tight)
 
 
-def _multivariate(evaluation: Composite, cast: bool, moving: Array, spread: Array) -> DualForm:
+def _multivariate(evaluation: CastLoss, cast: bool, moving: Array, spread: Array) -> DualForm:
     lo, hi = (
         jnp.where(moving & jnp.isfinite(end), end, sign * spread)
         for end, sign in zip(evaluation.domain, (-1, 1), strict=True)
@@ -87,7 +103,7 @@ def _multivariate(evaluation: Composite, cast: bool, moving: Array, spread: Arra
     return dual_forms.multivariate(evaluation.loss, evaluation.argument, depth, moving, probes)
 
 
-def _in_units_of_loss(recourse: Recourse) -> tuple[Array, Biaffine]:
+def _in_units_of_loss(recourse: TwoStage) -> tuple[Array, Biaffine]:
     """`B` and `rhs` with each row times its highest price, so that its units drop out."""
     prices = jax.lax.stop_gradient(recourse.prices)
     # A row that is never worth anything is weighed like the rows that it shares variables with.
@@ -104,25 +120,25 @@ def _in_units_of_loss(recourse: Recourse) -> tuple[Array, Biaffine]:
 
 
 @dual_form.register
-def _two_stage(recourse: Recourse, situation: Situation) -> DualForm:
+def _two_stage(recourse: TwoStage, instance: Instance) -> DualForm:
     (B, rhs), (m, n) = _in_units_of_loss(recourse), recourse.B.shape
     if recourse.loss is None:
         return dual_forms.conic(rhs, B, recourse.d, recourse.layout, jnp.ones(m))
     # Minimise v1 + P v2 with (cost + d·y, v1 + P, v2) in the perspective cone, and v2 >= 1.
     # Where nothing moves, v2 = 1, and the loss is not cast.
-    moving, tensor = situation.question.moving, rhs.tensor
-    domain = [jnp.where(moving, end, 0.0) for end in recourse.domain]
+    moving, tensor = instance.question.moving, rhs.tensor
+    domain = [jnp.where(moving, end, 0.0) for end in recourse.domain or ()]
     depth = recourse.loss.perspective_depth(*domain)
     eye = jnp.eye(n + 2)
     top = jnp.vstack([jnp.pad(recourse.d, (0, 2)), eye[n], eye[n + 1], eye[n + 1]])
     B = jnp.vstack([top, jnp.pad(B, ((0, 0), (0, 2)))])
     constant = jnp.zeros_like(tensor[:1]).at[0, -1, -1].set(1.0)
     rows = [-tensor[m:], -depth * constant, 0 * constant, constant, tensor[:m], 0 * constant]
-    absent = situation.question.adversary is Adversary.ABSENT
+    absent = instance.question.adversary is Adversary.ABSENT
     layout = Layout([Perspective(recourse.loss), Zero(1) if absent else Nonneg(1), Nonneg(m)])
 
     costliest = jnp.max(
-        jnp.sum(jnp.abs(rhs.at_decision(situation.centre()) @ with_one(situation.points).T), axis=0)
+        jnp.sum(jnp.abs(rhs.at_decision(instance.centre()) @ with_one(instance.points).T), axis=0)
     )
     most = jnp.where(moving & jnp.isfinite(domain[1]), domain[1], costliest)
     value, slope, _ = recourse.loss.jet(jax.lax.stop_gradient(most))
@@ -134,7 +150,7 @@ def _two_stage(recourse: Recourse, situation: Situation) -> DualForm:
 
 
 @dual_form.register
-def _network(network: Transshipment, situation: Situation) -> DualForm:
+def _network(network: Network, instance: Instance) -> DualForm:
     """On the features `(1, ρ / price)`, where `ρ` holds the nodes' prices."""
     n = network.order_cost.size
     price = jax.lax.stop_gradient(jnp.mean(network.costs[-1]))

@@ -35,13 +35,9 @@ from jaxrs.conic.termination import (
     least_size,
     ratio,
 )
-from jaxrs.satisficing.engine import Values
-from jaxrs.satisficing.evaluations import Composite
-from jaxrs.satisficing.model import Model
-from jaxrs.satisficing.penalties import Linear
-from jaxrs.satisficing.question import Adversary, Question
+from jaxrs.runtime.status import INACCURATE_FACTOR
+from jaxrs.satisficing.lowering.instance import Instance, Units
 from jaxrs.satisficing.rules.assembly import Reformulation
-from jaxrs.satisficing.situation import Situation, Units
 from jaxrs_kernels import trees
 from jaxrs_kernels.blocks import positive_or
 
@@ -51,14 +47,14 @@ _DUAL_ROUNDING, _DUAL_LEEWAY = 1e-8, 100.0
 # An objective or a target is known to no better than this share of the terms that it is a sum of.
 _ROUNDING = 1e-11
 _DIGITS = 4e-16  # and to no better than this share of the level that it is counted from
-_RESOLVED = 1e11  # what is this many times smaller than a cast's depth has too few digits left
+_LEAST_LOSS = 0.1  # in its unit: a loss counts as at least this far above the level
 # The repair is a bound, not an estimate, so it may take most of the ten tolerances promised.
 _REPAIR_ALLOWANCE = 7.0
 
 
 def _counted(loss: Array, level: Array | float) -> Array:
     """A loss's size, in its unit and above the level. No constant in the loss can make it large."""
-    return jnp.minimum(jnp.abs(loss + level), jnp.maximum(jnp.abs(loss), 0.1))
+    return jnp.minimum(jnp.abs(loss + level), jnp.maximum(jnp.abs(loss), _LEAST_LOSS))
 
 
 def _floored(size: Array, unit: Array) -> Array:
@@ -70,36 +66,18 @@ def value_size(objective: Array, units: Units) -> Array:
     return _floored(_counted(objective, units.level / units.loss), units.loss)
 
 
-def drowned(model: Model, question: Question, units: Units, found: Values) -> Array:
-    """Whether the answer is lost in rounding, judged by the true losses.
-
-    A cast loss's rows hold its depth, which comes from the far end of its domain. Where that is 1e20
-    times the losses, their residuals may round to nothing.
-    """
-    (x, k, value), evaluation, situation = found, model.evaluation, model.situation(question)
-    cast = question.adversary is not Adversary.ABSENT and isinstance(situation.penalty, Linear)
-    if not (cast and isinstance(evaluation, Composite) and evaluation.argument.outputs == 1):
-        return jnp.asarray(False)
-    resolved = evaluation.loss.perspective_depth(*evaluation.domain) / _RESOLVED
-    losses = jax.vmap(evaluation, (None, 0))(x, situation.points)
-    size = situation.weights @ jnp.abs(losses) + jnp.minimum(units.loss, 1.0)
-    room = jnp.where(question.satisficing, question.parameter, value) - situation.weights @ losses
-    small = resolved > size + jnp.abs(room) + k * units.distance
-    return question.moving & jnp.squeeze(small | ((resolved > size) & (room < -1e-5 * size)))
-
-
 class _Repaired(NamedTuple):
     rise: Array  # of k
     level: Array  # the mean that it adds to the loss
 
 
 class Guarantee(Criteria):
-    def __init__(self, situation: Situation, posed: Reformulation):
-        self.posed, self.weights, self.question = posed, situation.weights, situation.question
+    def __init__(self, instance: Instance, posed: Reformulation):
+        self.posed, self.weights, self.question = posed, posed.weights, instance.question
         distance = posed.units.distance
-        self.least_k = _ROUNDING * (distance / situation.reach(distance)) ** situation.penalty.power
+        self.least_k = _ROUNDING * (distance / instance.long_move(distance)) ** instance.power
         # Over compact decisions the loss is bounded, and only the target can be out of reach.
-        self.certifies = not situation.decisions.is_compact
+        self.certifies = not instance.decisions.compact
 
     def _repair(self, problem: Problem, point: Point, rows: Rows) -> _Repaired:
         """For the rows `b - Ax`."""
@@ -146,13 +124,15 @@ class Guarantee(Criteria):
         steady = estimate / (OBJECTIVE_ALLOWANCE * size)
         stationarity = jnp.maximum(mean / _DUAL_LEEWAY, mean - _DUAL_ROUNDING)
         gap = jnp.maximum(steady, added / (_REPAIR_ALLOWANCE * size))
+        # Only a point that meets the target has a fragility.
+        missing = satisficing & ~(overshoot / _REPAIR_ALLOWANCE <= INACCURATE_FACTOR * tol)
         return Errors(
             jnp.maximum(decisions, overshoot / _REPAIR_ALLOWANCE),
             stationarity,
             gap,
             objective + jnp.where(satisficing, repair.rise, added),
             jnp.maximum(jnp.maximum(decisions, stationarity), steady),
-            repair.rise,
+            jnp.where(missing, jnp.inf, repair.rise),
         )
 
     def certificate(self, problem: Problem, ray: Point) -> Certificate:

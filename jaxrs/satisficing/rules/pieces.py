@@ -12,19 +12,40 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxrs.satisficing.penalties import DualBall, Linear, Norm
+from jaxrs.satisficing.lowering.instance import Instance
+from jaxrs.satisficing.lowering.records import DualBall, Norm, Rule
 from jaxrs.satisficing.question import Adversary
 from jaxrs.satisficing.rules.assembly import Excess
-from jaxrs.satisficing.situation import Situation
 from jaxrs_kernels import blocks
 from jaxrs_kernels.blocks import positive_or
 
+# One coordinate's rows of each norm's dual ball: the coefficient of λ, that of μ if there is one, and
+# the bound. The sum of the coordinates' μ is within the budget.
+_ROWS = {
+    "l1": ((1, 1), (-1, 1)),
+    "upward": ((1, 1),),
+    "linf": ((1, -1, 0), (-1, -1, 0)),
+    "budgeted": ((1, -1, 0), (-1, -1, 0), (0, 1, 1)),
+}
 
-class Rule(NamedTuple):
-    """Which rule to write. `directions` holds the one side (±1) of each coordinate that matters."""
 
-    tight: bool = False
-    directions: Float[Array, " n_z"] | None = None
+def _sides(norm: Norm) -> int:
+    """How many sides of a box a move can approach."""
+    return 1 if norm.kind == "upward" else 2
+
+
+def _coordinate_ball(norm: Norm) -> DualBall:
+    rows = jnp.asarray(_ROWS[norm.kind], float)
+    return DualBall(rows[:, :1], rows[:, 1:-1], None, rows[:, -1], rows[:, -1])
+
+
+def _whole_ball(norm: Norm, n: int) -> DualBall:
+    M, N, _, t, _ = _coordinate_ball(norm)
+    M, N, t = jnp.kron(M, jnp.eye(n)), jnp.kron(N, jnp.eye(n)), jnp.repeat(t, n)
+    if N.size:
+        M, N = jnp.pad(M, ((0, 1), (0, 0))), jnp.pad(N, ((0, 1), (0, 0)), constant_values=1)
+        t = jnp.append(t, norm.budget)
+    return DualBall(M, N, None, t, t)
 
 
 class Pieces(NamedTuple):
@@ -125,16 +146,16 @@ def _rows(
     )
 
 
-def _by_coordinate(situation: Situation, penalty: Norm, rule: Rule, distance: Array) -> Pieces:
-    signs, rooms = (part[: penalty.sides] for part in situation.box_sides(distance))
-    ball = penalty.coordinate_ball()
+def _by_coordinate(instance: Instance, penalty: Norm, rule: Rule, distance: Array) -> Pieces:
+    signs, rooms = (part[: _sides(penalty)] for part in instance.box_sides(distance))
+    ball = _coordinate_ball(penalty)
     directions: Array | float = 1.0
-    if rule.directions is not None and penalty.sides == 2:
+    if rule.directions is not None and _sides(penalty) == 2:
         # Each coordinate is turned so that the side which matters is the upper one.
         rising, directions = rule.directions > 0, rule.directions
         signs = jnp.where(rising, signs[0], -signs[1])[None]
         rooms = jnp.where(rising[:, None], rooms[0], rooms[1])[None]
-        kept = np.flatnonzero([row[0] >= 0 for row in penalty.rows])
+        kept = np.flatnonzero([row[0] >= 0 for row in _ROWS[penalty.kind]])
         ball = jax.tree.map(lambda part: part[kept], ball)
     pieces = _rows(ball, signs[:, None], rooms, distance, rule.tight)._replace(
         directions=directions
@@ -145,17 +166,18 @@ def _by_coordinate(situation: Situation, penalty: Norm, rule: Rule, distance: Ar
     budget[0, -1] = 1.0
     return pieces._replace(
         tie_rules=jnp.concatenate([pieces.tie_rules, budget]),
-        tie_fragility=jnp.array([0.0, -penalty.budget(signs.shape[1])]),
+        tie_fragility=jnp.array([0.0, -penalty.budget]),
         is_loss=np.array([True, False]),
     )
 
 
-def _as_one_piece(situation: Situation, penalty: Linear, distance: Array) -> Pieces:
-    H, h = situation.sides(distance)
+def _as_one_piece(instance: Instance, penalty: Norm | DualBall, distance: Array) -> Pieces:
+    H, h = instance.sides(distance)
     n_z = H.shape[1]
-    if situation.support.is_box and isinstance(penalty, Norm):
-        H, h = H[: penalty.sides * n_z], h[: penalty.sides * n_z]
-    return _rows(penalty.dual_ball(n_z), H[..., None], h[:, None], distance)
+    if instance.support.is_box and isinstance(penalty, Norm):
+        H, h = H[: _sides(penalty) * n_z], h[: _sides(penalty) * n_z]
+    ball = _whole_ball(penalty, n_z) if isinstance(penalty, Norm) else penalty
+    return _rows(ball, H[..., None], h[:, None], distance)
 
 
 def _limited(pieces: Pieces, radius: Array) -> Pieces:
@@ -174,26 +196,25 @@ def _limited(pieces: Pieces, radius: Array) -> Pieces:
     )
 
 
-def by_coordinate(situation: Situation) -> bool:
+def by_coordinate(instance: Instance) -> bool:
     """Whether each coordinate is a piece, which is where the tight rule differs."""
-    priced = situation.question.adversary is Adversary.PRICED
-    return priced and situation.support.is_box and isinstance(situation.penalty, Norm)
+    priced = instance.question.adversary is Adversary.PRICED
+    return priced and instance.support.is_box and isinstance(instance.penalty, Norm)
 
 
-def of(situation: Situation, rule: Rule, distance: Array) -> Pieces:
+def of(instance: Instance, rule: Rule, distance: Array) -> Pieces:
     penalty, question, (samples, n_z) = (
-        situation.penalty,
-        situation.question,
-        situation.points.shape,
+        instance.penalty,
+        instance.question,
+        instance.points.shape,
     )
     if question.adversary is Adversary.ABSENT:
         none, nothing = jnp.zeros(0), jnp.zeros((1, 0, 1, samples))
         rows = jnp.zeros((0, 0, 1)), jnp.zeros((0, n_z)), none, none
         return Pieces(*rows, nothing, jnp.zeros(1), np.array([True]), (), np.zeros(0, bool))
-    assert isinstance(penalty, Linear)
-    if by_coordinate(situation) and isinstance(penalty, Norm):
-        return _by_coordinate(situation, penalty, rule, distance)
-    pieces = _as_one_piece(situation, penalty, distance)
+    if by_coordinate(instance) and isinstance(penalty, Norm):
+        return _by_coordinate(instance, penalty, rule, distance)
+    pieces = _as_one_piece(instance, penalty, distance)
     if question.adversary is Adversary.PRICED:
         return pieces
     return _limited(pieces, question.parameter / distance)

@@ -12,23 +12,23 @@ from jaxtyping import Float
 
 from jaxrs.conic.cones.specs import Nonneg
 from jaxrs.satisficing.biaffine import Biaffine, with_one
+from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs.satisficing.rules import dense_blocks
 from jaxrs.satisficing.rules import units as unit_of
 from jaxrs.satisficing.rules.assembly import Blocks
-from jaxrs.satisficing.situation import Situation
 from jaxrs_kernels.blocks import positive_or
 
 
 def build(
-    B: Float[Array, "m n_y"], d: Float[Array, " n_y"], rhs: Biaffine, situation: Situation
+    B: Float[Array, "m n_y"], d: Float[Array, " n_y"], rhs: Biaffine, instance: Instance
 ) -> Blocks:
     """For rows in units of loss, so that no price is above one. `rhs` ends with the cost of `x`."""
-    (m, n_y), n_z = B.shape, situation.points.shape[1]
+    (m, n_y), n_z = B.shape, instance.points.shape[1]
     effect = jnp.vstack([B, -d])
     effect /= jax.lax.stop_gradient(positive_or(jnp.max(jnp.abs(effect), axis=0), 1.0))[None]
-    units, typical = unit_of.of(rhs, situation, jnp.column_stack([effect, jnp.eye(m + 1)[-1]]))
+    units, typical = unit_of.of(rhs, instance, jnp.column_stack([effect, jnp.eye(m + 1)[-1]]))
     rhs = Biaffine(rhs.tensor.at[:, -1, -1].add(-effect @ typical[:-1]))
-    H, h = situation.sides(units.distance)
+    H, h = instance.sides(units.distance)
     rule_size, sides = n_y * (n_z + 2), len(H)
 
     def slack(own: Array, x: Array, k: Array, data: tuple[Array, Array]) -> Array:
@@ -38,7 +38,7 @@ def build(
         needed = rhs.at_decision(x) / units.loss
         level = (rule[:, -2] - needed @ with_one(sample)).at[-1].add(own[0]) - w @ rooms
         allowance = rule[:, -1:].at[-1].add(k)
-        slope = rule[:, :-2] - needed[:, :-1] * (situation.pace * units.distance)[None] + w @ H
+        slope = rule[:, :-2] - needed[:, :-1] * (instance.move_scale * units.distance)[None] + w @ H
         rows = [level[:, None], allowance - slope, allowance + slope, w]
         return jnp.concatenate(rows, axis=1).ravel()
 
@@ -55,5 +55,5 @@ def build(
 
     own_cost = jnp.zeros(1 + rule_size + (m + 1) * sides).at[0].set(1.0)
     cones = [Nonneg((m + 1) * (1 + 2 * n_z + sides))]
-    data = situation.points, h.T
-    return dense_blocks.build(situation, data, slack, shortfall, cones, own_cost, units)
+    data = instance.points, h.T
+    return dense_blocks.build(instance, data, slack, shortfall, cones, own_cost, units)

@@ -18,17 +18,17 @@ from jax import Array
 
 from jaxrs.conic.cones.specs import PSD, SOC, Cone, Nonneg
 from jaxrs.satisficing.biaffine import Biaffine, with_one
+from jaxrs.satisficing.lowering.instance import Instance, Units
 from jaxrs.satisficing.question import Adversary
 from jaxrs.satisficing.rules import dense_blocks, ridge
 from jaxrs.satisficing.rules import units as unit_of
 from jaxrs.satisficing.rules.assembly import Blocks
-from jaxrs.satisficing.sets import Ball
-from jaxrs.satisficing.situation import Situation, Units
 from jaxrs_kernels import lapack, symmetric
 from jaxrs_kernels.blocks import positive_or
 
 # The Schur complement is taken at a `k` that is larger by this share, so that it exists.
 _CLEARANCE = 1e-7
+_NEARLY_SINGULAR = 1e-3  # of `k`: only a least eigenvalue below this needs that clearance
 
 
 def _matrix(
@@ -45,12 +45,12 @@ def _matrix(
     )
 
 
-def _scaled(residual: Biaffine, linear: Biaffine, situation: Situation) -> tuple[Units, Array]:
+def _scaled(residual: Biaffine, linear: Biaffine, instance: Instance) -> tuple[Units, Array]:
     """The units at an estimate of the solution, with a distance that brings its `k` to one; and the
     headroom `‖A‖² / k`, which is tiny near `Z0` and at a small radius."""
-    x, curvature, k = ridge.estimate(residual, linear, situation)
-    origin = situation.centre(jnp.clip(x, *situation.decisions.bounds(situation.n_x)))
-    moved = situation._replace(origin=origin)
+    x, curvature, k = ridge.estimate(residual, linear, instance)
+    origin = instance.centre(jnp.clip(x, *instance.decisions.bounds))
+    moved = instance._replace(origin=origin)
     units = unit_of.of(linear, moved, jnp.ones((1, 1)), squared=residual)[0]
     k = positive_or(jnp.where(jnp.isfinite(k), k, curvature), units.loss / units.distance**2)
     return units._replace(distance=jnp.sqrt(units.loss / k)), positive_or(curvature / k, 1.0)
@@ -63,22 +63,24 @@ def _least_corner(matrix: Array, outputs: int, k: Array) -> tuple[Array, Array]:
     if not A.size:
         return a @ a - corner, jnp.zeros_like(corner)
     values, vectors = lapack.eigh(rest[:, outputs + 1 :] - A.T @ A)
-    rise = jnp.maximum(-values[0], 0.0) + _CLEARANCE * jnp.abs(k) * (values[0] < jnp.abs(k) * 1e-3)
+    rise = jnp.maximum(-values[0], 0.0) + _CLEARANCE * jnp.abs(k) * (
+        values[0] < jnp.abs(k) * _NEARLY_SINGULAR
+    )
     pull = (rest[:, outputs] - a @ A) @ vectors
     gain = jnp.where(pull == 0, 0.0, pull**2 / jnp.maximum(values + rise, 0.0))
     return a @ a + jnp.sum(gain) - corner, rise
 
 
-def build(residual: Biaffine, linear: Biaffine | None, situation: Situation) -> Blocks:
-    support, question = situation.support, situation.question
+def build(residual: Biaffine, linear: Biaffine | None, instance: Instance) -> Blocks:
+    support, question = instance.support, instance.question
     plain = linear or Biaffine(jnp.zeros_like(residual.tensor[:1]))
-    units, headroom = _scaled(*jax.lax.stop_gradient((residual, plain, situation)))
-    moving = 0 if question.adversary is Adversary.ABSENT else situation.points.shape[1]
-    pace = situation.pace[:moving]
-    ball = support if isinstance(support, Ball) and moving else None
+    units, headroom = _scaled(*jax.lax.stop_gradient((residual, plain, instance)))
+    moving = 0 if question.adversary is Adversary.ABSENT else instance.points.shape[1]
+    scale = instance.move_scale[:moving]
+    ball = support.ball if moving else None
     # With one residual and no `b`, directions across `e` matter only through a norm. The matrix
     # then shrinks to order three, beside a second-order cone.
-    round_ = ball is None or situation.penalty.scale is None
+    round_ = ball is None or not instance.penalty.scaled
     compact = residual.outputs == 1 and linear is None and moving > 1 and round_
     wanted = {
         "bound": True,
@@ -94,27 +96,27 @@ def build(residual: Biaffine, linear: Biaffine | None, situation: Situation) -> 
         """`Se` and `R² - ‖e‖²`."""
         if ball is None:
             return jnp.zeros(moving), jnp.zeros(())
-        offset = (sample - ball.center) / units.distance
-        room = (ball.radius / units.distance) ** 2 - offset @ offset
-        return pace * offset, jnp.where(question.moving, room, 0.0)
+        offset = (sample - ball[0]) / units.distance
+        room = (ball[1] / units.distance) ** 2 - offset @ offset
+        return scale * offset, jnp.where(question.moving, room, 0.0)
 
     # A negative λ would earn R² times itself, so its row is weighed by as much.
-    weight = 1.0 if ball is None else 1 + (jax.lax.stop_gradient(ball.radius) / units.distance) ** 2
+    weight = 1.0 if ball is None else 1 + (jax.lax.stop_gradient(ball[1]) / units.distance) ** 2
 
     def slack(own: Array, x: Array, k: Array, sample: Array) -> Array:
         value = dict(zip(names, own, strict=True))
         rows = residual.at_decision(x) / jnp.sqrt(units.loss)
-        a, A = rows @ with_one(sample), rows[:, :moving] * pace[None] * units.distance
+        a, A = rows @ with_one(sample), rows[:, :moving] * scale[None] * units.distance
         (offset, room), price = offset_and_room(sample), value.get("ball", 0.0)
         corner, border, last = value["bound"] - price * room, price * offset, value.get("own k", k)
         if linear is not None:
             slopes = linear.at_decision(x)[0] / units.loss
             corner -= slopes @ with_one(sample)
-            border -= slopes[:moving] * pace * units.distance / 2
+            border -= slopes[:moving] * scale * units.distance / 2
         signs = own[jnp.array(signed, int)]
         signs = signs if ball is None else signs.at[0].multiply(weight)
         if not compact:
-            matrix = _matrix(jnp.ones(()), a, A, corner, border, (last + price * pace**2)[None])
+            matrix = _matrix(jnp.ones(()), a, A, corner, border, (last + price * scale**2)[None])
             return jnp.concatenate([signs, matrix])
         last += price * question.moving
         axis = offset / jnp.sqrt(positive_or(offset @ offset, 1.0))
@@ -136,7 +138,7 @@ def build(residual: Biaffine, linear: Biaffine | None, situation: Situation) -> 
             matrix = matrix.at[0, 3].set(across).at[3, 0].set(across)
             offset, squares = jnp.array([jnp.linalg.norm(offset), 0.0]), jnp.ones(2)
         else:
-            squares = pace**2
+            squares = scale**2
         lack = jnp.maximum(-value.get("ball", 0.0), 0.0)
         raised = _matrix(
             0.0, jnp.zeros(outputs), jnp.zeros((outputs, offset.size)), -room, offset, squares[None]
@@ -149,4 +151,4 @@ def build(residual: Biaffine, linear: Biaffine | None, situation: Situation) -> 
     cones: list[Cone] = [Nonneg(len(signed))]
     cones += [PSD(3), SOC(moving + 2)] if compact else [PSD(residual.outputs + 1 + moving)]
     own_cost = jnp.array([{"bound": 1.0, "own k": radius}.get(name, 0.0) for name in names])
-    return dense_blocks.build(situation, situation.points, slack, shortfall, cones, own_cost, units)
+    return dense_blocks.build(instance, instance.points, slack, shortfall, cones, own_cost, units)

@@ -22,8 +22,8 @@ from jaxtyping import Float
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.satisficing import axes
 from jaxrs.satisficing.biaffine import Biaffine, with_one
+from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs.satisficing.question import Adversary
-from jaxrs.satisficing.situation import Situation
 from jaxrs_kernels import lapack
 from jaxrs_kernels.blocks import positive_or
 
@@ -37,11 +37,11 @@ class Estimate(NamedTuple):
 
 
 def _least_squares(
-    measure: Float[Array, "rows n_x+1"], situation: Situation
+    measure: Float[Array, "rows n_x+1"], instance: Instance
 ) -> tuple[Float[Array, " n_x"], Float[Array, "n_x axes"]]:
     """The least `‖measure (x, 1)‖²` on the decisions' equalities, and axes in which it rises by `‖v‖²`."""
-    A, b, cones = situation.decisions.constraints(situation.n_x)
-    equal, centre = np.flatnonzero(Layout(cones).plan.equality), situation.centre()
+    A, b, cones = instance.decisions.rows
+    equal, centre = np.flatnonzero(Layout(cones).plan.equality), instance.centre()
     units = jnp.diag(1 / positive_or(jnp.linalg.norm(measure[:, :-1], axis=0), 1.0))
     mend = units @ lapack.pinv(A[equal] @ units)
     start, along = centre + mend @ (b - A @ centre)[equal], units - mend @ A[equal] @ units
@@ -50,17 +50,17 @@ def _least_squares(
     return start - basis @ (measure @ with_one(start) @ left), basis
 
 
-def estimate(residual: Biaffine, linear: Biaffine, situation: Situation) -> Estimate:
+def estimate(residual: Biaffine, linear: Biaffine, instance: Instance) -> Estimate:
     """For the loss `‖residual‖² + linear`. The arguments must have no derivative."""
-    question, weights, points = situation.question, situation.weights, with_one(situation.points)
+    question, weights, points = instance.question, instance.weights, with_one(instance.points)
     radius = question.parameter ** (0.5 if question.adversary is Adversary.LIMITED else 1)
     # Mean squares over the samples are sums of squares over the rows of this root.
     mean, root = weights @ points, lapack.triangle_r(jnp.sqrt(weights)[:, None] * points)
 
     def judged(x: Array) -> tuple[Array, Estimate]:
         rows, plain = residual.at_decision(x), linear.at_decision(x)[0]
-        a, A = root @ rows.T, rows[:, :-1] * situation.scale[None]
-        g = a @ A + jnp.outer(root[:, -1], plain[:-1] * situation.scale / 2)
+        a, A = root @ rows.T, rows[:, :-1] * instance.scale[None]
+        g = a @ A + jnp.outer(root[:, -1], plain[:-1] * instance.scale / 2)
         m, G, curvature = jnp.sum(a**2) + plain @ mean, jnp.sum(g**2), jnp.sum(A**2)
         at_target = jnp.where(m < question.parameter, G / (question.parameter - m), jnp.inf)
         k = curvature + jnp.where(question.satisficing, at_target, jnp.sqrt(G) / radius)
@@ -68,9 +68,9 @@ def estimate(residual: Biaffine, linear: Biaffine, situation: Situation) -> Esti
         return jnp.where(question.satisficing, k, worst), Estimate(x, curvature, k)
 
     # In these axes `m` is `‖v‖²` and a constant, so one SVD gives the whole path.
-    fit, basis = _least_squares(jnp.vstack((residual.tensor @ root.T).mT), situation)
+    fit, basis = _least_squares(jnp.vstack((residual.tensor @ root.T).mT), instance)
     fit -= basis @ (linear.tensor[0, :-1] @ mean @ basis) / 2
-    slopes = jnp.vstack((residual.tensor[..., :-1] * situation.scale[None, None]).mT)
+    slopes = jnp.vstack((residual.tensor[..., :-1] * instance.scale[None, None]).mT)
     left, values, right = lapack.svd(slopes[:, :-1] @ basis)
     ridges = jnp.asarray(_PATH, values.dtype) / positive_or(jnp.max(values, initial=0.0), 1.0) ** 2
     shrunk = jnp.outer(ridges, values * (slopes @ with_one(fit) @ left))

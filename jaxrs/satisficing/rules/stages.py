@@ -1,4 +1,14 @@
-"""The compiled part of a solve: build the program, iterate, and read off the decision."""
+"""The compiled part of a solve: build the program, iterate, and read off the decision.
+
+Iterates cannot certify that a target is just below `Z0`, but comparing it with `Z0` can. A target that
+is solved needs no such proof. So a solve has up to three passes, through one copy of the solver:
+
+1. the *trial* runs until it stalls;
+2. the *empirical* pass finds `Z0`;
+3. the *final* pass takes the trial up where it stopped, unless the target is below `Z0`.
+
+A pass that ends far from its origin, by the units that it would have there, is made again from there.
+"""
 
 from typing import NamedTuple
 
@@ -13,22 +23,23 @@ from jaxrs.runtime.compiled import stored, stored_shapes
 from jaxrs.runtime.context import in_context
 from jaxrs.runtime.lanes import in_lanes
 from jaxrs.runtime.records import replace
-from jaxrs.runtime.results import alike, failed_value
+from jaxrs.runtime.results import failed_value
 from jaxrs.runtime.status import Status, code, has_answer, initial
 from jaxrs.satisficing.engine import Answer, Values, reported
-from jaxrs.satisficing.model import Model
+from jaxrs.satisficing.lowering.instance import Instance, Units
+from jaxrs.satisficing.lowering.records import SumOfMaxima
 from jaxrs.satisficing.question import Adversary, Question
-from jaxrs.satisficing.rules import forms
+from jaxrs.satisficing.rules import casting, forms
 from jaxrs.satisficing.rules.assembly import Reformulation, assemble
-from jaxrs.satisficing.rules.guarantee import Guarantee, drowned, value_size
+from jaxrs.satisficing.rules.guarantee import Guarantee, value_size
 from jaxrs_kernels import loops, trees
 
-# A question is tried until the error has not halved for this many blocks. Only then is Z0 needed.
-_TRIAL_BLOCKS = 12
-# The passes of one solve.
 _TRIAL, _EMPIRICAL, _FINAL, _DONE = range(4)
+_TRIAL_BLOCKS = 12  # the trial has stalled once its error has not halved for this many blocks
 # Each move of the origin gains several digits, and more than these would chase a loss that is zero.
 _MOST_MOVES = 4
+# The numbers that an iteration touches for each one in the samples, without and with rules for each.
+_ENTRIES, _ENTRIES_WITH_RULES = 10, 300
 
 
 class Start(NamedTuple):
@@ -41,24 +52,20 @@ class Solved(NamedTuple):
     origin: Array
 
 
-def reformulate(model: Model, question: Question, origin: Array | None = None) -> Reformulation:
-    situation = model.situation(question)._replace(origin=origin)
-    return assemble(situation, forms.blocks(model.evaluation, situation))
-
-
-def _cold(posed: Reformulation) -> Start:
-    problem, scales, *_ = posed
-    iterates = method.Start(problem.origin(), problem.metric(scales.rows))
-    return Start(iterates, problem.c.shared[:-1])
+def reformulate(instance: Instance, origin: Array | None = None) -> Reformulation:
+    instance = instance._replace(origin=None if instance.decisions.compact else origin)
+    return assemble(instance, forms.blocks(instance))
 
 
 @stored_shapes
-def start_shapes(model: Model, question: Question) -> Start:
-    return _cold(reformulate(model, question))
+def start_shapes(instance: Instance) -> Start:
+    problem, scales, *_ = reformulate(instance)
+    iterates = method.Start(problem.origin(), problem.metric(scales.rows))
+    return Start(iterates, instance.decisions.centre)
 
 
-class _Pass(NamedTuple):
-    number: Array
+class _State(NamedTuple):
+    number: Array  # of the next pass
     moves: Array  # of the origin
     least: Array  # the least target that may be met, or NaN
     start: Start
@@ -66,104 +73,117 @@ class _Pass(NamedTuple):
     values: Values
 
 
-def _iterate(model: Model, question: Question, start: Start, chosen: Options) -> _Pass:
-    """The passes of a solve, through one copy of the solver.
+class _Pass(NamedTuple):
+    outcome: Outcome
+    values: Values
+    units: Units
 
-    Iterates cannot certify that a target is just below `Z0`, but comparing it with `Z0` can. A
-    target that is solved needs no such proof, so the empirical problem is posed only after a trial
-    has stalled. If the target is not below `Z0`, the trial is taken up where it stopped.
 
-    A pass that ends far from its origin, by the units that it would have there, is made again from there.
-    """
-    valid = model.valid() & jnp.isfinite(question.parameter)
-    valid &= question.satisficing | (question.parameter >= 0)
-    if question.adversary is not Adversary.ABSENT:
-        valid &= model.evaluation.require_castable() | ~question.moving
-    movable = not model.decisions.is_compact
+def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
+    """One pass. The empirical one starts cold, and has a count of its own."""
+    given, empirical = instance.question, state.number == _EMPIRICAL
+    question = replace(
+        given,
+        parameter=jnp.where(empirical, 0.0, given.parameter),
+        satisficing=given.satisficing & ~empirical,
+        moving=given.moving & ~empirical,
+    )
+    asked = instance._replace(question=question)
+    posed = reformulate(asked, state.start.origin)
+    problem, scales, units, *_ = posed
+    status = initial(
+        instance.is_sound() & trees.all_finite((problem.b[0], problem.c.shared)),
+        question.satisficing & (given.parameter < state.least),
+    )
+    options = replace(
+        chosen,
+        patience=jnp.where(state.number == _TRIAL, _TRIAL_BLOCKS, chosen.patience),
+        aim=jnp.where(empirical, 1.0, chosen.aim),
+    )
+    before = driver.blank(problem, scales, status)
+    before = before._replace(iterations=jnp.where(empirical, 0, state.outcome.iterations))
+    criteria, start = Guarantee(asked, posed), state.start.iterates
+    outcome = driver.run(problem, scales, criteria, start, before, options, ~empirical)
 
-    def one_pass(now: _Pass) -> _Pass:
-        trial, aside = now.number == _TRIAL, now.number == _EMPIRICAL
-        asked = replace(
-            question,
-            parameter=jnp.where(aside, 0.0, question.parameter),
-            satisficing=question.satisficing & ~aside,
-            moving=question.moving & ~aside,
-        )
-        posed = reformulate(model, asked, now.start.origin if movable else None)
-        problem, scales, units, *_ = posed
-        if not alike(start, _cold(posed)):
-            raise ValueError("warm_start comes from another function or a model of another shape.")
-        status = initial(
-            valid & trees.all_finite((problem.b[0], problem.c.shared)),
-            asked.satisficing & (question.parameter < now.least),
-        )
-        options = replace(
-            chosen,
-            patience=jnp.where(trial, _TRIAL_BLOCKS, chosen.patience),
-            aim=jnp.where(aside, 1.0, chosen.aim),
-        )
-        before = driver.blank(problem, scales, status)
-        before = before._replace(iterations=jnp.where(aside, 0, now.outcome.iterations))
-        criteria = Guarantee(model.situation(asked), posed)
-        outcome = driver.run(problem, scales, criteria, now.start.iterates, before, options, ~aside)
+    (objective, rise), shared = outcome.figures, outcome.point.x.shared
+    k = jnp.maximum(shared[-1] + rise, 0.0) * posed.fragility_unit
+    k = jnp.where(jnp.isfinite(outcome.error), k, jnp.inf)  # no point could even be judged
+    values = units.decision(shared[: instance.n_x]), k, units.level + objective * units.loss
+    lost = outcome.status == code(Status.SOLVED)
+    lost &= casting.is_lost_in_rounding(asked, units, values)
+    status = jnp.where(lost, code(Status.NUMERICAL_ERROR), outcome.status)
+    return _Pass(outcome._replace(status=status), values, units)
 
-        (objective, rise), shared = outcome.figures, outcome.point.x.shared
-        x, value = units.decision(shared[:-1]), units.level + objective * units.loss
-        k = jnp.maximum(shared[-1] + rise, 0.0) * posed.fragility_unit
-        lost = (outcome.status == code(Status.SOLVED)) & drowned(model, asked, units, (x, k, value))
-        outcome = outcome._replace(
-            status=jnp.where(lost, code(Status.NUMERICAL_ERROR), outcome.status)
-        )
-        solved, answered = outcome.status == code(Status.SOLVED), has_answer(outcome.status)
-        # Z0 is itself known only to the tolerance.
-        doubt = OBJECTIVE_ALLOWANCE * chosen.tol * value_size(objective, units) * units.loss
-        z0 = jnp.where(solved, value - doubt, failed_value(outcome.status))
-        following = jnp.where(question.satisficing & jnp.isnan(now.least), _EMPIRICAL, _FINAL)
-        number = jnp.where(aside, _FINAL, jnp.where(trial & answered & ~solved, following, _DONE))
-        iterates = method.Start(outcome.refined, outcome.metric)
-        # A pass that is taken up again may end further off than it began.
-        worse = answered & ~solved & (now.outcome.error < outcome.error)
-        earlier = now.outcome._replace(iterations=outcome.iterations)
-        best = trees.where(worse, (earlier, now.values), (outcome, (x, k, value)))
-        after = _Pass(
-            number.astype(jnp.int32),
-            now.moves,
-            jnp.where(aside, z0, now.least),
-            Start(trees.where(aside, now.start.iterates, iterates), now.start.origin),
-            *trees.where(aside, (now.outcome, now.values), best),
-        )
-        if units.chart is None:
-            return after
-        far = units.chart.is_far(x)
-        cold = Start(trees.filled(iterates, jnp.nan), x)
-        stale = after.outcome._replace(error=jnp.full_like(outcome.error, jnp.inf))
-        again = _Pass(now.number, now.moves + 1, now.least, cold, stale, after.values)
-        return trees.where(far & answered & (now.moves < _MOST_MOVES), again, after)
 
-    trying = movable | (question.satisficing & jnp.isnan(question.z0))
+def _after_final(state: _State, found: _Pass) -> _State:
+    """A pass that is taken up again may end further off than it began, and then the earlier one counts."""
+    outcome = found.outcome
+    unsolved = has_answer(outcome.status) & (outcome.status != code(Status.SOLVED))
+    earlier = state.outcome._replace(iterations=outcome.iterations), state.values
+    best = trees.where(unsolved & (state.outcome.error < outcome.error), earlier, found[:2])
+    start = Start(method.Start(outcome.refined, outcome.metric), state.start.origin)
+    return _State(code(_DONE), state.moves, state.least, start, *best)
+
+
+def _after_trial(state: _State, found: _Pass, question: Question) -> _State:
+    stalled = has_answer(found.outcome.status) & (found.outcome.status != code(Status.SOLVED))
+    needs_z0 = question.satisficing & jnp.isnan(state.least)
+    following = jnp.where(needs_z0, code(_EMPIRICAL), code(_FINAL))
+    return _after_final(state, found)._replace(number=jnp.where(stalled, following, code(_DONE)))
+
+
+def _after_empirical(state: _State, found: _Pass, tol: Array) -> _State:
+    """`Z0` is itself known only to the tolerance."""
+    outcome, (_, _, z0), units = found
+    doubt = OBJECTIVE_ALLOWANCE * tol * value_size(outcome.figures[0], units) * units.loss
+    solved = outcome.status == code(Status.SOLVED)
+    least = jnp.where(solved, z0 - doubt, failed_value(outcome.status))
+    return state._replace(number=code(_FINAL), least=least)
+
+
+def _with_origin_near(state: _State, found: _Pass, after: _State) -> _State:
+    """`after`, or the same pass again, cold, from the decision that it found."""
+    if found.units.chart is None:
+        return after
+    x, outcome = found.values[0], found.outcome
+    far = found.units.chart.is_far(x) & has_answer(outcome.status) & (state.moves < _MOST_MOVES)
+    cold = Start(trees.filled(state.start.iterates, jnp.nan), x)
+    stale = after.outcome._replace(error=jnp.full_like(outcome.error, jnp.inf))
+    again = _State(state.number, state.moves + 1, state.least, cold, stale, after.values)
+    return trees.where(far, again, after)
+
+
+def _iterate(instance: Instance, start: Start, chosen: Options) -> _State:
+    question = instance.question
+
+    def one_pass(state: _State) -> _State:
+        found = _solve(instance, state, chosen)
+        after = _after_final(state, found)
+        after = trees.where(state.number == _TRIAL, _after_trial(state, found, question), after)
+        empirical = _after_empirical(state, found, chosen.tol)
+        after = trees.where(state.number == _EMPIRICAL, empirical, after)
+        return _with_origin_near(state, found, after)
+
+    # With no use for `Z0`, and no origin to move, nothing would follow a trial but the same again.
+    trying = (not instance.decisions.compact) | (question.satisficing & jnp.isnan(question.z0))
     zero, two = jnp.zeros_like(chosen.tol), jnp.zeros(2, chosen.tol.dtype)
     nothing = Outcome(start.iterates.point, *start.iterates, code(0), code(0), zero + jnp.inf, two)
     number, least = jnp.where(trying, code(_TRIAL), code(_FINAL)), question.z0.astype(zero.dtype)
-    first = _Pass(number, code(0), least, start, nothing, (start.origin, zero, zero))
-    return loops.while_loop(
-        lambda now: now.number != _DONE, one_pass, trees.batched_with(valid, first)
-    )
+    first = _State(number, code(0), least, start, nothing, (start.origin, zero, zero))
+    first = trees.batched_with(instance.is_sound(), first)
+    return loops.while_loop(lambda state: state.number != _DONE, one_pass, first)
 
 
 @stored
 @in_context
-def run(model: Model, question: Question, start: Start | None, chosen: Options) -> Answer:
+def run(instance: Instance, start: Start | None, chosen: Options) -> Answer:
     """The answer to a question. A start of NaN, or none, is a cold start."""
 
-    def member(model: Model, question: Question, start: Start | None, chosen: Options) -> Answer:
-        start = start or trees.filled(start_shapes(model, question), jnp.nan)
-        last = _iterate(model, question, start, chosen)
+    def member(instance: Instance, start: Start | None, chosen: Options) -> Answer:
+        last = _iterate(instance, start or trees.filled(start_shapes(instance), jnp.nan), chosen)
         outcome, origin, (x, k, value) = last.outcome, last.start.origin, last.values
-        x = jnp.clip(x, *model.decisions.bounds(model.n_variables))
-        exact = model.evaluation.in_range(x, model.situation(question).points)
-        if question.adversary is not Adversary.ABSENT:
-            exact &= model.evaluation.stays_exact(x, model.reachable()) | ~question.moving
-        void = (outcome.status == code(Status.SOLVED)) & ~jnp.asarray(exact)
+        x = jnp.clip(x, *instance.decisions.bounds)
+        void = (outcome.status == code(Status.SOLVED)) & ~casting.is_exact(instance, x)
         status = jnp.where(void, code(Status.OUTSIDE_DOMAIN), outcome.status)
         if chosen.verbose:
             report.ending(status, outcome.iterations)
@@ -175,5 +195,8 @@ def run(model: Model, question: Question, start: Start | None, chosen: Options) 
             Solved(outcome, origin),
         )
 
-    entries = model.samples.size * (10 if question.adversary is Adversary.ABSENT else 300)
-    return in_lanes(member, entries)(model, question, start, chosen)
+    absent = instance.question.adversary is Adversary.ABSENT
+    each = (
+        _ENTRIES if absent or isinstance(instance.evaluation, SumOfMaxima) else _ENTRIES_WITH_RULES
+    )
+    return in_lanes(member, each * instance.points.size)(instance, start, chosen)

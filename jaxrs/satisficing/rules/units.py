@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxrs.satisficing import axes
 from jaxrs.satisficing.biaffine import Biaffine, with_one
-from jaxrs.satisficing.situation import Chart, Situation, Units
+from jaxrs.satisficing.lowering.instance import Chart, Instance, Units
 from jaxrs_kernels import lapack
 from jaxrs_kernels.blocks import positive_or
 
@@ -29,18 +29,18 @@ _ROUNDING = 1e-12  # a variation below this share of the level is none
 _FINER_LOSS, _LONGER_DISTANCE = 30.0, 1e4
 
 
-def _chart(tensor: Array, situation: Situation, is_far: Callable[[Array], Array]) -> Chart | None:
+def _chart(tensor: Array, instance: Instance, is_far: Callable[[Array], Array]) -> Chart | None:
     """Compact decisions need none: their own rows see every direction, and their centre is near."""
-    if situation.decisions.is_compact or not situation.n_x:
+    if instance.decisions.compact or not instance.n_x:
         return None
-    found = axes.of(tensor, situation)
-    basis = jnp.where(found.weakest < _WELL_SEEN, found.basis, jnp.eye(situation.n_x))
-    return Chart(situation.centre(), basis, is_far)
+    found = axes.of(tensor, instance)
+    basis = jnp.where(found.weakest < _WELL_SEEN, found.basis, jnp.eye(instance.n_x))
+    return Chart(instance.centre(), basis, is_far)
 
 
 def of(
     rows: Biaffine,
-    situation: Situation,
+    instance: Instance,
     free: Float[Array, "rows free"],
     *,
     squared: Biaffine | None = None,
@@ -51,7 +51,7 @@ def of(
 
     Args:
         rows: The reformulation's bi-affine rows, in units of loss.
-        situation: The data, and the origin.
+        instance: The data, and the origin.
         free: A sample's own variables take up any combination of these columns from the rows. The
             last of those variables is the bound on the loss.
         squared: Rows whose squared norm is a further part of the loss.
@@ -59,17 +59,17 @@ def of(
             typical bound.
         otherwise: The unit of loss, if the rows vanish.
     """
-    rows, situation, free, squared = jax.lax.stop_gradient((rows, situation, free, squared))
-    weights, mean = situation.weights, situation.weights @ situation.points
+    rows, instance, free, squared = jax.lax.stop_gradient((rows, instance, free, squared))
+    weights, mean = instance.weights, instance.weights @ instance.points
     inverse = free.T / jnp.sum(free**2) if free.shape[1] == 1 else lapack.pinv(free)
 
     def steepness(slopes: Array) -> Array:
-        return jnp.sum(slopes[:, :-1] ** 2, axis=0) * situation.scale**2
+        return jnp.sum(slopes[:, :-1] ** 2, axis=0) * instance.scale**2
 
     def variance(slopes: Array, moves: float = 1.0) -> Array:
         """Over the samples, and a typical move that counts so much."""
-        spread = jnp.sum((slopes[:, :-1] @ (situation.points - mean[None]).T) ** 2 @ weights)
-        return moves * jnp.mean(steepness(slopes) * situation.typical_moves() ** 2) + spread
+        spread = jnp.sum((slopes[:, :-1] @ (instance.points - mean[None]).T) ** 2 @ weights)
+        return moves * jnp.mean(steepness(slopes) * instance.typical_moves() ** 2) + spread
 
     def size(x: Array) -> Array:
         slopes = rows.at_decision(x)
@@ -82,7 +82,7 @@ def of(
         whole = jnp.linalg.norm(means)
         return jnp.where(varies > _ROUNDING * whole, varies, whole)
 
-    origin, seen = situation.centre(), rows
+    origin, seen = instance.centre(), rows
     at_origin = size(origin)
     means, otherwise = rows(origin, mean), jax.lax.stop_gradient(jnp.asarray(otherwise))
     typical, loss = inverse @ means, positive_or(at_origin, positive_or(otherwise, 1.0))
@@ -90,7 +90,7 @@ def of(
         seen = Biaffine(jnp.concatenate([squared.tensor, rows.tensor / jnp.sqrt(loss)]))
 
     def distance(x: Array) -> Array:
-        return situation.distance(steepness(seen.at_decision(x)))
+        return instance.distance(steepness(seen.at_decision(x)))
 
     length = distance(origin)
 
@@ -99,4 +99,4 @@ def of(
         return finer | (distance(x) > _LONGER_DISTANCE * length)
 
     counted = typical[-1] if level is None else jax.lax.stop_gradient(level(means))
-    return Units(loss, length, counted, _chart(seen.tensor, situation, is_far)), typical
+    return Units(loss, length, counted, _chart(seen.tensor, instance, is_far)), typical

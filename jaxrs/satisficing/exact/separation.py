@@ -1,4 +1,4 @@
-"""How the pool takes in the vertices that a trial point shows to matter, in place of its slackest rows.
+"""Separation: how the pool takes in the vertices that a trial point shows to matter, in place of its slackest rows.
 
 Each sample's best vertex takes one of its own slots, unless those are all tighter than the spare ones
 that would give way. Such crowded samples bid with all their vertices for a quarter of the spare slots.
@@ -20,10 +20,15 @@ from jaxrs.satisficing.exact.problem import Problem
 from jaxrs.satisficing.exact.worst_cases import Worst
 from jaxrs_kernels import blocks
 
-_WORTH = 0.3  # a vertex joins if it beats its sample's rows by this share of the level
+_WORTH = 0.3  # a vertex joins if it beats its sample's rows by this share of the target's slack
+_ROUNDING = 1e-14  # of a row
+_REPLACED = 4  # one in so many spare slots may change hands in an iteration
+# Steps of a sequence of low discrepancy: the plastic number's first two inverse powers, and the golden
+# ratio's first.
+_BY_CANDIDATE, _BY_SAMPLE, _BY_ITERATION = 0.7548776662, 0.5698402910, 0.6180339887
 
 
-class Survey(NamedTuple):
+class Separation(NamedTuple):
     """What the worst cases at a trial point showed."""
 
     pool: Pool
@@ -55,7 +60,7 @@ def _largest(scores: Array, count: int) -> Int[Array, " count"]:
 
 
 def _offers(
-    part: parts.Part, u: Array, bar: Array, roomy: Array, bids: int, turn: Array
+    part: parts.Part, u: Array, bar: Array, has_slot: Array, bids: int, iteration: Array
 ) -> tuple[_Own, _Bids]:
     """A vertex gains what its row is above its sample's `bar`."""
     problem, k, samples = part.problem, u[-1], part.size
@@ -65,37 +70,41 @@ def _offers(
     gains, order = values - part.of(bar)[None], np.arange(len(values))[:, None]
     # Under a nearly linear loss all samples have the same worst vertex. A sequence of low discrepancy
     # spreads their choices over those that are nearly as bad, so that one round finds many.
-    place = order * 0.7548776662 + jnp.arange(samples)[None] * 0.5698402910 + 0.6180339887 * turn
+    place = (
+        order * _BY_CANDIDATE + jnp.arange(samples)[None] * _BY_SAMPLE + _BY_ITERATION * iteration
+    )
     scores = jnp.where(gains < jnp.inf, gains, 0.0) * (1 + place - jnp.floor(place))
     own = _Own(worst, free, jnp.max(scores, axis=0) > 0, found.pick(jnp.argmax(scores, axis=0)))
 
-    silent = part.of(roomy)[None] | (scores < 0)
+    silent = part.of(has_slot)[None] | (scores < 0)
     rest = jnp.where(silent, 0.0, scores * problem.weights[None]).ravel()
     best = _largest(rest, min(bids, rest.size))
     vertex = found.pick(best // samples, best % samples)
     return own, _Bids(rest[best], part.start + best % samples, vertex)
 
 
-def survey(
+def find(
     problem: Problem,
     pool: Pool,
     u: Array,
     top: Float[Array, " samples"],
-    level: Array,
+    target_slack: Array,
     slack: Rows,
     enough: Array,
-    turn: Array,
-) -> Survey:
+    iteration: Array,
+) -> Separation:
     """At `u`, where `top` is each sample's largest row in the pool.
 
     A pool whose mean error is no more than `enough` is left alone, so that its multipliers settle.
     """
     owners, weights = Owners(pool, problem.weights), problem.weights
     own_slack, spare_slack = owners.split(slack)
-    loosest, slots = jax.lax.top_k(spare_slack.astype(jnp.float32), owners.spare // 4)
-    roomy = jnp.max(own_slack[1:], axis=0) >= loosest[-1]
-    bar = top + _WORTH * level + 1e-14 * jnp.abs(top)
-    own, bids = parts.each(lambda part: _offers(part, u, bar, roomy, slots.size, turn), problem)
+    loosest, slots = jax.lax.top_k(spare_slack.astype(jnp.float32), owners.spare // _REPLACED)
+    has_slot = jnp.max(own_slack[1:], axis=0) >= loosest[-1]
+    bar = top + _WORTH * target_slack + _ROUNDING * jnp.abs(top)
+    own, bids = parts.each(
+        lambda part: _offers(part, u, bar, has_slot, slots.size, iteration), problem
+    )
     own, count = parts.joined(own, problem), bids.score.shape[-1]
     bids = jax.tree.map(lambda v: jnp.moveaxis(v, 0, -2).reshape(*v.shape[1:-1], -1), bids)
     best = jnp.arange(count) if bids.score.size == count else _largest(bids.score, count)
@@ -106,7 +115,7 @@ def survey(
     taken, source = jnp.any(chosen, axis=0), jnp.sum(chosen * best[:, None], axis=0)
     owner = jnp.where(taken, bids.owner[source], owners.index)
     served = jnp.any(bids.owner[best][:, None] == jnp.arange(weights.size)[None], axis=0)
-    new = own.gains & (roomy | ~served) & (gain > enough)
+    new = own.gains & (has_slot | ~served) & (gain > enough)
     slot = jnp.arange(owners.slots)[:, None] == 1 + jnp.argmax(own_slack[1:], axis=0)[None]
     joined = owners.join(slot & new[None], taken)
 
@@ -116,4 +125,4 @@ def survey(
         return jnp.where(jnp.broadcast_to(joined, old.shape), offered, old)
 
     pool = Pool(placed("moves"), placed("cost"), placed("level"), owner.astype(pool.owner.dtype))
-    return Survey(pool, joined, weights @ own.worst, gain, weights @ own.free)
+    return Separation(pool, joined, weights @ own.worst, gain, weights @ own.free)

@@ -39,20 +39,20 @@ def _scaling(s: Array, y: Array) -> Array:
     return size_y / size_s * (outer - jnp.diag(_mirrored(jnp.ones_like(s))))
 
 
-def _closing(v: Array, dv: Array) -> Array:
+def _inverse_step(v: Array, dv: Array) -> Array:
     """One over the step that takes `v` to the edge of the second-order cone; or not positive."""
-    along, bend = inverse(v) @ dv, _mirrored(dv) @ dv / determinant(v)
-    return jnp.sqrt(jnp.maximum(along**2 - bend, 0.0)) - along
+    along, curvature = inverse(v) @ dv, _mirrored(dv) @ dv / determinant(v)
+    return jnp.sqrt(jnp.maximum(along**2 - curvature, 0.0)) - along
 
 
-class Weights(NamedTuple):
+class Scaling(NamedTuple):
     """The block-diagonal `W`."""
 
     linear: Float[Array, " linear"]
-    round: tuple[Float[Array, "d d"], ...]
+    cones: tuple[Float[Array, "d d"], ...]
 
 
-class Limits(eqx.Module):
+class Constraints(eqx.Module):
     """The equalities come first, then the inequalities, then the second-order cones."""
 
     A: Float[Array, "rows u"]
@@ -106,31 +106,26 @@ class Limits(eqx.Module):
         logs = jnp.sum(jnp.log(linear[self.equalities :]))
         return -self.share * (logs + sum(jnp.log(determinant(cone)) / 2 for cone in cones))
 
-    def weights(self, s: Array, y: Array, stiffness: Array) -> Weights:
+    def weights(self, s: Array, y: Array, stiffness: Array) -> Scaling:
         ratio = jnp.where(self.equal, stiffness / self.width**2, y / jnp.where(self.equal, 1.0, s))
         cones = map(_scaling, self.parts(s)[1:], self.parts(y)[1:])
-        return Weights(self.parts(ratio)[0], tuple(cones))
+        return Scaling(self.parts(ratio)[0], tuple(cones))
 
-    def weighed(self, weights: Weights, v: Array) -> Array:
+    def weighed(self, weights: Scaling, v: Array) -> Array:
         """`W v`, for a vector or a matrix."""
         linear, *cones = self.parts(v)
         diagonal = weights.linear.reshape(-1, *[1] * (v.ndim - 1))
-        return jnp.concatenate([diagonal * linear, *map(jnp.matmul, weights.round, cones)])
+        return jnp.concatenate([diagonal * linear, *map(jnp.matmul, weights.cones, cones)])
 
-    def closing(self, v: Array, dv: Array, linear: bool = True) -> Array:
+    def inverse_step(self, v: Array, dv: Array, linear: bool = True) -> Array:
         """One over the longest step that keeps `v` in the cones, or zero if any step does."""
         rows = slice(self.equalities, self.linear if linear else 0)
-        cones = map(_closing, self.parts(v)[1:], self.parts(dv)[1:])
+        cones = map(_inverse_step, self.parts(v)[1:], self.parts(dv)[1:])
         return jnp.max(jnp.concatenate([-dv[rows] / v[rows], *(c[None] for c in cones)]), initial=0)
 
 
 def grouped(cones: list[Cone]) -> tuple[np.ndarray, int, tuple[int, ...]]:
-    """The order in which `Limits` holds the rows of these cones, and its last two fields."""
-    if others := {type(cone).__name__ for cone in cones} - {"Zero", "Nonneg", "SOC"}:
-        raise ValueError(
-            f'rule="exact" takes decisions with Zero, Nonneg and SOC rows, not {min(others)}; '
-            'use rule="tight" or "dual".'
-        )
+    """The order in which `Constraints` holds the rows of these cones, and its last two fields."""
     kinds = [(Zero, Nonneg, SOC).index(type(cone)) for cone in cones for _ in range(cone.rows)]
     sizes = tuple(cone.rows for cone in cones if isinstance(cone, SOC))
     return np.argsort(kinds, kind="stable"), kinds.count(0), sizes

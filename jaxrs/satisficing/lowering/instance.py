@@ -1,4 +1,4 @@
-"""A model's data as the reformulations take them: weighted samples, and the ways that they move.
+"""A question about a model as the engines take it: weighted samples, and the ways that they move.
 
 A move is written `ζ = scale · ξ`, so that the penalty of `ξ` is the plain one. The *room* of a
 sample is its distance to a side of the support, in `ξ`. Where the question lets nothing move, every
@@ -6,22 +6,23 @@ slope in `ξ` and every room is zero.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxrs.satisficing import sets
 from jaxrs.satisficing.biaffine import Biaffine
-from jaxrs.satisficing.penalties import Penalty
+from jaxrs.satisficing.lowering.records import Decisions, Euclidean, Support
 from jaxrs.satisficing.question import Question
 from jaxrs_kernels.blocks import positive_or
 
 # A side is far when it is this many typical moves away. Its row is then divided by the excess, so
 # that the rule which prices it is of the size of the loss that it adds.
 _FAR = 10.0
+_ROOM_SHARE = 0.3  # a typical move is at least this share of a coordinate's room
+_ROUNDING = 1e-12  # a spread below this share of the mean is none
 
 
 class Chart(NamedTuple):
@@ -58,30 +59,42 @@ class Sides(NamedTuple):
     h: Float[Array, "sides samples"]
 
 
-class Situation(NamedTuple):
+class Instance(NamedTuple):
     points: Float[Array, "samples n_z"]
     weights: Float[Array, " samples"]  # positive, with a sum of one
     scale: Float[Array, " n_z"]
     # Upwards and downwards, to the box around the support; infinite where that has no side.
     rooms: Float[Array, "2 samples n_z"]
-    decisions: sets.Set
-    support: sets.Set
-    penalty: Penalty
+    decisions: Decisions
+    support: Support
+    penalty: Any  # one of the `records`
+    evaluation: Any  # likewise, or a class from outside that brings its own reformulation
     question: Question
+    valid: Any  # a flag: false if traced data break a requirement
     origin: Array | None = None  # a decision near the solution; NaN if none is known
 
     @property
     def n_x(self) -> int:
-        return self.decisions.dimension or 0
+        return self.decisions.centre.size
 
     @property
-    def pace(self) -> Float[Array, " n_z"]:
+    def power(self) -> int:
+        """The order of the Wasserstein distance."""
+        return self.penalty.power if isinstance(self.penalty, Euclidean) else 1
+
+    def is_sound(self) -> Array:
+        """Whether the data are valid, and the target or the radius too."""
+        parameter = self.question.parameter
+        return self.valid & jnp.isfinite(parameter) & (self.question.satisficing | (parameter >= 0))
+
+    @property
+    def move_scale(self) -> Float[Array, " n_z"]:
         """How far `z` moves for a unit of `ξ`, in this question."""
         return jnp.where(self.question.moving, self.scale, 0.0)
 
     def centre(self, guess: Array | None = None) -> Array:
         """The origin, if one is known; else the guess, or the centre of the decisions."""
-        centre = self.decisions.centre(self.n_x) if guess is None else guess
+        centre = self.decisions.centre if guess is None else guess
         if self.origin is not None:
             centre = jnp.where(jnp.isnan(self.origin), centre, self.origin)
         return jax.lax.stop_gradient(centre)
@@ -92,13 +105,13 @@ class Situation(NamedTuple):
         points = points / positive_or(scale, jnp.inf)[None]
         mean = weights @ points
         spread = jnp.sqrt(weights @ (points - mean[None]) ** 2)
-        spread = jnp.where(spread > 1e-12 * jnp.abs(mean), spread, 0.0)
+        spread = jnp.where(spread > _ROUNDING * jnp.abs(mean), spread, 0.0)
         up, down = jnp.einsum("s,dsn->dn", weights, jnp.where(jnp.isfinite(rooms), rooms, 0.0) ** 2)
         # A side far beyond the other says nothing of how samples move.
         nearer = jnp.minimum(positive_or(up, down), positive_or(down, up))
         room = jnp.sqrt(jnp.minimum((up + down) / 2, _FAR**2 * nearer))
         most = positive_or(_FAR * spread, positive_or(_FAR**2 * jnp.abs(mean), jnp.inf))
-        return positive_or(jnp.clip(0.3 * room, spread, most), jnp.abs(mean))
+        return positive_or(jnp.clip(_ROOM_SHARE * room, spread, most), jnp.abs(mean))
 
     def distance(self, steepness: Float[Array, " n_z"]) -> Array:
         """One typical move, in which a coordinate counts as much as the loss depends on it.
@@ -111,7 +124,7 @@ class Situation(NamedTuple):
         counted = jnp.where(jnp.any(counted > 0), counted, 1 / positive_or(squares, jnp.inf))
         return jnp.sqrt(positive_or(counted @ squares / positive_or(jnp.sum(counted), 1.0), 1.0))
 
-    def reach(self, distance: Array) -> Array:
+    def long_move(self, distance: Array) -> Array:
         """The move over which a `k` must be negligible to pass for zero.
 
         The typical `distance` will not do: it is that of a narrow coordinate, where the decision
@@ -131,13 +144,13 @@ class Situation(NamedTuple):
 
     def sides(self, distance: Array) -> Sides:
         """For any polyhedral support."""
-        samples, n_z = self.points.shape
-        if self.support.is_box:
+        samples = len(self.points)
+        if self.support.sides is None:
             signs, rooms = self.box_sides(distance)
             return Sides(
                 jnp.concatenate(list(jax.vmap(jnp.diag)(signs))), rooms.reshape(-1, samples)
             )
-        H, bound = sets.inequalities(self.support, n_z)
+        H, bound = self.support.sides
         h, H = bound[:, None] - H @ self.points.T, H * self.scale[None]
         size = jax.lax.stop_gradient(jnp.linalg.norm(H, axis=1, keepdims=True))
         h = jnp.where((size > 0) & self.question.moving, h, 0.0) / positive_or(size, 1.0) / distance

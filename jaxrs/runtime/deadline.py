@@ -1,6 +1,6 @@
 """Control of a plain solve: Ctrl-C, and a limit on its time.
 
-Compiled code can neither be interrupted nor read a clock. But a CPU reads `Options.halted` from memory
+Compiled code can neither be interrupted nor read a clock. But a CPU reads `Controls.halted` from memory
 before each block, so the host can raise that flag while the solve runs. Any other device's memory is
 out of reach, and there a pilot run turns the seconds into a count of iterations.
 """
@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxrs.conic.options import Options
 from jaxrs.runtime import workers
 from jaxrs.runtime.context import device, is_plain, is_staged, traced_leaves
+from jaxrs.runtime.controls import Options
 from jaxrs.runtime.records import replace
 
 Found = TypeVar("Found")

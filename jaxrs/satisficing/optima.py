@@ -1,0 +1,75 @@
+"""The optimal values of the small programs that describe a model: bounds, prices and ranges.
+
+Concrete linear programs go to SciPy's HiGHS, so that building a model compiles no solver. Traced
+data and curved cones go to the splitting solver.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrs.conic.cones.layout import Layout
+from jaxrs.conic.program import ConeProgram
+from jaxrs.conic.solve import solve
+from jaxrs.runtime import checks
+from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.results import failed_value
+from jaxrs.runtime.status import Status
+
+_EQUILIBRATION_PASSES = 8
+_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_FAILURES = {2: np.inf, 3: -np.inf}  # SciPy's codes for infeasible and unbounded
+
+
+def _factors(sizes: np.ndarray, axis: int) -> np.ndarray:
+    """Factors that take the largest entry along an axis halfway to one."""
+    largest = sizes.max(axis=axis, initial=0.0)
+    return np.where(largest > 0, largest, 1.0) ** -0.5
+
+
+def _typical(values: np.ndarray) -> float:
+    return float(np.median(np.abs(values[values != 0]))) if values.any() else 1.0
+
+
+def _by_highs(A: Any, bs: Any, cs: Any, equal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """HiGHS has absolute tolerances, so the data are first brought to sizes near one."""
+    import scipy.optimize  # here, so that importing the solver stays quick
+
+    rows, columns = _factors(np.abs(A), 1) ** 2, np.ones(A.shape[1])
+    for _ in range(_EQUILIBRATION_PASSES):
+        columns *= _factors(np.abs(A) * np.outer(rows, columns), 0) ** 2
+        rows *= _factors(np.abs(A) * np.outer(rows, columns), 1)
+    A, values, points = A * np.outer(rows, columns), [], []
+    for b, c in zip(bs * rows, cs * columns, strict=True):
+        size, cost = _typical(b[A.any(axis=1)]), _typical(c)
+        data = c / cost, A[~equal], b[~equal] / size, A[equal], b[equal] / size, (None, None)
+        # Its presolve cannot always tell an infeasible program from an unbounded one.
+        found = scipy.optimize.linprog(*data, options={"presolve": False, **_TOLERANCES})
+        solved = found.status == 0
+        values.append(found.fun * size * cost if solved else _FAILURES.get(found.status, np.nan))
+        points.append(found.x * size * columns if solved else np.full(c.size, np.nan))
+    return np.array(values), np.array(points)
+
+
+@stored
+def _by_splitting(A: Array, bs: Array, cs: Array, layout: Layout) -> tuple[Array, Array]:
+    found = jax.vmap(lambda b, c: solve(ConeProgram(A, b, c, cones=layout.cones())))(bs, cs)
+    solved = found.status == int(Status.SOLVED)
+    return jnp.where(solved, found.objective, failed_value(found.status)), found.x
+
+
+def minima(A: Any, bs: Any, cs: Any, layout: Layout) -> tuple[Any, Any]:
+    """The least `c·x` with `b - Ax` in the cones, and such an `x`, for each row of `bs` and `cs`.
+
+    Either may have one row for all. A value is `inf` if its program is infeasible, `-inf` if that is
+    unbounded, and NaN if it was not solved.
+    """
+    xp, A, bs, cs = checks.host(A, bs, cs)
+    bs, cs = (xp.broadcast_to(v, (max(len(bs), len(cs)), v.shape[1])) for v in (bs, cs))
+    if xp is np and (layout.plan.equality | layout.plan.inequality).all():
+        return _by_highs(A, bs, cs, layout.plan.equality)
+    with jax.ensure_compile_time_eval():
+        return checks.host(*_by_splitting(A, bs, cs, layout))[1:]
