@@ -10,7 +10,7 @@ import jaxrs
 from jaxrs import Box, Status, empirical, satisfice
 from jaxrs.models import markowitz, portfolio
 from tests import vertices
-from tests.support import central_difference, close, compilations, solved
+from tests.support import central_difference, close, compilations, slow, solved
 
 HELD, FEES, SUPPORT = np.array([0.2, 0.5, 0.3]), np.array([0.002, 0.01, 0.004]), Box(-0.5, 0.5)
 # Each has every kind of limit, so that they share their compilations; the one named is what binds.
@@ -137,13 +137,47 @@ def test_derivatives_in_a_cap_and_a_fee_and_tuning():
 @pytest.mark.slow
 def test_cash_never_drifts():
     returns = table(0).assign(c=0.003)
-    with pytest.warns(UserWarning, match=r"riskless=\['c'\]"):
-        portfolio(returns, 2.0)
-    model = portfolio(returns, 2.0, riskless=["c"], rule="exact", **LOOSE | {"bounds": (0, 1)})
-    found = solved(satisfice(model, -0.002))
-    assert found.k == 0 and found.x[2] > 0.9
-    with pytest.warns(UserWarning, match="percentages"):
+    for riskless in (["c"], None):
+        found = solved(satisfice(portfolio(returns, 2.0, riskless=riskless), -0.002))
+        assert found.k == 0
+        close(found.x, [0, 0, 1], atol=1e-5)
+
+
+def test_the_default_support_stops_at_the_loss_of_everything():
+    returns = np.array([[0.1, -0.2], [12.0, 0.3]])
+    close(portfolio(returns, 2.0).support.bounds(2), [[-1, -1], [13.22, 13.22]], rtol=1e-12)
+    with pytest.raises(ValueError, match="percentages"):
         portfolio(100 * table(0), 2.0)
+    traced = jax.jit(lambda returns: portfolio(returns, 2.0).valid())
+    assert traced(returns) and not traced(100 * returns)
+    with pytest.raises(ValueError, match="30,000 assets .* 6,000"):
+        portfolio(np.zeros((60, 30_000)), 2.0)
+
+
+def test_a_portfolio_that_gains_without_limit():
+    model = portfolio(table(0), 0.0, bounds=(None, None))
+    assert empirical(model).status == jaxrs.robust(model, 1e-4).status == Status.UNBOUNDED
+
+
+EDGES = {
+    "fee": lambda t: {"previous": np.full(4, 0.25), "cost": t},
+    "turnover": lambda t: {"previous": np.full(4, 0.25), "turnover": t},
+    "gross": lambda t: {"bounds": (-1, 2), "gross": 1 + t},
+    "caps that sum to one": lambda t: {"bounds": (0, 0.25 + t)},
+    "a fixed group": lambda t: {"groups": [([0, 1], 0.5 - t, 0.5 + t)]},
+}
+
+
+@pytest.mark.parametrize("name", slow(EDGES, but=["fee"]))
+def test_a_limit_at_the_end_of_its_range_has_the_one_sided_derivative(name):
+    returns = np.random.default_rng(1).normal([0.08, -0.03, 0.03, 0.05], 0.1, (16, 4))
+    tau = float(empirical(portfolio(returns, 2.0, **EDGES[name](0.0))).value) + 0.002
+
+    def k(t, **settings):
+        return satisfice(portfolio(returns, 2.0, **EDGES[name](t)), tau, **settings).k
+
+    difference = (k(1e-5, tol=1e-9) - k(0.0, tol=1e-9)) / 1e-5
+    close(jax.grad(k)(0.0), difference, rtol=1e-2, atol=1e-4)
 
 
 def test_labels_in_and_out():

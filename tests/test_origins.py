@@ -146,8 +146,7 @@ def test_no_loss_of_a_model_is_cut_off_in_silence(rule):
         if found.status == Status.SOLVED:
             close(found.value, size**2 * z.var(), rtol=1e-4)
 
-    with pytest.warns(UserWarning, match="percentages"):
-        points = jaxrs.models.portfolio(100 * z, 1.0, rule=rule)
+    points = jaxrs.models.portfolio(100 * z, 1.0, support=Box(-120, 120), rule=rule)
     for found in (empirical(points), satisfice(points, 1e30)):
         if found.status == Status.SOLVED:
             close(found.value, np.mean(np.expm1(-100 * z)), rtol=1e-4)

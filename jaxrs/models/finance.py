@@ -1,6 +1,5 @@
 """Portfolios."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -10,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxrs import losses
 from jaxrs.conic.program import ConeProgram
-from jaxrs.models.mandate import Limits, Mandate, chosen, require_feasible
+from jaxrs.models.mandate import Limits, Mandate, require_feasible
 from jaxrs.runtime import checks
 from jaxrs.runtime.records import replace
 from jaxrs.satisficing import labels, sets
@@ -23,24 +22,33 @@ from jaxrs.satisficing.product import Product
 from jaxrs.satisficing.sets import Box, Reals, Set, Simplex
 from jaxrs_kernels.precision import precise
 
+# Of a portfolio's weights, with those for trades and gross exposure. Memory grows as their square.
+MOST_VARIABLES = 6000
+# Returns below -100% look like percentages if one is below the first of these, or if their root mean
+# square is above the second.
+_LEAST_RETURN, _MOST_SIZE = -1.5, 0.5
 
-def _warn_of_oddities(returns: Array, riskless: np.ndarray, names: Any) -> None:
-    if (known := checks.concrete(returns)) is None:
-        return
-    if known.min() < -1.5 or np.sqrt(np.mean(known**2)) > 0.5:
-        warnings.warn(
-            f"The returns run from {known.min():g} to {known.max():g}, so they look like "
-            "percentages. portfolio takes fractions: divide by 100.",
-            stacklevel=3,
-        )
-    constant = np.flatnonzero((np.ptp(known, axis=0) == 0) & ~riskless)
-    if len(known) > 1 and constant.size:
-        listed = constant.tolist() if names is None else [names[i] for i in constant]
-        warnings.warn(
-            f"The columns {listed} are constant, but may drift like any other asset. If they are "
-            f"cash, give riskless={listed}.",
-            stacklevel=3,
-        )
+
+def _default_support(returns: Array, weights: Array | None, riskless: np.ndarray) -> Box:
+    """The range of all the risky returns, widened down to -100% at most. Other columns keep their own."""
+    xp, (lo, hi), returns = checks.host(sets.extremes(returns, weights), returns)
+    varies = (lo < hi) & ~riskless
+    risky = xp.where(varies.any(), varies, ~riskless)
+    least, most = xp.where(risky, lo, np.inf).min(), xp.where(risky, hi, -np.inf).max()
+    size = xp.sqrt(xp.mean(xp.clip(returns, least, most) ** 2))
+    fractions = checks.require(
+        (least >= -1) | ((least >= _LEAST_RETURN) & (size <= _MOST_SIZE)),
+        "Some returns are far below -100%, so they look like percentages. Divide them by 100; or, if "
+        "they are meant as they are, give a support.",
+    )
+    floor, ceiling = sets.widened(least, most)
+    floor = xp.where(fractions, xp.maximum(floor, xp.minimum(least, -1.0)), np.nan)
+    return Box(xp.where(risky, floor, lo), xp.where(risky, ceiling, hi))
+
+
+def variables(assets: int, limits: Any) -> int:
+    given = {name for name, value in limits.items() if value is not None}
+    return assets * (1 + bool(given & {"turnover", "cost"}) + ("gross" in given))
 
 
 def _mandate(
@@ -48,6 +56,11 @@ def _mandate(
 ) -> tuple[Mandate | None, Set]:
     """The limits, if there are any, and the set of all the variables."""
     checks.require_known(limits, list(Limits.__annotations__))
+    if (count := variables(n, limits)) > MOST_VARIABLES:
+        raise ValueError(
+            f"{n:,} assets make {count:,} variables, and a portfolio may have {MOST_VARIABLES:,}. If "
+            "the assets are in the rows, transpose the returns."
+        )
     others = None if decisions is None else sets.as_set(decisions, "decisions")
     if all(value is None for name, value in limits.items() if name != "previous"):
         return None, Simplex(n) if others is None else others
@@ -87,19 +100,19 @@ def portfolio(
 ) -> Model:
     """Exponential disutility of the portfolio's loss, `cost·abs(x - previous) - x·z`.
 
-    A series is matched by label to the columns of a table. Limits may be `None` or infinite.
+    Every series is matched by label to a table's columns or rows. Limits may be `None` or infinite.
 
     Args:
         returns: One row for each period and one column for each asset, as fractions.
         risk_aversion: The `a` of `losses.Exponential`.
         penalty: By default `L1`.
         support: By default, every asset's support is the range of all the risky returns, widened by a
-            tenth of itself on each side.
+            tenth of itself on each side, but not below -100%. A constant column then stays constant.
         decisions: The weights allowed; by default the simplex. Limits intersect it, and if it has
             lower bounds, its bounds replace the default ones.
         rule: As for `Composite`.
         sample_weight: A weight for each period, as for `Model`.
-        riskless: The labels or positions of columns that never drift, such as cash.
+        riskless: The labels, the positions or a mask of columns that never drift, such as cash.
         **limits: With any of these the weights sum to one. `bounds=(lo, hi)` limits each weight, by
             default to `(0, 1)`. `groups=[(members, lo, hi), ...]` limits sums of weights, and
             `gross` the sum of their sizes. `previous` is what is held now, `turnover` a limit on
@@ -109,24 +122,18 @@ def portfolio(
         The model, whose decision is the weights.
 
     Raises:
-        ValueError: As `Model` does, if the risk aversion is negative, or if limits conflict.
+        ValueError: As `Model` does, if the risk aversion is negative, if limits conflict, if the
+            returns look like percentages, or if there are more than 6,000 variables.
     """
-    named, returns = labels.of(returns), as_samples(returns, "returns")
-    n, weights, names = (
-        returns.shape[1],
-        as_weights(sample_weight, len(returns)),
-        named and named.columns,
-    )
-    still = chosen(() if riskless is None else riskless, n, names, "riskless")
-    _warn_of_oddities(returns, still, names)
+    named, names = labels.of(returns), labels.names_of(returns)
+    returns, weights = as_samples(returns, "returns"), as_weights(sample_weight, returns)
+    n = returns.shape[1]
+    penalty, support, decisions = labels.aligned((penalty, support, decisions), names)
+    still = labels.chosen(() if riskless is None else riskless, n, names, "riskless")
     if still.all():
         raise ValueError("riskless names every column; at least one must be able to drift.")
     if support is None:
-        xp, table = checks.host(returns)
-        support = sets.around(table[:, ~still], weights, axis=None)
-        if still.any():
-            xp, (lo, hi), table = checks.host(support.bounds(n), table)
-            support = Box(xp.where(still, table.min(0), lo), xp.where(still, table.max(0), hi))
+        support = _default_support(returns, weights, still)
     if still.any():
         penalty = L1() if penalty is None else penalty
         penalty.require_dimension(n)
@@ -169,11 +176,11 @@ def markowitz(
     Raises:
         ValueError: If the data are not finite, or the risk aversion or a weight is negative.
     """
-    named, returns = labels.of(returns), as_samples(returns, "returns")
+    names, given, returns = labels.names_of(returns), returns, as_samples(returns, "returns")
     aversion = losses.Exponential(checks.as_float(risk_aversion, "risk_aversion", 0)).a
     count, n = returns.shape
-    weights = as_weights(np.ones(count) if sample_weight is None else sample_weight, count)
-    mandate, region = _mandate(n, named and named.columns, None, limits)
+    weights = as_weights(np.ones(count) if sample_weight is None else sample_weight, given)
+    mandate, region = _mandate(n, names, None, limits)
     fees = np.zeros(0) if mandate is None else mandate.fees()
     xp, returns, weights, aversion, fees = checks.host(returns, weights, aversion, fees)
     mean = weights @ returns

@@ -12,7 +12,7 @@ from jaxrs.satisficing import sets
 from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.evaluations import Composite, Evaluation, QuadraticForm
 from jaxrs.satisficing.labelled import LabelledModel, as_signs
-from jaxrs.satisficing.labels import Labels, is_table
+from jaxrs.satisficing.labels import Labels, aligned, is_table, matched, names_of
 from jaxrs.satisficing.model import Model, as_samples, as_weights
 from jaxrs.satisficing.penalties import L1, L2, Penalty, SquaredL2
 from jaxrs.satisficing.sets import Ball, Box, Reals, Set
@@ -20,7 +20,8 @@ from jaxrs.satisficing.sets import Ball, Box, Reals, Set
 Domain = tuple[ArrayLike, ArrayLike]
 
 
-def _table(features: ArrayLike, column: ArrayLike, name: str) -> tuple[Any, ...]:
+def _table(features: Any, column: Any, name: str) -> tuple[Any, ...]:
+    column = matched(column, features.index if is_table(features) else None, name)
     features, column = as_samples(features, "features"), checks.as_float(column, name, 1)
     if column.size != len(features):
         raise ValueError(
@@ -30,21 +31,23 @@ def _table(features: ArrayLike, column: ArrayLike, name: str) -> tuple[Any, ...]
     return checks.host(features, column)
 
 
-def _named(model: Model, features: Any, column: Any) -> Model:
+def _labels(features: Any, column: Any) -> Labels | None:
     if not is_table(features):
-        return model
+        return None
     names = tuple(features.columns)
-    labels = Labels(features.index, (*names, getattr(column, "name", None)), (*names, "intercept"))
-    return replace(model, _labels=labels)
+    return Labels(features.index, (*names, getattr(column, "name", None)), (*names, "intercept"))
 
 
-def _coefficients(n: int, bound: ArrayLike | None, decisions: Set | None) -> Set:
+def _coefficients(n: int, bound: Any, decisions: Set | None, named: Labels | None) -> Set:
     region: Set = Reals(n)
+    names = named and named.decisions
     if bound is not None:
-        xp, limit = checks.host(checks.as_float(bound, "bound"))
+        xp, limit = checks.host(checks.as_float(matched(bound, names, "bound"), "bound"))
         limit = xp.broadcast_to(limit, n)
         region = Box(-limit, limit)
-    return region if decisions is None else sets.as_set(decisions, "decisions") & region
+    if decisions is None:
+        return region
+    return sets.as_set(decisions, "decisions").aligned(names) & region
 
 
 def regression(
@@ -87,8 +90,9 @@ def regression(
     """
     xp, *columns = _table(features, targets, "targets")
     samples = xp.column_stack(columns)
-    n = samples.shape[1]
-    chosen = _coefficients(n, bound, decisions)
+    n, named = samples.shape[1], _labels(features, targets)
+    penalty, support = aligned((penalty, support), named and named.columns)
+    chosen, weights = _coefficients(n, bound, decisions, named), as_weights(sample_weight, features)
     tensor = np.zeros((1, n + 1, n + 1))
     tensor[0, range(n), [*range(n - 1), n]] = 1.0
     tensor[0, n, n - 1] = -1.0
@@ -106,8 +110,8 @@ def regression(
                 "rule, or use L1, LInf or Budgeted."
             )
         evaluation = QuadraticForm(from_array(tensor))
-    model = Model(evaluation, samples, chosen, support, penalty, sample_weight=sample_weight)
-    return _named(model, features, targets)
+    model = Model(evaluation, samples, chosen, support, penalty, sample_weight=weights)
+    return replace(model, _labels=named)
 
 
 def classification(
@@ -147,10 +151,11 @@ def classification(
     Raises:
         ValueError: As `Model` does, and for other labels or another kind of support.
     """
-    given = features, labels
+    given, named = features, _labels(features, labels)
+    penalty, support = aligned((penalty, support), names_of(features))
     xp, features, labels = _table(features, labels, "labels")
     samples = xp.column_stack([features, as_signs(labels)])
-    n, weights = samples.shape[1], as_weights(sample_weight, len(samples))
+    n, weights = samples.shape[1], as_weights(sample_weight, given)
     penalty = L1() if penalty is None else penalty
     if support is None:
         support = Reals(n - 1) if isinstance(penalty, L2) else sets.around(features, weights)
@@ -170,7 +175,7 @@ def classification(
     argument = from_array(np.diag(np.append(-np.ones(n), margin))[None])
     evaluation, chosen = (
         Composite(loss, argument, domain, rule=rule),
-        _coefficients(n, bound, decisions),
+        _coefficients(n, bound, decisions, named),
     )
     model = LabelledModel(evaluation, samples, chosen, box, penalty, sample_weight=weights)
-    return _named(model, *given)
+    return replace(model, _labels=named)

@@ -1,11 +1,16 @@
 """Network lot-sizing."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs.runtime import checks
+from jaxrs.runtime.records import replace
+from jaxrs.satisficing import labels
 from jaxrs.satisficing.evaluations import as_rule
+from jaxrs.satisficing.labels import Labels
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import L1, UpwardL1
 from jaxrs.satisficing.sets import Box
@@ -39,13 +44,21 @@ def lot_sizing(
     Raises:
         ValueError: If shapes do not match, or a cost is not finite or is negative.
     """
-    order = checks.as_float(order_cost, "order_cost", 1)
+    parts: Any = demands, order_cost, emergency_cost, transport_cost, capacity
+    names = next(filter(None, map(labels.names_of, parts)), None)
+
+    def by_node(value: Any, name: str, ndim: int | None = None) -> Array:
+        if labels.is_table(value):
+            value = labels.matched(value.T, names, name).T
+        return checks.as_float(labels.matched(value, names, name), name, ndim)
+
+    order = by_node(order_cost, "order_cost", 1)
     n = order.size
     given: dict[str, tuple[Array, list[tuple[int, ...]]]] = {
         "order_cost": (order, [(n,)]),
-        "emergency_cost": (checks.as_float(emergency_cost, "emergency_cost"), [(n,), ()]),
-        "transport_cost": (checks.as_float(transport_cost, "transport_cost"), [(n, n)]),
-        "capacity": (checks.as_float(capacity, "capacity"), [(n,), ()]),
+        "emergency_cost": (by_node(emergency_cost, "emergency_cost"), [(n,), ()]),
+        "transport_cost": (by_node(transport_cost, "transport_cost"), [(n, n)]),
+        "capacity": (by_node(capacity, "capacity"), [(n,), ()]),
     }
     for name, (value, shapes) in given.items():
         if value.shape not in shapes:
@@ -57,4 +70,7 @@ def lot_sizing(
     box = Box(np.zeros(n), xp.broadcast_to(limit, n))
     evaluation.valid()
     samples, penalty = (np.zeros((1, n)), UpwardL1()) if demands is None else (demands, L1())
-    return Model(evaluation, samples, box, box, penalty, sample_weight=sample_weight)
+    model = Model(evaluation, samples, box, box, penalty, sample_weight=sample_weight)
+    return replace(
+        model, _labels=names and Labels(model.labels and model.labels.rows, names, names)
+    )

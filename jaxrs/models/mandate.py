@@ -15,11 +15,14 @@ from jaxtyping import Float
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Nonneg, Zero
 from jaxrs.runtime import checks
+from jaxrs.runtime.context import fixed, traced_leaves
+from jaxrs.runtime.implicit import INWARD, when_differentiated
 from jaxrs.runtime.records import replace
 from jaxrs.satisficing import labels, optima
 from jaxrs.satisficing.sets import Bounds, Constraints, Set, without_idle_rows
 
 _EDGE = 1e-9  # the rounding that a point on a limit may show
+_MOST_INVESTED = 1.5  # weights that sum to more are no fractions of a fund
 
 
 class ConflictError(ValueError):
@@ -37,25 +40,7 @@ class Limits(TypedDict, total=False):
     cost: ArrayLike | None
 
 
-def chosen(members: Any, n: int, names: tuple[Any, ...] | None, name: str) -> np.ndarray:
-    """Which assets some labels, or else positions, stand for."""
-    found = np.zeros(n, bool)
-    for member in [members] if np.ndim(members) == 0 else members:
-        if names is not None and member in names:
-            found |= [label == member for label in names]
-        elif (
-            isinstance(member, int | np.integer)
-            and not isinstance(member, bool)
-            and -n <= member < n
-        ):
-            found[member] = True
-        else:
-            known = f"positions 0 to {n - 1}" if names is None else f"the columns {list(names)}"
-            raise ValueError(f"{name} names {member!r}, which is none of {known}.")
-    return found
-
-
-def _numbers(value: Any, name: str, n: int | None, names: Any = None) -> Array:
+def numbers(value: Any, name: str, n: int | None, names: Any = None) -> Array:
     """One number, or with `n` one for each asset. They may be infinite."""
     xp, values = checks.host(checks.as_float(labels.matched(value, names, name), name))
     if values.shape not in ((), (n,)):
@@ -85,25 +70,40 @@ class Mandate(Set):
             groups = [(members, least, most) for members, least, most in given.get("groups", ())]
         except (TypeError, ValueError):
             raise ValueError("bounds must be (lo, hi), and each group (members, lo, hi).") from None
-        self.lo = _numbers(-np.inf if lo is None else lo, "bounds", n, names)
-        self.hi = _numbers(np.inf if hi is None else hi, "bounds", n, names)
-        members = [chosen(group[0], n, names, "A group") for group in groups]
+        self.lo = numbers(-np.inf if lo is None else lo, "bounds", n, names)
+        self.hi = numbers(np.inf if hi is None else hi, "bounds", n, names)
+        members = [labels.chosen(group[0], n, names, "A group") for group in groups]
         self.members = checks.as_float(np.reshape(members, (-1, n)), "groups")
         self.least, self.most = (
-            _numbers(
-                [end if g[i] is None else g[i] for g in groups], "A group's limit", len(groups)
-            )
+            numbers([end if g[i] is None else g[i] for g in groups], "A group's limit", len(groups))
             for i, end in ((1, -np.inf), (2, np.inf))
         )
-        self.gross = _numbers(given["gross"], "gross", None) if "gross" in given else None
+        self.gross = numbers(given["gross"], "gross", None) if "gross" in given else None
         self.previous = self.turnover = self.cost = None
         if given.keys() & {"turnover", "cost"}:
             if "previous" not in given:
                 raise ValueError("turnover and cost need previous, the weights that are held now.")
-            self.previous = _numbers(given["previous"], "previous", n, names)
-            self.turnover = _numbers(given.get("turnover", np.inf), "turnover", None)
-            self.cost = _numbers(given.get("cost", 0.0), "cost", n, names)
+            self.previous = numbers(given["previous"], "previous", n, names)
+            self.turnover = numbers(given.get("turnover", np.inf), "turnover", None)
+            self.cost = numbers(given.get("cost", 0.0), "cost", n, names)
         self.valid()
+        for name, at_edge in self._edges().items():
+            value, way = getattr(self, name), -1 if name in ("lo", "least") else 1
+            if traced_leaves(value):
+                setattr(self, name, value + way * at_edge * when_differentiated(value, INWARD))
+
+    def _edges(self) -> dict[str, Any]:
+        """Where each limit is at the end of its range, and so has a derivative on one side alone."""
+        xp, own = checks.host(fixed(vars(self)))
+        lo, hi, tied = own["lo"], own["hi"], own["least"] == own["most"]
+        ends = {"gross": 1.0, "turnover": 0.0, "cost": 0.0}
+        return {
+            "lo": (lo == hi) | (xp.abs(lo.sum() - 1) < _EDGE),
+            "hi": (lo == hi) | (xp.abs(hi.sum() - 1) < _EDGE),
+            "least": tied,
+            "most": tied,
+            **{name: own[name] == end for name, end in ends.items() if own[name] is not None},
+        }
 
     def __repr__(self) -> str:
         shown = {
@@ -120,6 +120,10 @@ class Mandate(Set):
         if own.cost is not None:
             valid &= checks.require_finite(own.previous, "previous") & checks.require_finite(
                 own.cost, "cost"
+            )
+            valid &= checks.require(
+                own.previous.sum() <= _MOST_INVESTED,
+                "previous sums to far more than one; give fractions of the fund, such as 0.6 for 60%.",
             )
             valid &= checks.require(
                 xp.all(own.cost >= 0) & (own.turnover >= 0),

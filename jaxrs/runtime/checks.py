@@ -97,6 +97,8 @@ def as_float(value: Any, name: str, ndim: int | None = None, dtype: DTypeLike = 
     """A real array. Concrete input stays concrete under `jit`, so that it can be checked."""
     dtype = jnp.result_type(dtype)
     try:
+        if np.ma.is_masked(value):
+            raise TypeError("some of its entries are masked; fill them in, or leave them out")
         if hasattr(value, "columns") and hasattr(value, "iloc"):
             _require_numeric_columns(value)
             value = value.to_numpy(dtype, na_value=np.nan)

@@ -82,11 +82,15 @@ def has_answer(status: Array) -> Array:
     return status <= int(Status.MAX_ITER)
 
 
+class UnsolvedError(RuntimeError):
+    """A solve that had to succeed ended with another status."""
+
+
 def require_solved(status: Array | np.ndarray, subject: str) -> None:
-    """Raise `RuntimeError`, with advice, unless every member is SOLVED."""
+    """Raise `UnsolvedError`, with advice, unless every member is SOLVED."""
     for code in np.unique(status):
         if (ending := Status(code)) != Status.SOLVED:
-            raise RuntimeError(f"{subject} ended {ending.name}. {ending.advice}")
+            raise UnsolvedError(f"{subject} ended {ending.name}. {ending.advice}")
 
 
 def initial(valid: Array, infeasible: Array | bool = False) -> Array:

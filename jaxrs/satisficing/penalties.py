@@ -17,16 +17,17 @@ from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Nonneg
 from jaxrs.runtime import checks
 from jaxrs.runtime.context import fixed
-from jaxrs.runtime.records import Readable
 from jaxrs.satisficing import optima
+from jaxrs.satisficing.labels import Part
 from jaxrs.satisficing.lowering.records import DualBall
 from jaxrs_kernels.precision import precise
 
 
-class Penalty(Readable):
+class Penalty(Part):
     """A convex function of the move that is zero at no move."""
 
     scale: Any = eqx.field(default=None, kw_only=True)  # an array, or None for no scale
+    by_coordinate = ("scale", "M")
     power: ClassVar[int] = 1  # the order of the Wasserstein distance
 
     def __init__(self, *, scale: ArrayLike | None = None):

@@ -1,11 +1,13 @@
 """Cartesian products of sets."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 
 from jax import Array
 
 from jaxrs.runtime import checks
+from jaxrs.runtime.records import replace
+from jaxrs.satisficing.labels import Names
 from jaxrs.satisficing.sets import Bounds, Combination, Constraints, Set, as_set, stacked
 
 
@@ -41,6 +43,10 @@ class Product(Combination):
             size = part.dimension or 0
             yield part, size, slice(start, start + size)
             start += size
+
+    def aligned(self, wanted: Names | None) -> Self:
+        parts = (part.aligned(wanted and wanted[at]) for part, _, at in self._factors())
+        return replace(self, sets=tuple(parts))
 
     @property
     def dimension(self) -> int:

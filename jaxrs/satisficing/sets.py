@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,16 +17,17 @@ from jaxrs.conic.program import INFINITE_BOUND
 from jaxrs.runtime import checks
 from jaxrs.runtime.context import fixed
 from jaxrs.runtime.implicit import INWARD, when_differentiated
-from jaxrs.runtime.records import Readable
-from jaxrs.satisficing import optima
+from jaxrs.runtime.records import replace
+from jaxrs.satisficing import labels, optima
 from jaxrs.satisficing.intervals import Bounds
+from jaxrs.satisficing.labels import Names, Part
 from jaxrs.satisficing.lowering.records import Constraints
 
 # Rounding that a sample on the edge of a support may show, relative to the terms compared.
 _EDGE = 1e-9
 
 
-class Set(Readable):
+class Set(Part):
     """A closed convex set. `a & b` is the intersection.
 
     A subclass gives its `dimension`, its `constraints` and `contains`. The rest have defaults.
@@ -182,6 +183,7 @@ class Box(_Explicit):
 
     lo: Array
     hi: Array
+    by_coordinate = ("lo", "hi")
     is_box: ClassVar[bool] = True
 
     def __init__(self, lo: ArrayLike, hi: ArrayLike):
@@ -241,6 +243,7 @@ class Polyhedron(Set):
     h: Float[Array, " inequalities"]
     A: Float[Array, "equalities n"] | None
     b: Float[Array, " equalities"] | None
+    by_coordinate = ("H", "A")
 
     def __init__(
         self,
@@ -300,6 +303,7 @@ class Polyhedron(Set):
 
 
 def _rows(matrix: Any, vector: Any, name: str, bound: str) -> tuple[Array, Array]:
+    vector = labels.matched(vector, matrix.index if labels.is_table(matrix) else None, bound)
     matrix, vector = checks.as_float(matrix, name, 2), checks.as_float(vector, bound, 1)
     if len(matrix) != vector.size:
         raise ValueError(f"{name} has {len(matrix)} rows, but {bound} has {vector.size} entries.")
@@ -319,6 +323,7 @@ class Ball(_Explicit):
 
     center: Array
     radius: Array
+    by_coordinate = ("center",)
     is_polyhedral: ClassVar[bool] = False
     is_compact: ClassVar[bool] = True
 
@@ -392,6 +397,9 @@ class Intersection(Combination):
     def parts(self) -> tuple[Set, ...]:
         return self.sets
 
+    def aligned(self, wanted: Names | None) -> Self:
+        return replace(self, sets=tuple(part.aligned(wanted) for part in self.sets))
+
     def constraints(self, n: int) -> Constraints:
         return stacked([part.constraints(n) for part in self.sets])
 
@@ -430,12 +438,21 @@ def inequalities(region: Set, n: int) -> tuple[Float[Array, "sides n"], Float[Ar
     return xp.concatenate([H, -H[equal]]), xp.concatenate([h, -h[equal]])
 
 
-def around(samples: Array, weights: Array | None = None, axis: int | None = 0) -> Box:
-    """The range of the samples that have weight, widened on both sides by a tenth of itself."""
+def extremes(samples: Array, weights: Array | None) -> Bounds:
+    """The least and the greatest of each coordinate, over the samples that have weight."""
     xp, samples, weights = checks.host(samples, weights)
     clean = xp.where(xp.isfinite(samples), samples, 0.0)
     if weights is not None:
         clean = xp.where(weights[:, None] > 0, clean, clean[xp.argmax(weights)][None])
-    lo, hi = xp.min(clean, axis=axis), xp.max(clean, axis=axis)
+    return xp.min(clean, axis=0), xp.max(clean, axis=0)
+
+
+def widened(lo: Any, hi: Any) -> Bounds:
+    """A range with a tenth of itself more on both sides."""
+    xp, lo, hi = checks.host(lo, hi)
     margin = 0.1 * xp.where(hi > lo, hi - lo, xp.abs(hi))
-    return Box(lo - margin, hi + margin)
+    return lo - margin, hi + margin
+
+
+def around(samples: Array, weights: Array | None = None) -> Box:
+    return Box(*widened(*extremes(samples, weights)))
