@@ -1,10 +1,12 @@
 """A CVXPY problem as a pure JAX function of its parameters."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -17,8 +19,9 @@ from jaxrs.cvxpy.settings import translated
 from jaxrs.runtime import checks
 from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.context import fixed, is_plain
+from jaxrs_kernels import lapack, trees
 
-_ROUNDING = 1e-6  # of the largest eigenvalue: room for a matrix that was held in float32
+_ROUNDING = 1e-6  # of a matrix's largest entry, in the checks of a traced value
 
 
 class _Declared(NamedTuple):
@@ -29,20 +32,35 @@ class _Declared(NamedTuple):
     range: tuple[np.ndarray, np.ndarray]
     attributes: list[str]
 
-    def require(self, value: np.ndarray) -> None:
-        if np.isnan(value).any():
+    def require(self, parameter: cp.Parameter, values: np.ndarray) -> None:
+        """CVXPY itself judges each concrete value."""
+        if np.isnan(values).any():
             raise ValueError(f"{self.name} holds NaN.")
-        kinds = set(self.attributes)
-        if kinds & {"symmetric", "PSD", "NSD"}:  # only the upper triangle is used
-            value = np.triu(value) + np.triu(value, 1).mT
-        broken = (value < self.range[0]).any() or (value > self.range[1]).any()
-        if kinds & {"PSD", "NSD"}:
-            spectrum = np.linalg.eigvalsh(value if "PSD" in kinds else -value)
-            broken |= (spectrum < -_ROUNDING * np.abs(spectrum).max(axis=-1, keepdims=True)).any()
-        if broken:
+        if not self.attributes:
+            return
+        judge = cp.Parameter(self.shape, **parameter.attributes)
+        try:
+            with warnings.catch_warnings(action="ignore"):  # that a sparse value is given whole
+                for value in values.reshape(-1, *self.shape):
+                    judge.value = value
+        except ValueError:
             raise ValueError(
                 f"{self.name} is declared {' and '.join(self.attributes)}, but its value is not."
-            )
+            ) from None
+
+    def checked(self, parameter: cp.Parameter, value: Array) -> Array:
+        """A traced value, or NaN if it breaks a promise. That ends as INVALID_INPUT."""
+        seen, places, kinds = fixed(value), maps.stored_at(parameter), set(self.attributes)
+        errors = [seen - jnp.clip(seen, *self.range), jnp.where(places < 0, seen, 0.0)]
+        if kinds & {"symmetric", "PSD", "NSD"}:
+            errors.append(seen - seen.mT)
+        if kinds & {"PSD", "NSD"}:
+            errors.append(jnp.minimum(lapack.eigh(seen if "PSD" in kinds else -seen)[0], 0.0))
+        if parameter.attributes["integer"] is True or parameter.attributes["boolean"] is True:
+            errors.append(seen - jnp.round(jnp.clip(seen, 0, 1) if "boolean" in kinds else seen))
+        size = jnp.max(jnp.abs(seen), where=jnp.isfinite(seen), initial=0.0)
+        broken = jnp.any(jnp.abs(trees.flat(errors)) > _ROUNDING * size)
+        return value + jnp.where(broken, jnp.nan, 0.0)
 
 
 @stored
@@ -68,7 +86,7 @@ class Layer:
         verbose: Print an iteration table.
         canon_backend: CVXPY's backend for compiling the problem.
         solver_args: Settings of `jaxrs.solve`, or the common ones of cvxpylayers' solvers, such as
-            `eps` and `max_iters`. One with no meaning here is named in a warning.
+            `eps` and `max_iters`. An unknown one is refused.
         smoothing: As for `jaxrs.solve`. It may also be among the `solver_args` of a call.
 
     Raises:
@@ -132,7 +150,7 @@ class Layer:
             The variables. They are NaN unless the status is SOLVED or INACCURATE; `solution` has it.
 
         Raises:
-            ValueError: If a shape is wrong, a concrete value breaks its parameter's declared sign,
+            ValueError: If a shape is wrong, a concrete value breaks its parameter's attributes,
                 or float64 is off and the method is not "pdhg".
         """
         return self._call(parameters, translated(solver_args), warm_start)[0]
@@ -164,13 +182,15 @@ class Layer:
         axes = [
             0 if v.shape != p.shape else None for v, p in zip(values, self._declared, strict=True)
         ]
-        for declared, value in zip(self._declared, values, strict=True):
+        every, unseen = [*self._parameters, *self._callbacks], []
+        for declared, parameter, value in zip(self._declared, every, values, strict=True):
             if declared.shape not in (value.shape, value.shape[1:]):
                 raise ValueError(
                     f"{declared.name} has the shape {declared.shape}, but its value has {value.shape}."
                 )
             if (known := checks.concrete(fixed(value))) is not None:
-                declared.require(known)
+                declared.require(parameter, known)
+            unseen.append(known is None and bool(declared.attributes))
         if len(sizes := {len(v) for v, axis in zip(values, axes, strict=True) if axis == 0}) > 1:
             raise ValueError(f"The parameters' batches differ in size: {sorted(sizes)}.")
         if wide not in self._data:
@@ -178,9 +198,13 @@ class Layer:
         data, shapes = self._data[wide], (wide, *(value.shape for value in values))
 
         def one(start: Solution | None, *values: Array) -> tuple[tuple[Array, ...], Solution]:
-            found = solve(_program(data, values), warm_start=start, **settings)
+            parts = zip(self._declared, every, values, unseen, strict=True)
+            sound = [each.checked(p, v) if traced else v for each, p, v, traced in parts]
+            found = solve(_program(data, sound), warm_start=start, **settings)
             return _variables(data, found), found
 
+        if sizes and settings.get("time_limit") is not None:
+            raise ValueError("time_limit is for one problem at a time; for a batch, use max_iter.")
         run = jax.vmap(one, (0, *axes)) if sizes else one
         variables, found = run(self._latest.get(shapes) if warm else None, *values)
         if is_plain(kept := fixed(found)):

@@ -111,7 +111,16 @@ class Maps(eqx.Module):
         vector = jnp.concatenate([*(value.ravel() for value in values), jnp.ones(1)])[self.sources]
         if self.gp:
             vector = jnp.where(self.logged, jnp.log(jnp.where(self.logged, vector, 1.0)), vector)
-        P, q, A = (jnp.zeros(0) if part is None else part(vector) for part in self.data)
+        endless = jnp.where(jnp.isinf(vector), jnp.sign(vector), 0.0)
+
+        def mapped(part: _Linear | None) -> Array:
+            """An infinite bound reaches only the entries that depend on it."""
+            if part is None:
+                return jnp.zeros(0)
+            signs, finite = part(endless), part(jnp.where(endless == 0, vector, 0.0))
+            return jnp.where(signs == 0, finite, jnp.where(signs > 0, jnp.inf, -jnp.inf))
+
+        P, q, A = map(mapped, self.data)
         return self.pattern.program(P, q, A)
 
     def variables(self, found: Solution) -> tuple[Array, ...]:
@@ -126,6 +135,16 @@ class Maps(eqx.Module):
             return jnp.clip(fixed := jax.lax.stop_gradient(value), *ends) + (value - fixed)
 
         return trees.keep(usable, tuple(map(one, self.readers, self.ranges)), jnp.nan)
+
+
+def _descendants(name: int, chain: Any) -> dict[int, bool]:
+    """The parameters that the reductions make of one, and whether each holds its logarithm."""
+    found = {name: False}
+    for reduction in chain.reductions:
+        for old, in_logs in list(found.items()):
+            new = reduction.param_id_map.get(old, ())
+            found |= dict.fromkeys(new, in_logs or isinstance(reduction, cp.reductions.Dgp2Dcp))
+    return found
 
 
 def of(
@@ -154,26 +173,22 @@ def of(
     except cp.error.DPPError as error:
         raise ValueError(f"The problem must be DPP. {error}") from None
     posed = data[cp.settings.PARAM_PROB]
-    (m, n), renamed = data[cp.settings.A].shape, chain.compose_param_id_map()
+    m, n = data[cp.settings.A].shape
 
     sources = np.full(posed.total_param_size + 1, sum(p.size for p in parameters))
     logged, offset = np.zeros(sources.size, bool), 0
     for parameter in (plain[id(p)] for p in parameters):
         kept, first = np.unique(stored_at(parameter), return_index=True)
-        for name in {parameter.id, *renamed.get(parameter.id, ())} & posed.param_id_to_col.keys():
-            columns = posed.param_id_to_col[name] + kept[kept >= 0]
-            sources[columns], logged[columns] = (
-                offset + first[kept >= 0],
-                gp and name != parameter.id,
-            )
+        for name, in_logs in _descendants(parameter.id, chain).items():
+            if name in posed.param_id_to_col:
+                columns = posed.param_id_to_col[name] + kept[kept >= 0]
+                sources[columns], logged[columns] = offset + first[kept >= 0], in_logs
         offset += parameter.size
 
     def reader(variable: Any) -> tuple[_Linear, Any]:
         if id(variable) in plain:
-            start, places = (
-                posed.var_id_to_col[chain.compose_var_id_map().get(variable.id, [variable.id])[0]],
-                stored_at(variable),
-            )
+            name = chain.compose_var_id_map().get(variable.id, [variable.id])[0]
+            start, places = posed.var_id_to_col[name] if variable.size else 0, stored_at(variable)
             return _Linear(
                 _selection(np.where(places < 0, -1, start + places), n), variable.shape
             ), range_of(variable)

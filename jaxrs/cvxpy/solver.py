@@ -10,6 +10,7 @@ from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from jaxrs.conic.program import ConeProgram
@@ -117,3 +118,7 @@ class Solver(ConicSolver):
         value = float(found.objective) + inverse_data[keys.OFFSET]
         primal = {inverse_data[self.VAR_ID]: np.array(found.x)}
         return Solution(status, value, primal, duals, statistics)
+
+
+# CVXPY looks the solver up by its name when it rewrites a `perspective`.
+SOLVER_MAP_CONIC[Solver().name()] = Solver()
