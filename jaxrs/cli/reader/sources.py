@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxrs.cli.notes import Notes, some
-from jaxrs.cli.reader import dates, text
+from jaxrs.cli.reader import dates
 
 MAX_BYTES = 50_000_000
 _CELL_BYTES = 8  # what a cell of a workbook or of a Parquet file counts for
 _DATA = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".parquet", ".gz")
+# What spreadsheets save. Among more code pages, a few accents in a table of numbers decide nothing.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 class Source(NamedTuple):
@@ -65,7 +67,9 @@ def _needs(module: str, kind: str) -> Any:
 def _looks(book: Any, name: str, engine: str) -> tuple[bool, list[tuple[int, int, str]]]:
     """Whether a sheet is hidden, and the row, column and number format of each of its cells."""
     if engine == "openpyxl":
-        filled = (cell for row in book[name].iter_rows() for cell in row if cell.value is not None)
+        book[name].reset_dimensions()  # which the file may state wrongly
+        cells = (cell for row in book[name].iter_rows() for cell in row)
+        filled = (cell for cell in cells if isinstance(cell.value, int | float))
         return book[name].sheet_state != "visible", [
             (c.row - 1, c.column - 1, c.number_format) for c in filled
         ]
@@ -73,7 +77,7 @@ def _looks(book: Any, name: str, engine: str) -> tuple[bool, list[tuple[int, int
         book.sheet_by_name(name),
         [book.format_map[xf.format_key].format_str for xf in book.xf_list],
     )
-    places = ((i, j) for i in range(sheet.nrows) for j in range(sheet.ncols))
+    places = ((i, j) for i in range(sheet.nrows) for j in range(sheet.row_len(i)))
     return sheet.visibility > 0, [(i, j, formats[sheet.cell_xf_index(i, j)]) for i, j in places]
 
 
@@ -92,10 +96,14 @@ def _workbook(data: bytes, path: str, engine: str) -> list[Source]:
     _require_small(_CELL_BYTES * sum(sheet.size for sheet in sheets.values()), path)
     for (name, sheet), (hidden, formats) in zip(sheets.items(), looks, strict=True):
         cells = sheet.to_numpy(copy=True)
-        for i, j, form in formats:  # a quoted or escaped sign does not scale the number
+        for (
+            i,
+            j,
+            form,
+        ) in formats:  # a sign that is quoted, escaped or only spaced for scales nothing
             if (
                 "%" in form
-                and "%" in re.sub(r'"[^"]*"|\\.', "", form)
+                and "%" in re.sub(r'"[^"]*"|[\\_*].', "", form)
                 and type(cells[i, j]) in (int, float)
             ):
                 cells[i, j] = f"{100 * cells[i, j]:.15g}%"
@@ -135,6 +143,28 @@ def _member(archive: zipfile.ZipFile, wanted: str | None, path: str, notes: Note
     return fitting[0]
 
 
+def _decoded(data: bytes, encoding: str | None, notes: Notes) -> str:
+    if encoding is None:
+        import charset_normalizer
+
+        found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best()
+        if found is None:
+            raise ValueError(
+                "The file is not text in a usual encoding; save it as CSV, or give --encoding."
+            )
+        if not (encoding := found.encoding).startswith("utf"):
+            notes.append(f"The file was read as {encoding}; --encoding overrides.")
+    try:
+        text = data.decode(encoding).rstrip("\x00\x1a").replace("\ufeff", "")
+    except (LookupError, UnicodeDecodeError) as error:
+        raise ValueError(
+            f"The file cannot be read as {encoding} ({error}); set --encoding."
+        ) from None
+    if "\x00" in text:
+        raise ValueError("The file is not text; save it as CSV.")
+    return text
+
+
 def read(path: str, inside: str | None, encoding: str | None, notes: Notes) -> list[Source]:
     """The file, or standard input for "-". Nothing larger than the limit is ever unpacked."""
     if path == "-":
@@ -163,4 +193,4 @@ def read(path: str, inside: str | None, encoding: str | None, notes: Notes) -> l
         return _workbook(data, path, "xlrd")
     if data.startswith(b"PAR1") and b"\x00" in data[:1000]:
         return _parquet(data, path)
-    return [Source(text.decode(data, encoding, notes))]
+    return [Source(_decoded(data, encoding, notes))]

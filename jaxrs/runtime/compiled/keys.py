@@ -11,6 +11,8 @@ import hashlib
 import os
 import platform
 import sys
+from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +21,6 @@ import jax
 import jaxlib.version
 import numpy as np
 
-import jaxrs_kernels
 from jaxrs.runtime.context import device
 from jaxrs_kernels import loops
 
@@ -52,16 +53,19 @@ def _processor() -> str:
     return "".join(line for line in first if line.startswith(wanted))
 
 
-def _source() -> str:
+def _source(folder: Traversable) -> bytes:
+    """A digest of the modules below a folder, which may be in a zip archive."""
     digest = hashlib.sha256()
-    for package in (Path(__file__).parents[2], Path(jaxrs_kernels.__file__).parent):
-        for path in sorted(package.rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.is_dir() and entry.name != "__pycache__":
+            digest.update(_source(entry))
+        elif entry.name.endswith((".py", ".pyc")):
+            digest.update(entry.read_bytes())
+    return digest.digest()
 
 
 # Read at import, since a later edit to the files is not in the code that runs.
-_SOURCE = _source()
+_SOURCE = [_source(resources.files(package)).hex() for package in ("jaxrs", "jaxrs_kernels")]
 
 
 @functools.cache
