@@ -16,7 +16,7 @@ from jaxrs.runtime.status import Status
 
 def _describe(name: str, value: Any) -> str:
     if isinstance(value, tuple):
-        return f"{len(value[0])} points"
+        return f"{jax.tree.leaves(value)[0].shape[-1]} points"
     if not isinstance(value, jax.Array | np.ndarray):
         return str(value)
     known = checks.concrete(value)

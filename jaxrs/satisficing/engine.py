@@ -41,18 +41,16 @@ class Engine(NamedTuple):
         options: Checks the user's `method`, `tol`, `max_iter` and `verbose`, and fills in defaults.
         start_shapes: The shapes of a start. One that is all NaN is a cold start, as `None` is.
         run: Solves an instance from a start.
-        implicit: Given whether the question is satisficing, the instance and its solution: values
-            whose derivatives in the instance are those of the answer.
+        implicit: Given whether the question is satisficing, whether it may have a ridge, the instance
+            and its solution: values whose derivatives in the instance are those of the answer.
         check: Whether the gradient of `cotangent · x` at a solution can be trusted.
         small: Up to this many numbers in the samples, compiling takes far longer than solving. Such
             a model's plain calls share one executable, even where a smaller one would serve.
-        iterations: How many a solve usually takes.
     """
 
     options: Callable[..., Controls]
     start_shapes: Callable[[Instance], Any]
     run: Callable[[Instance, Any, Any], Answer]
-    implicit: Callable[[bool, Instance, Any], Values]
+    implicit: Callable[[bool, bool, Instance, Any], Values]
     check: Callable[[Instance, Any, Array], Check]
     small: int
-    iterations: int

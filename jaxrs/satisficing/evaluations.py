@@ -46,6 +46,10 @@ class Evaluation(Readable):
     def pairs_with(self, penalty: Penalty, support: Set) -> bool:
         """Whether the model is tractable with these."""
 
+    def coefficients(self, n_x: int, n_z: int) -> Any:
+        """The tensor of a `Biaffine` whose slopes are those that a ridge keeps small."""
+        return np.eye(n_x, n_x + 1)[..., None] * np.eye(n_z + 1)[-1]
+
     def default_penalty(self) -> Penalty:
         return L1()
 
@@ -151,6 +155,9 @@ class Composite(Dualisable):
         endless = not np.isfinite(sides).all() if xp is np else loss.may_be_lipschitz
         return replace(bound, endless=endless)
 
+    def coefficients(self, n_x: int, n_z: int) -> Any:
+        return self.argument.tensor
+
     def is_scalar_on(self, support: Set) -> bool:
         """Whether the loss has one argument and the support is a box, as the exact rule needs."""
         return self.argument.outputs == 1 and support.is_box
@@ -216,6 +223,9 @@ class MaxAffine(Dualisable):
     def __call__(self, x: Array, z: Array) -> Array:
         return jnp.max(self.pieces(x, z))
 
+    def coefficients(self, n_x: int, n_z: int) -> Any:
+        return self.pieces.tensor
+
     def pairs_with(self, penalty: Penalty, support: Set) -> bool:
         return isinstance(penalty, Norm | Linear | L2) and support.is_polyhedral
 
@@ -243,6 +253,9 @@ class QuadraticForm(Evaluation):
 
     def pairs_with(self, penalty: Penalty, support: Set) -> bool:
         return isinstance(penalty, SquaredL2) and isinstance(support, Ball | Reals)
+
+    def coefficients(self, n_x: int, n_z: int) -> Any:
+        return self.residual.tensor
 
     def default_penalty(self) -> Penalty:
         return SquaredL2()

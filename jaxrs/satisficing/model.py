@@ -88,7 +88,8 @@ class Model(Stored, metaclass=_Labelling):
                 "evaluation must be a Composite, MaxAffine, QuadraticForm or Recourse."
             )
         self.samples, self.anchors = as_samples(samples, "samples"), None
-        self.sample_weight = as_weights(sample_weight, len(self.samples))
+        self.sample_weight = as_weights(sample_weight, samples)
+        support, penalty = labels.aligned((support, penalty), labels.names_of(samples))
         n_z = self.samples.shape[1]
         self.penalty = evaluation.default_penalty() if penalty is None else penalty
         if not isinstance(self.penalty, Penalty):
@@ -200,15 +201,13 @@ class Model(Stored, metaclass=_Labelling):
             )
         return replace(self, samples=samples, sample_weight=None)
 
-    def on_rows(self, rows: np.ndarray, count: int) -> "Model":
-        """The model on some of its samples, repeated in turn to fill `count` places.
-
-        Copies share their sample's weight, so the distribution is that of the rows alone.
-        """
-        index = np.resize(rows, count)
-        (_, samples), (_, weights) = checks.host(self.samples), checks.host(self.weights())
-        weights = weights[index] / np.bincount(index)[index]
-        return replace(self, samples=samples[index], sample_weight=weights / weights.sum())
+    def on_rows(self, rows: Any, shares: Any) -> tuple["Model", Any]:
+        """The model on some of its samples, each with a share of its weight; and their whole weight."""
+        xp, samples, weights, rows, shares = checks.host(self.samples, self.weights(), rows, shares)
+        weights = weights[rows] * shares
+        total = weights.sum()
+        weights = xp.where(total > 0, weights, 1.0)
+        return replace(self, samples=samples[rows], sample_weight=weights / weights.sum()), total
 
     def weights(self) -> Any:
         count = len(self.samples)
@@ -290,10 +289,12 @@ def as_samples(samples: ArrayLike, name: str) -> Array:
     return array
 
 
-def as_weights(weights: ArrayLike | None, count: int, name: str = "sample_weight") -> Array | None:
-    """Checked, and normalised to sum to one. Traced weights that fail become NaN."""
+def as_weights(weights: ArrayLike | None, samples: Any) -> Array | None:
+    """One for each of the samples as they were given, with a sum of one. Traced ones that fail are NaN."""
     if weights is None:
         return None
+    name, count = "sample_weight", len(samples)
+    weights = labels.matched(weights, samples.index if labels.is_table(samples) else None, name)
     xp, values = checks.host(checks.as_float(weights, name, 1))
     if values.size != count:
         raise ValueError(f"{name} has {values.size} entries, but there are {count} samples.")

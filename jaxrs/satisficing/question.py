@@ -8,15 +8,19 @@ With a bound `υ_s` on each sample's penalised worst loss, and `k` the price of 
 | satisfice | `k`                       | `mean υ <= τ`  | yes          |
 | robust    | `mean υ + k radius^power` |                | yes          |
 
-So one executable answers them all.
+So one executable answers them all. A target that does not bind, as when `k` is zero, leaves many
+decisions. The robust question at a radius beyond every move then finds the least `mean υ` among them.
 """
 
 import enum
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxrs.runtime.records import replace
 
 
 class Adversary(enum.Enum):
@@ -28,22 +32,29 @@ class Adversary(enum.Enum):
 
 
 class Question(eqx.Module):
-    parameter: Array  # the target or the radius
+    parameter: Any  # the target or the radius
     satisficing: Any  # a flag
     moving: Any  # a flag
     z0: Any  # the empirical optimum, where it is known, and otherwise NaN
+    ridge: Any
     adversary: Adversary = eqx.field(static=True)
+
+    def loosened(self, flag: Array, radius: Array) -> "Question":
+        """Where the flag holds, the robust question at this radius."""
+        parameter = jnp.where(flag, radius, self.parameter)
+        return replace(self, parameter=parameter, satisficing=self.satisficing & ~flag)
+
+
+_ZERO, _UNKNOWN = np.zeros(()), np.array(np.nan)
 
 
 def empirical(adversary: Adversary) -> Question:
-    return Question(np.zeros(()), np.False_, np.False_, np.array(np.nan), adversary)  # type: ignore[arg-type]
+    return Question(_ZERO, np.False_, np.False_, _UNKNOWN, _ZERO, adversary)
 
 
-def satisfice(tau: Any, z0: Any = None) -> Question:
-    return Question(
-        tau, np.True_, np.True_, np.array(np.nan) if z0 is None else z0, Adversary.PRICED
-    )
+def satisfice(tau: Any, ridge: Any = _ZERO, z0: Any = _UNKNOWN) -> Question:
+    return Question(tau, np.True_, np.True_, z0, ridge, Adversary.PRICED)
 
 
-def robust(radius: Any, adversary: Adversary = Adversary.PRICED) -> Question:
-    return Question(radius, np.False_, np.True_, np.array(np.nan), adversary)
+def robust(radius: Any, ridge: Any = _ZERO, adversary: Adversary = Adversary.PRICED) -> Question:
+    return Question(radius, np.False_, np.True_, _UNKNOWN, ridge, adversary)

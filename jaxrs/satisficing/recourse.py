@@ -177,6 +177,10 @@ class Recourse(Dualisable):
         ends = checks.host(rises, lo)[0].where(rises, lo, np.nan), hi
         return replace(bound, domain=tuple(checks.as_float(end, "domain") for end in ends))
 
+    def coefficients(self, n_x: int, n_z: int) -> Any:
+        xp, prices, tensor = checks.host(self.prices, self.rhs.tensor)
+        return xp.append(prices, 1.0)[:, None, None] * tensor
+
     def pieces(self) -> Float[Array, "pieces parts n_x+1 n_z+1"]:
         """The two-stage cost as a sum of maxima, if it has `parts`."""
         assert self.parts is not None

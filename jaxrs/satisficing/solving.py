@@ -4,7 +4,6 @@ Every call reads in one direction: check the input, lower it to arrays, pad thos
 engine, and attach the engine's derivatives.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
@@ -21,6 +20,7 @@ from jaxrs.runtime.implicit import with_derivative_of
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import Result, alike, derivative_probe, first_entries
 from jaxrs.runtime.status import Status
+from jaxrs.runtime.stepping import Stepping
 from jaxrs.satisficing import question as questions
 from jaxrs.satisficing.engine import Answer, Engine
 from jaxrs.satisficing.exact.engine import EXACT
@@ -31,7 +31,6 @@ from jaxrs.satisficing.lowering.padding import Sizes
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Adversary, Question
 from jaxrs.satisficing.rules.engine import RULES
-from jaxrs_kernels import loops
 
 # With more numbers in the samples, a blank start's memory is worth more than a shared executable.
 _HUGE = 1_000_000
@@ -102,15 +101,19 @@ def empirical(model: Model, **settings: Unpack[Settings]) -> Decision:
     return replace(decide(model, questions.empirical(adversary), call), k=None)
 
 
-def satisfice(model: Model, tau: ArrayLike, **settings: Unpack[Settings]) -> Decision:
+def satisfice(
+    model: Model, tau: ArrayLike, *, ridge: ArrayLike = 0.0, **settings: Unpack[Settings]
+) -> Decision:
     """The decision of least fragility `k` at a target.
 
     Under every distribution on the support, its expected loss is at most `tau` plus `k` times the
-    cost of transporting the samples there.
+    cost of transporting the samples there. Of several such decisions it is the one with the least
+    worst-case loss at that `k`, and of several of those, the one with the least slope in `z`.
 
     Args:
         model: The model.
         tau: The target for the expected loss.
+        ridge: Gives up a little `k` for a decision that moves smoothly with the target.
         **settings: As for `solve`.
 
     Returns:
@@ -125,16 +128,19 @@ def satisfice(model: Model, tau: ArrayLike, **settings: Unpack[Settings]) -> Dec
         >>> round(float(jaxrs.satisfice(model, 0.2).k), 3)
         0.748
     """
-    question = questions.satisfice(_scalar(tau, "tau"))
+    question = questions.satisfice(_scalar(tau, "tau"), _amount(ridge, "ridge"))
     return replace(decide(model, question, read(model, **settings)), value=None)
 
 
-def robust(model: Model, radius: ArrayLike, **settings: Unpack[Settings]) -> Decision:
+def robust(
+    model: Model, radius: ArrayLike, *, ridge: ArrayLike = 0.0, **settings: Unpack[Settings]
+) -> Decision:
     """The decision with the least worst-case expected loss in a Wasserstein ball.
 
     Args:
         model: The model.
         radius: The ball's radius, in the units of the penalty, or of its root for `SquaredL2`.
+        ridge: As for `satisfice`.
         **settings: As for `solve`.
 
     Returns:
@@ -143,7 +149,8 @@ def robust(model: Model, radius: ArrayLike, **settings: Unpack[Settings]) -> Dec
     Raises:
         ValueError: As `satisfice` does, and if the radius is negative.
     """
-    return decide(model, questions.robust(_radius(radius)), read(model, **settings))
+    question = questions.robust(_amount(radius, "radius"), _amount(ridge, "ridge"))
+    return decide(model, question, read(model, **settings))
 
 
 def worst_case(model: Model, radius: ArrayLike, **settings: Unpack[Settings]) -> Decision:
@@ -160,16 +167,19 @@ def worst_case(model: Model, radius: ArrayLike, **settings: Unpack[Settings]) ->
     Raises:
         ValueError: As `robust` does.
     """
-    question = questions.robust(_radius(radius), Adversary.LIMITED)
+    question = questions.robust(_amount(radius, "radius"), adversary=Adversary.LIMITED)
     return replace(decide(model, question, read(model, limited=True, **settings)), k=None)
 
 
-def frontier(model: Model, taus: ArrayLike, **settings: Unpack[Settings]) -> Decision:
+def frontier(
+    model: Model, taus: ArrayLike, *, ridge: ArrayLike = 0.0, **settings: Unpack[Settings]
+) -> Decision:
     """`satisfice` at many targets, each started from its neighbour.
 
     Args:
         model: The model.
         taus: The targets, in any order.
+        ridge: As for `satisfice`.
         **settings: As for `solve`.
 
     Returns:
@@ -180,8 +190,11 @@ def frontier(model: Model, taus: ArrayLike, **settings: Unpack[Settings]) -> Dec
     """
     taus = checks.as_float(taus, "taus", 1)
     checks.require_finite(taus, "taus")
-    call = read(model, **settings)
-    instance = lower(model, questions.satisfice(np.zeros(())), call.rule)
+    call, ridge = read(model, **settings), _amount(ridge, "ridge")
+    instance, ridged = (
+        lower(model, questions.satisfice(np.zeros(()), ridge), call.rule),
+        _is_ridged(ridge),
+    )
     plain, first = is_plain((instance, taus, call.chosen, call.warm)), call.warm
     if not plain:  # a scan's state keeps one shape
         sizes = _sizes(instance, call, plain)
@@ -190,8 +203,8 @@ def frontier(model: Model, taus: ArrayLike, **settings: Unpack[Settings]) -> Dec
 
     def step(carry: tuple[Restart, Any], tau: Any) -> tuple[Any, Decision]:
         warm, z0 = carry
-        asked = instance._replace(question=questions.satisfice(tau, z0))
-        found = _answer(model, asked, call._replace(warm=warm))
+        asked = instance._replace(question=questions.satisfice(tau, ridge, z0))
+        found = _answer(model, asked, call._replace(warm=warm), ridged)
         # Below a target that is out of reach, no other needs a trial.
         xp, status, z0 = checks.host(found.status, z0)
         z0 = xp.where(status == int(Status.INFEASIBLE), np.inf, z0)
@@ -199,18 +212,8 @@ def frontier(model: Model, taus: ArrayLike, **settings: Unpack[Settings]) -> Dec
 
     xp, taus = checks.host(taus)
     order = xp.argsort(-taus)
-    scan = _scan_on_host if plain and taus.size else loops.scan
-    _, decisions = scan(step, (first, instance.question.z0), taus[order])
+    _, decisions = Stepping(plain).scan(step, (first, instance.question.z0), taus[order])
     return checks.on_device(jax.tree.map(lambda field: field[xp.argsort(order)], decisions))
-
-
-def _scan_on_host(step: Callable[..., Any], carry: Any, items: np.ndarray) -> tuple[Any, Any]:
-    """`jax.lax.scan` as a Python loop, so that each step is a plain call."""
-    results = []
-    for item in items:
-        carry, result = step(carry, np.asarray(item))
-        results.append(result)
-    return carry, jax.tree.map(lambda *fields: np.stack(fields), *results)
 
 
 def _scalar(value: ArrayLike, name: str) -> Array:
@@ -219,10 +222,14 @@ def _scalar(value: ArrayLike, name: str) -> Array:
     return value
 
 
-def _radius(radius: ArrayLike) -> Array:
-    radius = _scalar(radius, "radius")
-    checks.require(checks.host(radius)[1] >= 0, "radius must not be negative.")
-    return radius
+def _amount(value: ArrayLike, name: str) -> Array:
+    value = _scalar(value, name)
+    checks.require(checks.host(value)[1] >= 0, f"{name} must not be negative.")
+    return value
+
+
+def _is_ridged(ridge: Any) -> bool:
+    return (known := checks.concrete(ridge)) is None or bool(known > 0)
 
 
 class Call(NamedTuple):
@@ -269,13 +276,6 @@ def is_small(model: Model, call: Call) -> bool:
     return padding.bucket(len(model.samples)) * model.samples.shape[1] <= call.engine.small
 
 
-def expect(model: Model, call: Call, solves: int) -> None:
-    """Say that so many solves of this structure are coming, which may repay an executable of its own."""
-    instance = lower(model, questions.satisfice(np.zeros(())), call.rule)
-    if sizes := padding.shared_sizes(instance):
-        padding.spend(instance, sizes, solves * call.engine.iterations)
-
-
 def _sizes(instance: Instance, call: Call, plain: bool) -> Sizes:
     """A plain call is padded. Any other keeps its shapes, or those of its warm start."""
     count, shared = len(instance.points), padding.shared_sizes(instance)
@@ -302,7 +302,7 @@ def _start(instance: Instance, sizes: Sizes, call: Call, blank: bool) -> Any:
     return jax.tree.map(lambda v: np.full(v.shape, np.nan, v.dtype), shapes) if blank else None
 
 
-def _answer(model: Model, given: Instance, call: Call) -> Decision:
+def _answer(model: Model, given: Instance, call: Call, ridged: bool) -> Decision:
     engine, chosen = call.engine, fixed(controls.for_data(call.chosen, given))
     plain = is_plain(fixed((given, call.warm, chosen)))
     sizes = _sizes(given, call, plain)
@@ -316,7 +316,7 @@ def _answer(model: Model, given: Instance, call: Call) -> Decision:
     answer = deadline.within(call.time_limit, (data, start), attempt, chosen, data.n_x)
     if plain and sizes.coordinates:
         padding.spend(given, sizes, int(answer.iterations))
-    implicit = engine.implicit, bool(given.question.satisficing)
+    implicit = engine.implicit, bool(given.question.satisficing), ridged and engine is RULES
     x, k, value = with_derivative_of(implicit, instance, answer.solution, answer[:3])
     residual = trusted = None
     if call.probe is not None:
@@ -331,4 +331,4 @@ def _answer(model: Model, given: Instance, call: Call) -> Decision:
 
 def decide(model: Model, question: Question, call: Call) -> Decision:
     """The answer with all of its fields, and with its derivatives."""
-    return _answer(model, lower(model, question, call.rule), call)
+    return _answer(model, lower(model, question, call.rule), call, _is_ridged(question.ridge))

@@ -1,6 +1,6 @@
 """The recourse of network lot-sizing, whose flows reduce to a graph Laplacian."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -35,6 +35,11 @@ class Transshipment(Dualisable):
         signs = scipy.sparse.diags_array(np.repeat([-1.0, 1.0], [n * n + n, n]))
         program = ConeProgram(signs @ A, b, x - z, cones=[Nonneg(b.size)])
         return self.order_cost @ x - optimal_value(program)
+
+    def coefficients(self, n_x: int, n_z: int) -> Any:
+        """The shortages `z - x`."""
+        eye, last = np.eye(n_x, n_x + 1), np.eye(n_x + 1)[-1]
+        return last[:, None] * eye[:, None] - eye[..., None] * last
 
     def valid(self) -> checks.Flag:
         _, costs = checks.host(self.costs)

@@ -18,7 +18,7 @@ from jaxrs.conic import scalings
 from jaxrs.conic.scalings import Rows, Scalings
 from jaxrs.conic.systems.general import General
 from jaxrs.conic.systems.system import Solve, System
-from jaxrs_kernels import blocks
+from jaxrs_kernels import blocks, trees
 
 
 class Variables(NamedTuple):
@@ -46,6 +46,12 @@ def onto_shared(matrix: Array, rows: Array) -> Array:
 class Arrow(System):
     top: General
     weights: Float[Array, " samples"]  # of that mean; zero where the row is to be idle
+    curvature: Float[Array, "first first"]  # `P`, on the first few shared variables
+
+    def quadratic(self, x: Variables) -> Variables:
+        first = len(self.curvature)
+        pulled = jnp.pad(self.curvature @ x.shared[:first], (0, x.shared.size - first))
+        return trees.zeros_like(x)._replace(shared=pulled)
 
     @property
     def metric_rise(self) -> float:
@@ -76,6 +82,7 @@ class Arrow(System):
         it to the shared variables by `link`. The solver returns those variables and that multiplier.
         """
         schur += self.top.normal_matrix(top_roots, schur.dtype) + jnp.diag(shift.shared)
+        schur += jnp.pad(self.curvature, (0, len(schur) - len(self.curvature)))
         ones = tuple(jnp.ones(shape, schur.dtype) for shape in self.top.layout.plan.shapes)
         pivot = scalings.apply(top_roots, ones)[0][0] ** -2 + compliance
         root = blocks.inverse_root(schur + jnp.outer(link, link) / pivot)

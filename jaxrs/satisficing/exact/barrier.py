@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxrs.conic import report
 from jaxrs.conic.termination import Errors
 from jaxrs.runtime.controls import ENDLESS, Controls
+from jaxrs.runtime.records import replace
 from jaxrs.runtime.status import RUNNING, Status, code
 from jaxrs.satisficing.exact import certificate, direction, initial, newton, step
 from jaxrs.satisficing.exact.certificate import Certificate, Sizes
@@ -21,6 +22,9 @@ from jaxrs_kernels import loops, trees
 
 # A solve that will be differentiated goes on towards this gap, for at most so many more steps.
 REFINED, _REFINING_STEPS = 1e-9, 40
+_NEAR_TIES = (
+    1e-3  # the share of the tolerance that a solve goes on to while its decision still drifts
+)
 _FINEST = 1e-10  # a μ that aims at a smaller gap leaves the multipliers to rounding
 # The share of the error aimed at that is left to each of μ, scenarios outside the pool, and infeasibility.
 _SHARE = 0.1
@@ -157,8 +161,15 @@ def _step_control(problem: Problem, state: State, taken: _Step) -> StepControl:
 
 
 def _advance(problem: Problem, state: State, options: Controls) -> State:
-    at, sizes = state.at, state.certificate.sizes
-    aim = jnp.maximum(options.aim * options.tol, jnp.minimum(options.tol, REFINED))
+    sizes, refining = state.certificate.sizes, state.deadline < ENDLESS
+    weight = certificate.ridge_weight(problem, state.at.u, state.at.target, sizes)
+    at = state.at._replace(ridge=weight)
+    state, refined = state._replace(at=at), jnp.minimum(options.tol, REFINED)
+    asked, fine = (
+        jnp.maximum(share * options.tol, refined)
+        for share in (options.aim, jnp.minimum(options.aim, _NEAR_TIES))
+    )
+    aim = jnp.where(refining, fine, asked)
     finest = _finest_mu(problem, at, sizes, aim)
 
     stiffness = newton.stiffness_at(problem, at, sizes.force(at.nu), sizes.radius)
@@ -169,7 +180,7 @@ def _advance(problem: Problem, state: State, options: Controls) -> State:
     if options.verbose:
         _report(problem, state.iterations, taken.at, proof, error)
 
-    met, refining = error <= options.tol, state.deadline < ENDLESS
+    met, settled = error <= options.tol, ~problem.question.moving | (along.drift**2 <= options.tol)
     # Rounding may stop a refinement short of its aim. Its μ first creeps a little lower, since rows
     # that are nearly active bend the derivative in proportion to it.
     stalled = refining & met & (mu <= finest / _CREEP) & (error > state.error / 2)
@@ -182,14 +193,13 @@ def _advance(problem: Problem, state: State, options: Controls) -> State:
         control,
         proof._replace(bound=jnp.where(relapsed | broken, state.certificate.bound, proof.bound)),
         jnp.where(relapsed, state.error, error),
-        _status((error <= aim) | stalled, proof, broken),
+        _status((error <= fine) | ((error <= asked) & settled) | stalled, proof, broken),
         state.iterations + 1,
         jnp.where(met, deadline, state.deadline),
     )
 
 
-def solve(problem: Problem, start: Start, status: Array, options: Controls) -> State:
-    """Iterate until a test passes, unless the status is settled already."""
+def _first(problem: Problem, start: Start, status: Array) -> State:
     at, constraints = initial.iterate(problem, *start), problem.constraints
     sizes = certificate.sizes_at(problem, at.u, at.point.losses[: problem.weights.size])
     one, far, no = jnp.ones_like(at.mu), jnp.full_like(at.mu, jnp.inf), jnp.asarray(False)
@@ -198,11 +208,52 @@ def solve(problem: Problem, start: Start, status: Array, options: Controls) -> S
         one, 0 * one, one, _LOOSENING * one, problem.question.parameter, slack_sizes
     )
     unproven = Certificate(sizes, -far, far, far, no, no)
-    first = State(at, control, unproven, far, status, code(0), code(ENDLESS))
+    return State(at, control, unproven, far, status, code(0), code(ENDLESS))
 
+
+def _iterate(problem: Problem, first: State, options: Controls) -> State:
     def unfinished(state: State) -> Array:
         allowed = state.iterations < jnp.minimum(state.deadline, options.max_iter)
         return (state.status == RUNNING) & allowed & ~options.halted
 
-    first = trees.batched_with(status == RUNNING, first)
+    first = trees.batched_with(first.status == RUNNING, first)
     return loops.while_loop(unfinished, lambda state: _advance(problem, state, options), first)
+
+
+class Solved(NamedTuple):
+    state: State
+    proof: Certificate  # for the question as it was asked
+    loosened: Array  # whether the state is that of the robust question at the outer radius
+    iterations: Array
+
+
+def solve(
+    problem: Problem, start: Start, status: Array, radius: Array, options: Controls
+) -> Solved:
+    """Iterate until a test passes, unless the status is settled already.
+
+    If the target does not bind, a second pass finds the least worst-case loss at the same `k`.
+    """
+
+    def one_pass(carry: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
+        before, second, _ = carry
+        posed = problem._replace(question=problem.question.loosened(second, radius))
+        first = _first(posed, trees.keep(~second, start, jnp.nan), status)
+        state = _iterate(
+            posed, first, replace(options, max_iter=options.max_iter - before.iterations)
+        )
+
+        solved, iterations = state.error <= options.tol, before.iterations + state.iterations
+        most = before.state.at.u[-1] + options.tol * before.proof.sizes.objective
+        proof = trees.where(second, before.proof, state.certificate)
+        better = ~second | (solved & (state.at.u[-1] <= most))
+        after = trees.where(better, Solved(state, proof, second, iterations), before)
+        slack = (state.at.nu * radius < 1) | (state.certificate.bound == 0)
+        again = solved & posed.question.satisficing & slack
+        return after._replace(iterations=iterations), again, again
+
+    blank, no = trees.zeros_like(_first(problem, start, status)), jnp.asarray(False)
+    carry = Solved(blank, blank.certificate, no, code(0)), no, ~no
+    return loops.while_loop(lambda c: c[2], one_pass, trees.batched_with(status == RUNNING, carry))[
+        0
+    ]

@@ -7,6 +7,7 @@ Every test is against the losses at the iterate itself, so no origin of the data
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,6 +24,9 @@ _VALUE_FLOOR, _FRAGILITY_FLOOR = 1e-2, 1e-3
 # With one sample, or an exact fit, the losses have no spread. They are given these shares of how much the
 # loss varies around the origin: the first up to a variation of one, and the second in any case.
 _LEAST_SPREAD, _LEAST_RELATIVE_SPREAD = 1e-3, 1e-5
+# The ridge that every moving question has. It costs `k` about its square, and a smaller one would be lost
+# in the Newton matrix's rounding.
+_TIE_BREAK = 1e-5
 _NEGLIGIBLE = 10.0  # leeways: a slope that gains less than this over the iterate's size is rounding
 _SURE = 1e7  # a proof of infeasibility holds out to this many times the iterate's size
 _ENDLESS = 1e12  # an iterate this large, along a ray of descent, shows that there is no optimum
@@ -58,6 +62,15 @@ def cost_of_k(problem: Problem) -> Array:
     question = problem.question
     priced = jnp.where(question.moving, question.parameter, problem.frame.distance)
     return jnp.where(question.satisficing, 1.0, priced)
+
+
+def ridge_weight(problem: Problem, u: Array, target: Array, sizes: Sizes) -> Array:
+    """The ridge that was asked for, and a slight one that decides between ties."""
+    question, paid = problem.question, cost_of_k(problem) * u[-1]
+    objective = sizes.objective + ~question.satisficing * jnp.abs(target - sizes.nominal)
+    objective = jax.lax.stop_gradient(objective - paid) + paid
+    weight = question.moving * (question.ridge * paid + _TIE_BREAK * objective)
+    return weight / problem.ridge.size(problem.decision(u))
 
 
 def sizes_at(problem: Problem, u: Array, losses: Array) -> Sizes:
@@ -99,6 +112,7 @@ def of(problem: Problem, at: newton.Iterate) -> Certificate:
     cost = cost_of_k(problem)
     lagrangian = cost * u[-1] + rows @ owners.each(weights) - y @ slack
     gradient = newton.gradient(problem, pool, slopes, multipliers)
+    gradient += at.ridge * problem.ridge_gradient(u)
     stationarity = lost((gradient + y @ constraints.A).at[-1].add(cost))
 
     # The same for the decisions alone, and then for the least mean loss, Z0.

@@ -24,7 +24,7 @@ from jaxrs.runtime.status import Status, code, has_answer
 from jaxrs.satisficing.engine import Values
 from jaxrs.satisficing.exact import newton, scenarios
 from jaxrs.satisficing.exact.barrier import REFINED
-from jaxrs.satisficing.exact.certificate import Sizes, cost_of_k
+from jaxrs.satisficing.exact.certificate import Sizes, cost_of_k, ridge_weight
 from jaxrs.satisficing.exact.constraints import Scaling, determinant, inverse
 from jaxrs.satisficing.exact.newton import Iterate, Stiffness
 from jaxrs.satisficing.exact.pool import Owners, Pool, arguments, is_used
@@ -39,7 +39,7 @@ _GAP, _RESIDUAL, _CHANGE, _STIFFER = 100 * REFINED, 1e-3, 1e-2, 4.0
 # A derivative is off by about the inverse of a row's stiffness, and by its rounding times that stiffness.
 _STIFFEST = 1e7
 _ROUNDING = 1e-12  # a move this near its room goes all the way
-_REFINEMENTS = 3  # of the linear solve
+_REFINEMENTS = 4  # of the linear solve, whose matrix holds the ridge's weight still
 
 
 class Solution(NamedTuple):
@@ -49,6 +49,7 @@ class Solution(NamedTuple):
     status: Array
     error: Array
     k: Array  # as reported
+    loosened: Array  # whether the iterate is that of the robust question at the outer radius
 
 
 def _moved(tree: Any) -> Any:
@@ -168,24 +169,36 @@ def _solver(problem: Problem, at: Iterate, stiffness: Stiffness) -> Callable[...
     return solve
 
 
+def _posed(instance: Instance, solution: Solution) -> Problem:
+    question = instance.question.loosened(solution.loosened, instance.outer_radius)
+    return pose(instance._replace(question=question), solution.frame)
+
+
+def _pull(problem: Problem, solution: Solution, u: Array) -> Array:
+    """The ridge's part in the Lagrangian's gradient."""
+    return ridge_weight(problem, u, solution.at.target, solution.sizes) * problem.ridge_gradient(u)
+
+
 @in_context
-def implicit(satisficing: bool, instance: Instance, solution: Solution) -> Values:
-    # At k = 0 the decision is any of many, and stays.
-    counts = (
-        has_answer(solution.status) & jnp.isfinite(solution.k) & ~(satisficing & (solution.k == 0))
-    )
+def implicit(satisficing: bool, ridged: bool, instance: Instance, solution: Solution) -> Values:
+    unique = solution.loosened | ~(satisficing & (solution.k == 0))
+    counts = has_answer(solution.status) & jnp.isfinite(solution.k) & unique
     # Selecting, unlike multiplying by zero, keeps a failed member's NaN out of shared gradients.
-    problem = pose(trees.where(counts, instance, jax.lax.stop_gradient(instance)), solution.frame)
+    problem = _posed(trees.where(counts, instance, jax.lax.stop_gradient(instance)), solution)
     fixed, at = jax.lax.stop_gradient(problem), solution.at
     stiffness = _stiffness(fixed, solution)
     merit, solve = _merit(problem, solution, stiffness), _solver(fixed, at, stiffness)
 
-    def tangent_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
-        return jax.lax.custom_linear_solve(operator, rhs, solve, symmetric=True)
+    def stationarity(u: Array) -> Array:
+        return jax.grad(merit)(u) + _pull(problem, solution, u)
 
-    u = jax.lax.custom_root(jax.grad(merit), at.u, lambda _, guess: guess, tangent_solve)
-    value = _envelope(merit, u, at.u)
-    return trees.keep(counts, (problem.decision(u), value if satisficing else u[-1], value))
+    def tangent_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
+        return jax.lax.custom_linear_solve(operator, rhs, solve, solve)
+
+    u = jax.lax.custom_root(stationarity, at.u, lambda _, guess: guess, tangent_solve)
+    value = _envelope(merit, u, at.u) - _pull(fixed, solution, at.u) @ (u - at.u)
+    k = jnp.where(solution.loosened, (solution.k > 0) * u[-1], value) if satisficing else u[-1]
+    return trees.keep(counts, (problem.decision(u), k, value))
 
 
 def _envelope(merit: Callable[[Array], Array], u: Array, found: Array) -> Array:
@@ -198,12 +211,13 @@ def _envelope(merit: Callable[[Array], Array], u: Array, found: Array) -> Array:
 def check(instance: Instance, solution: Solution, cotangent: Array) -> Check:
     """A row that is clearly active or clearly idle gives the same derivative at any stiffness. One at a
     kink does not, nor does a direction in which the solution is not unique."""
-    problem, at, sizes = pose(instance, solution.frame), solution.at, solution.sizes
+    problem, at, sizes = _posed(instance, solution), solution.at, solution.sizes
     rhs = jnp.pad(cotangent @ solution.frame.basis, (0, at.u.size - cotangent.size))
 
     def adjoint(factor: Array) -> tuple[Array, Array]:
         stiffness = _stiffness(problem, solution, factor)
-        operator = jax.linearize(jax.grad(_merit(problem, solution, stiffness)), at.u)[1]
+        gradient = jax.grad(_merit(problem, solution, stiffness))
+        operator = jax.linearize(lambda u: gradient(u) + _pull(problem, solution, u), at.u)[1]
         found = _solver(problem, at, stiffness)(operator, rhs)
         return found / sizes.radius, (operator(found) - rhs) * sizes.radius
 
@@ -216,7 +230,6 @@ def check(instance: Instance, solution: Solution, cotangent: Array) -> Check:
         & (solution.error <= _GAP)
         & (residual <= _RESIDUAL)
     )
-    trusted &= (jnp.linalg.norm(found - stiffer) <= _CHANGE * scale) & ~(
-        instance.question.satisficing & (solution.k == 0)
-    )
+    trusted &= jnp.linalg.norm(found - stiffer) <= _CHANGE * scale
+    trusted &= ~(problem.question.satisficing & (solution.k == 0))
     return Check(jnp.where(has_answer(solution.status), residual, jnp.nan), trusted)

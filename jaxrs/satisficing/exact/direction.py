@@ -57,6 +57,7 @@ class Direction(NamedTuple):
     # The second-order correction: what `k` rises by, times the length squared, to follow the rows.
     correction: Array
     curvature: Array  # of the step, in the Newton matrix
+    drift: Array  # how far the loss's slopes have yet to move as μ falls to zero, in their size
 
 
 def _residuals(problem: Problem, at: Iterate, control: StepControl) -> tuple[Array, Array, Array]:
@@ -81,7 +82,7 @@ def _gradients(
     # With no target, this term holds ν at one. It cancels most of both gradients, so it goes in before
     # the solve, whose error is in proportion to each step.
     held = jnp.where(problem.question.satisficing, 0.0, system.target)
-    first = first.at[-1].add(cost_of_k(problem)) + held
+    first = first.at[-1].add(cost_of_k(problem)) + held + at.ridge * problem.ridge_gradient(at.u)
     return jnp.stack([first, second - held / point.target_slack, system.target])
 
 
@@ -149,6 +150,7 @@ def _back_substituted(
         y - at.y,
         moving @ (point.curvatures * d_arguments**2) / (2 * paid),
         curvature,
+        jnp.zeros_like(mu),
     )
 
 
@@ -180,4 +182,8 @@ def find(
     largest = jnp.sqrt(allowed * compliance / resistance)
     fall = jnp.clip(excess, -largest, largest)
     du = jnp.stack([1.0, mu, satisficing * fall / compliance]) @ steps
-    return _back_substituted(problem, at, stiffness, system, control, du, mu, fall), mu
+    found = _back_substituted(problem, at, stiffness, system, control, du, mu, fall)
+    drift = (
+        steps[0] @ problem.ridge_hessian() @ steps[0] / problem.ridge.size(problem.decision(at.u))
+    )
+    return found._replace(drift=jnp.sqrt(jnp.abs(drift))), mu

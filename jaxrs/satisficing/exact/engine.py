@@ -83,9 +83,13 @@ def run(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
     def member(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
         problem, question = pose(instance), instance.question
         status = initial(instance.is_sound(), question.satisficing & (question.z0 == jnp.inf))
-        state = barrier.solve(problem, start or trees.filled(shapes, jnp.nan), status, chosen)
-
-        at, sizes = state.at, state.certificate.sizes
+        start = start or trees.filled(shapes, jnp.nan)
+        last, proof, loosened, iterations = barrier.solve(
+            problem, start, status, instance.outer_radius, chosen
+        )
+        # The decision is judged by its own feasibility, and against the bound for the target.
+        proof = proof._replace(infeasibility=last.certificate.infeasibility)
+        state, at, sizes = last._replace(certificate=proof), last.at, proof.sizes
         x = jnp.clip(problem.decision(at.u), *instance.decisions.bounds)
         k, value, gap = _certified(problem, x, state, chosen.tol)
         size = sizes.objective + at.nu * sizes.rounding / chosen.tol
@@ -97,13 +101,15 @@ def run(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
             code(Status.MAX_ITER),
         )
         if chosen.verbose:
-            report.ending(status, state.iterations)
+            report.ending(status, iterations)
         return Answer(
             *reported((x, k, value), status),
             status,
-            state.iterations,
+            iterations,
             Start(x, jnp.where(has_answer(status) & jnp.isfinite(k), at.u[-1], jnp.nan), at.pool),
-            derivative.Solution(problem.frame, at, sizes, status, state.error, k),
+            derivative.Solution(
+                problem.frame, at, last.certificate.sizes, status, state.error, k, loosened
+            ),
         )
 
     return in_lanes(member, _ENTRIES * int(np.prod(shapes.pool.moves.shape)))(
@@ -118,5 +124,4 @@ EXACT = Engine(
     derivative.implicit,
     derivative.check,
     small=1_000_000,
-    iterations=25,
 )

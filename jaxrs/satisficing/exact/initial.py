@@ -49,4 +49,4 @@ def iterate(problem: Problem, x: Array, k: Array, earlier: Pool) -> Iterate:
     zero, slacks = jnp.zeros_like(losses), jnp.where(is_used(pool), 1.0, jnp.inf)
     point = Point(reached, losses, zero, zero, slacks, target_slack, 1 / slacks, target_slack)
     y = mu * constraints.share * constraints.inverse(s)
-    return Iterate(u, top + margin, s, pool, point, zero, mu / target_slack, y, mu)
+    return Iterate(u, top + margin, s, pool, point, zero, mu / target_slack, y, mu, 0 * mu)

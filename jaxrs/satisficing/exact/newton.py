@@ -44,6 +44,7 @@ class Iterate(NamedTuple):
     nu: Array  # ν, the target's multiplier
     y: Float[Array, " constraints"]
     mu: Array
+    ridge: Array  # its weight, which is held for a step
 
 
 class Stiffness(NamedTuple):
@@ -123,8 +124,7 @@ def system(
     matrix = lift.T @ (moments + further) @ lift + constraints.A.T @ constraints.weighed(
         stiffness.constraints, constraints.A
     )
-    matrix += jnp.outer(
-        target, target * problem.question.satisficing / stiffness.compliance
-    ) + jnp.diag(stiffness.prox)
+    matrix += jnp.outer(target, target * problem.question.satisficing / stiffness.compliance)
+    matrix += jnp.diag(stiffness.prox) + at.ridge * problem.ridge_hessian()
     scale = jax.lax.rsqrt(positive_or(jnp.diag(matrix), 1.0))
     return System(blocks.cholesky(matrix * jnp.outer(scale, scale)), scale, target)

@@ -24,7 +24,7 @@ from jaxrs.satisficing import axes
 from jaxrs.satisficing.biaffine import with_one
 from jaxrs.satisficing.exact.constraints import Constraints, grouped
 from jaxrs.satisficing.lowering.instance import Instance
-from jaxrs.satisficing.lowering.records import Euclidean, Norm
+from jaxrs.satisficing.lowering.records import Euclidean, Norm, Ridge
 from jaxrs.satisficing.question import Adversary, Question
 from jaxrs_kernels.blocks import positive_or
 
@@ -57,6 +57,7 @@ class Problem(NamedTuple):
     constraints: Constraints
     ends: Float[Array, "signs 2 n_z"]  # for a rising and a falling argument, `L` on infinite sides
     question: Question
+    ridge: Ridge
     frame: Frame
 
     @property
@@ -75,6 +76,15 @@ class Problem(NamedTuple):
 
     def decision(self, u: Array) -> Array:
         return self.frame.origin + self.frame.basis @ u[: self.n_x]
+
+    def ridge_gradient(self, u: Array) -> Float[Array, " u"]:
+        """At a weight of one."""
+        gradient = (self.ridge.gram @ with_one(self.decision(u)))[:-1] @ self.frame.basis
+        return jnp.pad(gradient, (0, u.size - self.n_x))
+
+    def ridge_hessian(self) -> Float[Array, "u u"]:
+        hessian = self.frame.basis.T @ self.ridge.gram[:-1, :-1] @ self.frame.basis
+        return jnp.pad(hessian, (0, self.linear.shape[1] - self.n_x))
 
     def least_k(self, theta: Array) -> Array:
         """The `k` below which an infinite side makes the worst case infinite."""
@@ -183,5 +193,6 @@ def pose(instance: Instance, frame: Frame | None = None) -> Problem:
         replace(constraints, width=width),
         ends,
         question,
+        instance.ridge,
         frame,
     )

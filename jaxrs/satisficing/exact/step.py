@@ -91,7 +91,8 @@ def line_search(
     on_constraints = jnp.stack(
         [constraints.barrier(at.s), -constraints.share * constraints.inverse(at.s) @ step.s]
     )
-    correction = step.correction * cost_of_k(problem) / at.mu
+    on_ridge = at.ridge * step.u @ problem.ridge_hessian() @ step.u / 2
+    correction = (step.correction * cost_of_k(problem) + on_ridge) / at.mu
 
     def attempt(last: _Trial) -> _Trial:
         """Number 0 is at the start. So is the last, should all between fail."""

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxrs.satisficing.biaffine import Biaffine
-from jaxrs.satisficing.lowering.records import Decisions, Euclidean, Support
+from jaxrs.satisficing.lowering.records import Decisions, Euclidean, Ridge, Support
 from jaxrs.satisficing.question import Question
 from jaxrs_kernels.blocks import positive_or
 
@@ -71,6 +71,8 @@ class Instance(NamedTuple):
     evaluation: Any  # likewise, or a class from outside that brings its own reformulation
     question: Question
     valid: Any  # a flag: false if traced data break a requirement
+    ridge: Ridge
+    outer_radius: Array  # at which a robust decision has the least `k` of all
     origin: Array | None = None  # a decision near the solution; NaN if none is known
 
     @property
@@ -83,9 +85,10 @@ class Instance(NamedTuple):
         return self.penalty.power if isinstance(self.penalty, Euclidean) else 1
 
     def is_sound(self) -> Array:
-        """Whether the data are valid, and the target or the radius too."""
-        parameter = self.question.parameter
-        return self.valid & jnp.isfinite(parameter) & (self.question.satisficing | (parameter >= 0))
+        """Whether the data are valid, and the question's numbers too."""
+        parameter, ridge = self.question.parameter, self.question.ridge
+        valid = self.valid & jnp.isfinite(parameter + ridge) & (ridge >= 0)
+        return valid & (self.question.satisficing | (parameter >= 0))
 
     @property
     def move_scale(self) -> Float[Array, " n_z"]:

@@ -16,7 +16,7 @@ from jaxrs.runtime.implicit import INWARD, when_differentiated
 from jaxrs.runtime.records import Static, replace
 from jaxrs.satisficing import evaluations, penalties, sets
 from jaxrs.satisficing.evaluations import Composite, MaxAffine, QuadraticForm
-from jaxrs.satisficing.lowering import records
+from jaxrs.satisficing.lowering import records, ties
 from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Adversary, Question
@@ -163,7 +163,8 @@ def _instance(model: Model, question: Question, rule: str | None, moving: bool) 
     is_sound = _is_sound_if_traced if traced_leaves(model) else _is_sound
     valid = is_sound(fixed(model), fixed(record), Static(moving))
     samples, weights = _samples(model)
-    model = replace(model, samples=samples)
+    model = replace(model, samples=samples, sample_weight=weights)
+    ridge, radius = ties.ridge(model), ties.outer_radius(model)
     return Instance(
         checks.host(model.points())[1],
         weights,
@@ -174,6 +175,8 @@ def _instance(model: Model, question: Question, rule: str | None, moving: bool) 
         record,
         question,
         valid,
+        ridge,
+        radius,
     )
 
 

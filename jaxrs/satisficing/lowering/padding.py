@@ -184,7 +184,10 @@ def padded(instance: Instance, sizes: Sizes) -> Instance:
     penalty, support, evaluation = instance.penalty, instance.support, instance.evaluation
     # The affine rules have a shorter solve for compact decisions of a cast loss, and keep it.
     compact = instance.decisions.compact and isinstance(evaluation, records.CastLoss)
+    (gram, lengths, floor), width = instance.ridge, sizes.decisions[0] + 1
+    gram = extended(extended(gram, width, before=1), width, axis=0, before=1)
     return instance._replace(
+        ridge=records.Ridge(gram, extended(lengths, width, before=1), floor),
         points=extended(instance.points, n_z),
         scale=extended(instance.scale, n_z),
         rooms=extended(instance.rooms, n_z),

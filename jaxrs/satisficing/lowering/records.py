@@ -15,7 +15,7 @@ from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
 from jaxrs.losses import Loss
 from jaxrs.runtime.status import Status
-from jaxrs.satisficing.biaffine import Biaffine
+from jaxrs.satisficing.biaffine import Biaffine, with_one
 from jaxrs.satisficing.intervals import Bounds, box_maximum
 
 
@@ -58,6 +58,22 @@ class Support(eqx.Module):
             greatest = jnp.where(found.status == int(Status.SOLVED), -found.objective, jnp.inf)
         fall, rise = jnp.split(greatest, 2)
         return coefficients[:, -1] - fall, coefficients[:, -1] + rise
+
+
+class Ridge(NamedTuple):
+    """The term `weight ‖s‖² / 2`, where `s` holds the loss's slopes in `ξ` and is affine in `x`.
+
+    A ridge `ε` has the weight `ε k / size`, with both taken at the solution, so it has no units.
+    """
+
+    gram: Float[Array, "n_x+1 n_x+1"]  # ‖s‖² = (x, 1) · gram (x, 1)
+    lengths: Float[Array, " n_x+1"]  # of the parts of `s`, over the root of their count
+    floor: Array
+
+    def size(self, x: Array) -> Array:
+        """What `‖s‖²` would be if its parts were equal, with the same sum. It is 1/n on a simplex."""
+        size = (self.lengths @ jnp.abs(with_one(x))) ** 2 + self.floor
+        return jnp.where(size > 0, size, 1.0)
 
 
 class Norm(eqx.Module):

@@ -22,6 +22,7 @@ from jaxrs.conic.scalings import Rows
 from jaxrs.conic.systems.arrow import Arrow, Variables
 from jaxrs.conic.systems.general import General
 from jaxrs.conic.systems.matrices import Dense
+from jaxrs.satisficing.biaffine import with_one
 from jaxrs.satisficing.lowering.instance import Instance, Units
 from jaxrs.satisficing.lowering.records import Constraints
 from jaxrs.satisficing.question import Adversary
@@ -46,7 +47,7 @@ Repair = Callable[[Variables, Rows, Rows], Excess]
 class Blocks(NamedTuple):
     """The samples' side of a program."""
 
-    system: Callable[[General, Array], Arrow]  # given the top rows and the target row's weights
+    system: Callable[[General, Array, Array], Arrow]  # given the first fields of an `Arrow`
     b: Rows
     cones: Groups
     row_scales: Rows
@@ -68,7 +69,17 @@ class Reformulation(NamedTuple):
     weights: Float[Array, " samples"]
 
 
-def assemble(instance: Instance, blocks: Blocks) -> Reformulation:
+def _ridge(instance: Instance, units: Units) -> tuple[Array, Array]:
+    """`P` and `c` on the decisions, at a weight of one."""
+    gram, n = instance.ridge.gram, instance.n_x
+    if units.chart is None:
+        return gram[:n, :n], gram[:n, n]
+    origin, basis, _ = units.chart
+    return basis.T @ gram[:n, :n] @ basis, (gram @ with_one(origin))[:n] @ basis
+
+
+def assemble(instance: Instance, blocks: Blocks, ridge: Array | float = 0.0) -> Reformulation:
+    """`ridge` is the weight of that term beside `k`, in the model's own units."""
     weights, units, question = blocks.weights, blocks.units, instance.question
     shared = blocks.columns.shared.size
     power, satisficing = instance.power, question.satisficing
@@ -82,14 +93,16 @@ def assemble(instance: Instance, blocks: Blocks) -> Reformulation:
         A, b, cones = jnp.vstack([A, more.A]), jnp.append(b, more.b), [*cones, *more.cones]
     layout = Layout([Nonneg(2), *cones])
     A, b = layout.gather(A), layout.gather(b)
-    system = blocks.system(General(Dense(A), None, layout), jnp.where(satisficing, weights, 0.0))
 
     priced = question.adversary is Adversary.PRICED
     # Where `k` has no other part to play, a cost holds it at zero.
     unpriced = 0.0 if blocks.prices_k else 1.0
     radius = (question.parameter / units.distance) ** power if priced else unpriced
+    cost, k_unit = jnp.where(satisficing, 1.0, radius), units.loss / units.distance**power
+    P, pull = trees.scale(ridge * cost / k_unit, _ridge(instance, units))
+    system = blocks.system(General(Dense(A), None, layout), jnp.where(satisficing, weights, 0.0), P)
     c = trees.zeros_like(blocks.columns)._replace(
-        shared=last * jnp.where(satisficing, 1.0, radius),
+        shared=cost * last + jnp.pad(pull, (0, shared - instance.n_x)),
         own=jnp.where(satisficing, 0.0, jnp.outer(blocks.own_cost, weights)),
     )
     top = layout.groups(A.dtype)
@@ -101,7 +114,6 @@ def assemble(instance: Instance, blocks: Blocks) -> Reformulation:
     rows = [1 / positive_or(cone.uniform(v), 1.0) for cone, v in zip(top, norms, strict=True)]
     unit = jnp.asarray(len(weights) ** -0.5, A.dtype)
     scales = Scales((*blocks.row_scales, *rows), blocks.columns._replace(shared=columns), unit)
-    k_unit = units.loss / units.distance**power
     scales = jax.lax.stop_gradient(scales)
     return Reformulation(problem, scales, units, k_unit, blocks.excess, weights)
 

@@ -13,5 +13,4 @@ RULES = Engine(
     sensitivity.implicit,
     sensitivity.check,
     small=5000,
-    iterations=150,
 )

@@ -66,6 +66,21 @@ def value_size(objective: Array, units: Units) -> Array:
     return _floored(_counted(objective, units.level / units.loss), units.loss)
 
 
+def without_ridge(problem: Problem, x: Variables) -> Array:
+    """The objective. The decisions have no cost of their own."""
+    return problem.c.shared[-1] * x.shared[-1] + jnp.vdot(problem.c.own, x.own)
+
+
+def negligible_k(posed: Reformulation, k: Array, tol: Array) -> Array:
+    """What a solved `k` may be off by."""
+    return (
+        _REPAIR_ALLOWANCE
+        * tol
+        * _floored(k / posed.fragility_unit, posed.fragility_unit)
+        * posed.fragility_unit
+    )
+
+
 class _Repaired(NamedTuple):
     rise: Array  # of k
     level: Array  # the mean that it adds to the loss
@@ -88,7 +103,8 @@ class Guarantee(Criteria):
 
     def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:
         posed, system, satisficing = self.posed, _arrow(problem), self.question.satisficing
-        (x, s, y), scales, b, c = point, posed.scales, problem.b, problem.c
+        (x, s, y), scales, b = point, posed.scales, problem.b
+        c = trees.add(problem.c, system.quadratic(x))
         ax, aty = system.matvec(x), system.rmatvec(y, x)
         rows, dual = trees.subtract(b, ax), trees.add(aty, c)
         primal = trees.subtract(s, rows)
@@ -108,7 +124,10 @@ class Guarantee(Criteria):
         inner = sum(v.size for v in jax.tree.leaves(relative[1:]))
         mean = jnp.maximum(jnp.mean(relative.shared), trees.total(relative[1:]) / inner)
 
-        objective, weighed = trees.dot(c, x), jnp.stack([trees.dot(y, primal), trees.dot(x, dual)])
+        objective, weighed = (
+            without_ridge(problem, x),
+            jnp.stack([trees.dot(y, primal), trees.dot(x, dual)]),
+        )
         # The duality gap is the difference of those two products, since `s` and `y` are orthogonal.
         estimate = jnp.abs(weighed[0] - weighed[1]) + jnp.sum(jnp.abs(weighed))
         added = repair.rise * c.shared[-1]
@@ -171,6 +190,11 @@ class Guarantee(Criteria):
 def _arrow(problem: Problem) -> Arrow:
     assert isinstance(problem.system, Arrow)
     return problem.system
+
+
+def top_multipliers(problem: Problem, point: Point) -> Array:
+    """The target's, that of `k >= 0`, and those of the decisions' linear rows."""
+    return _arrow(problem).divide(point.y)[1][0]
 
 
 def _decisions(problem: Problem) -> Problem:

@@ -4,7 +4,7 @@
 Rows read `b - Ax >= 0`, and the arrays here are the coefficients in `A`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -149,7 +149,7 @@ def _rows(
 def _by_coordinate(instance: Instance, penalty: Norm, rule: Rule, distance: Array) -> Pieces:
     signs, rooms = (part[: _sides(penalty)] for part in instance.box_sides(distance))
     ball = _coordinate_ball(penalty)
-    directions: Array | float = 1.0
+    directions: Any = 1.0
     if rule.directions is not None and _sides(penalty) == 2:
         # Each coordinate is turned so that the side which matters is the upper one.
         rising, directions = rule.directions > 0, rule.directions

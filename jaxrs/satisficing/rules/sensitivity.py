@@ -11,29 +11,64 @@ from jaxrs.runtime.implicit import Check
 from jaxrs.runtime.status import has_answer
 from jaxrs.satisficing.engine import Values
 from jaxrs.satisficing.lowering.instance import Instance
+from jaxrs.satisficing.rules.assembly import Reformulation
+from jaxrs.satisficing.rules.guarantee import top_multipliers, without_ridge
 from jaxrs.satisficing.rules.stages import Solved, reformulate
 from jaxrs_kernels import trees
+from jaxrs_kernels.blocks import positive_or
+
+
+def _posed(instance: Instance, solved: Solved, ridge: Array) -> Reformulation:
+    question = instance.question.loosened(solved.loosened, instance.outer_radius)
+    return reformulate(instance._replace(question=question), solved.origin, ridge)
+
+
+def _values(instance: Instance, solved: Solved, ridge: Array) -> tuple[Values, Values]:
+    """Read from the solution; and with `k` and the value from the objective, which needs no linear
+    solve but holds the ridge too."""
+    problem, scales, units, unit, *_ = _posed(instance, solved, ridge)
+    point, objective = derivative.attach(problem, scales, solved.outcome)
+    x, k = units.decision(point.x.shared[: instance.n_x]), point.x.shared[-1] * unit
+    # A loosened question's objective is nearly all `k`, unless the bound `k >= 0` holds that still.
+    held = solved.loosened & (top_multipliers(problem, solved.outcome.point)[1] > 0)
+    paid = ~held * objective * unit / positive_or(problem.c.shared[-1], 1.0)
+    return (x, k, without_ridge(problem, point.x) * units.loss), (x, paid, objective * units.loss)
 
 
 @in_context
-def implicit(satisficing: bool, instance: Instance, solved: Solved) -> Values:
-    outcome, origin = solved
+def implicit(satisficing: bool, ridged: bool, instance: Instance, solved: Solved) -> Values:
     # Selecting, unlike multiplying by zero, keeps a failed member's NaN out of shared gradients.
-    instance = trees.where(has_answer(outcome.status), instance, jax.lax.stop_gradient(instance))
-    posed = reformulate(instance, origin)
-    point, objective = derivative.attach(posed.problem, posed.scales, outcome)
-    x, units = point.x.shared[: instance.n_x], posed.units
-    # The objective's derivative needs no linear solve, so k is read from it where it can be.
-    k = objective if satisficing else point.x.shared[-1]
-    return units.decision(x), k * posed.fragility_unit, objective * units.loss
+    fixed, answered = jax.lax.stop_gradient(instance), has_answer(solved.outcome.status)
+    instance = trees.where(answered, instance, fixed)
+    found, (x, paid, value) = _values(instance, solved, solved.ridge)
+    if not ridged:
+        return x, paid if satisficing else found[1], value
+
+    def weight(instance: Instance, values: Values) -> Array:
+        return (
+            (solved.ridge > 0)
+            * instance.question.ridge
+            * values[1]
+            / instance.ridge.size(values[0])
+        )
+
+    # The weight follows the solution, which follows the weight.
+    at, along = jax.jvp(
+        lambda ridge: _values(fixed, solved, ridge)[0],
+        (solved.ridge,),
+        (jnp.ones_like(solved.ridge),),
+    )
+    feedback = jax.jvp(lambda values: weight(fixed, values), (at,), (along,))[1]
+    moved = weight(instance, found)
+    change = (moved - jax.lax.stop_gradient(moved)) / (1 - feedback)
+    return trees.keep(answered, trees.add(found, along, change))
 
 
 @stored
 @on_auto_axes
 def check(instance: Instance, solved: Solved, cotangent: Array) -> Check:
     """Whether the gradient of `cotangent · x` can be trusted."""
-    outcome, origin = solved
-    problem, scales, units, *_ = reformulate(instance, origin)
+    outcome, (problem, scales, units, *_) = solved.outcome, _posed(instance, solved, solved.ridge)
     cotangent = cotangent if units.chart is None else cotangent @ units.chart.basis
     shared = jnp.pad(cotangent, (0, problem.c.shared.size - cotangent.size))
     return derivative.check(

@@ -8,6 +8,8 @@ is solved needs no such proof. So a solve has up to three passes, through one co
 3. the *final* pass takes the trial up where it stopped, unless the target is below `Z0`.
 
 A pass that ends far from its origin, by the units that it would have there, is made again from there.
+So is one whose `k` gives the ridge another weight. If the target then does not bind, a *loosened* pass
+finds the least worst-case loss at the same `k`.
 """
 
 from typing import NamedTuple
@@ -31,13 +33,15 @@ from jaxrs.satisficing.lowering.records import SumOfMaxima
 from jaxrs.satisficing.question import Adversary, Question
 from jaxrs.satisficing.rules import casting, forms
 from jaxrs.satisficing.rules.assembly import Reformulation, assemble
-from jaxrs.satisficing.rules.guarantee import Guarantee, value_size
+from jaxrs.satisficing.rules.guarantee import Guarantee, negligible_k, top_multipliers, value_size
 from jaxrs_kernels import loops, trees
 
-_TRIAL, _EMPIRICAL, _FINAL, _DONE = range(4)
+_TRIAL, _EMPIRICAL, _FINAL, _LOOSENED, _DONE = range(5)
 _TRIAL_BLOCKS = 12  # the trial has stalled once its error has not halved for this many blocks
 # Each move of the origin gains several digits, and more than these would chase a loss that is zero.
 _MOST_MOVES = 4
+# The ridge's weight has settled once it changes by less than this share, or has changed so often.
+_SETTLED, _MOST_WEIGHTS = 3e-3, 8
 # The numbers that an iteration touches for each one in the samples, without and with rules for each.
 _ENTRIES, _ENTRIES_WITH_RULES = 10, 300
 
@@ -50,11 +54,15 @@ class Start(NamedTuple):
 class Solved(NamedTuple):
     outcome: Outcome
     origin: Array
+    ridge: Array  # its weight
+    loosened: Array  # whether the outcome is that of the robust question at the outer radius
 
 
-def reformulate(instance: Instance, origin: Array | None = None) -> Reformulation:
+def reformulate(
+    instance: Instance, origin: Array | None = None, ridge: Array | float = 0.0
+) -> Reformulation:
     instance = instance._replace(origin=None if instance.decisions.compact else origin)
-    return assemble(instance, forms.blocks(instance))
+    return assemble(instance, forms.blocks(instance), ridge)
 
 
 @stored_shapes
@@ -71,17 +79,23 @@ class _State(NamedTuple):
     start: Start
     outcome: Outcome  # the best for the question itself, with the iterations spent on it
     values: Values
+    ridge: Array  # its weight
+    weighings: Array
+    loosened: Array
 
 
 class _Pass(NamedTuple):
     outcome: Outcome
     values: Values
     units: Units
+    slack: Array  # whether the target's multiplier is as good as zero
+    negligible: Array  # in `k`
 
 
 def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
-    """One pass. The empirical one starts cold, and has a count of its own."""
-    given, empirical = instance.question, state.number == _EMPIRICAL
+    """One pass. The empirical and the loosened one start cold, and have counts of their own."""
+    empirical, loosened = state.number == _EMPIRICAL, state.number == _LOOSENED
+    given, apart = instance.question.loosened(loosened, instance.outer_radius), empirical | loosened
     question = replace(
         given,
         parameter=jnp.where(empirical, 0.0, given.parameter),
@@ -89,7 +103,7 @@ def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
         moving=given.moving & ~empirical,
     )
     asked = instance._replace(question=question)
-    posed = reformulate(asked, state.start.origin)
+    posed = reformulate(asked, state.start.origin, jnp.where(empirical, 0.0, state.ridge))
     problem, scales, units, *_ = posed
     status = initial(
         instance.is_sound() & trees.all_finite((problem.b[0], problem.c.shared)),
@@ -97,13 +111,13 @@ def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
     )
     options = replace(
         chosen,
-        patience=jnp.where(state.number == _TRIAL, _TRIAL_BLOCKS, chosen.patience),
+        patience=jnp.where((state.number == _TRIAL) | loosened, _TRIAL_BLOCKS, chosen.patience),
         aim=jnp.where(empirical, 1.0, chosen.aim),
     )
     before = driver.blank(problem, scales, status)
-    before = before._replace(iterations=jnp.where(empirical, 0, state.outcome.iterations))
+    before = before._replace(iterations=jnp.where(apart, 0, state.outcome.iterations))
     criteria, start = Guarantee(asked, posed), state.start.iterates
-    outcome = driver.run(problem, scales, criteria, start, before, options, ~empirical)
+    outcome = driver.run(problem, scales, criteria, start, before, options, ~apart)
 
     (objective, rise), shared = outcome.figures, outcome.point.x.shared
     k = jnp.maximum(shared[-1] + rise, 0.0) * posed.fragility_unit
@@ -112,7 +126,12 @@ def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
     lost = outcome.status == code(Status.SOLVED)
     lost &= casting.is_lost_in_rounding(asked, units, values)
     status = jnp.where(lost, code(Status.NUMERICAL_ERROR), outcome.status)
-    return _Pass(outcome._replace(status=status), values, units)
+    price = top_multipliers(problem, outcome.point)[0]
+    slack = question.satisficing & (
+        price * (instance.outer_radius / units.distance) ** instance.power < 1
+    )
+    negligible = negligible_k(posed, k, chosen.tol)
+    return _Pass(outcome._replace(status=status), values, units, slack, negligible)
 
 
 def _after_final(state: _State, found: _Pass) -> _State:
@@ -122,7 +141,7 @@ def _after_final(state: _State, found: _Pass) -> _State:
     earlier = state.outcome._replace(iterations=outcome.iterations), state.values
     best = trees.where(unsolved & (state.outcome.error < outcome.error), earlier, found[:2])
     start = Start(method.Start(outcome.refined, outcome.metric), state.start.origin)
-    return _State(code(_DONE), state.moves, state.least, start, *best)
+    return state._replace(number=code(_DONE), start=start, outcome=best[0], values=best[1])
 
 
 def _after_trial(state: _State, found: _Pass, question: Question) -> _State:
@@ -134,11 +153,40 @@ def _after_trial(state: _State, found: _Pass, question: Question) -> _State:
 
 def _after_empirical(state: _State, found: _Pass, tol: Array) -> _State:
     """`Z0` is itself known only to the tolerance."""
-    outcome, (_, _, z0), units = found
+    outcome, (_, _, z0), units, *_ = found
     doubt = OBJECTIVE_ALLOWANCE * tol * value_size(outcome.figures[0], units) * units.loss
     solved = outcome.status == code(Status.SOLVED)
     least = jnp.where(solved, z0 - doubt, failed_value(outcome.status))
     return state._replace(number=code(_FINAL), least=least)
+
+
+def _after_loosened(state: _State, found: _Pass, instance: Instance) -> _State:
+    """Its answer counts if it meets the target with no more `k`."""
+    (_, k, value), outcome = found.values, found.outcome
+    meets = value - k * instance.outer_radius**instance.power <= instance.question.parameter
+    better = (
+        (outcome.status == code(Status.SOLVED)) & meets & (k <= state.values[1] + found.negligible)
+    )
+    iterations = state.outcome.iterations + outcome.iterations
+    outcome, values = trees.where(better, found[:2], (state.outcome, state.values))
+    outcome = outcome._replace(iterations=iterations)
+    return state._replace(number=code(_DONE), outcome=outcome, values=values, loosened=better)
+
+
+def _once_solved(found: _Pass, after: _State, instance: Instance) -> _State:
+    """What follows a trial or a final pass that is solved."""
+    x, k, _ = found.values
+    ridge = instance.question.ridge * (k > found.negligible) * k / instance.ridge.size(x)
+    unsettled = (jnp.abs(ridge - after.ridge) > _SETTLED * ridge) & (
+        after.weighings < _MOST_WEIGHTS
+    )
+    stale = after.outcome._replace(error=jnp.full_like(k, jnp.inf))
+    again = after._replace(
+        number=code(_FINAL), outcome=stale, ridge=ridge, weighings=after.weighings + 1
+    )
+    following = after._replace(number=jnp.where(found.slack, code(_LOOSENED), after.number))
+    solved = found.outcome.status == code(Status.SOLVED)
+    return trees.where(solved, trees.where(unsettled, again, following), after)
 
 
 def _with_origin_near(state: _State, found: _Pass, after: _State) -> _State:
@@ -149,7 +197,7 @@ def _with_origin_near(state: _State, found: _Pass, after: _State) -> _State:
     far = found.units.chart.is_far(x) & has_answer(outcome.status) & (state.moves < _MOST_MOVES)
     cold = Start(trees.filled(state.start.iterates, jnp.nan), x)
     stale = after.outcome._replace(error=jnp.full_like(outcome.error, jnp.inf))
-    again = _State(state.number, state.moves + 1, state.least, cold, stale, after.values)
+    again = state._replace(moves=state.moves + 1, start=cold, outcome=stale, values=after.values)
     return trees.where(far, again, after)
 
 
@@ -161,15 +209,21 @@ def _iterate(instance: Instance, start: Start, chosen: Options) -> _State:
         after = _after_final(state, found)
         after = trees.where(state.number == _TRIAL, _after_trial(state, found, question), after)
         empirical = _after_empirical(state, found, chosen.tol)
-        after = trees.where(state.number == _EMPIRICAL, empirical, after)
-        return _with_origin_near(state, found, after)
+        after = trees.where(
+            state.number == _EMPIRICAL, empirical, _once_solved(found, after, instance)
+        )
+        loosened = _after_loosened(state, found, instance)
+        return trees.where(
+            state.number == _LOOSENED, loosened, _with_origin_near(state, found, after)
+        )
 
     # With no use for `Z0`, and no origin to move, nothing would follow a trial but the same again.
     trying = (not instance.decisions.compact) | (question.satisficing & jnp.isnan(question.z0))
     zero, two = jnp.zeros_like(chosen.tol), jnp.zeros(2, chosen.tol.dtype)
     nothing = Outcome(start.iterates.point, *start.iterates, code(0), code(0), zero + jnp.inf, two)
     number, least = jnp.where(trying, code(_TRIAL), code(_FINAL)), question.z0.astype(zero.dtype)
-    first = _State(number, code(0), least, start, nothing, (start.origin, zero, zero))
+    values, no = (start.origin, zero, zero), jnp.asarray(False)
+    first = _State(number, code(0), least, start, nothing, values, zero, code(0), no)
     first = trees.batched_with(instance.is_sound(), first)
     return loops.while_loop(lambda state: state.number != _DONE, one_pass, first)
 
@@ -191,8 +245,8 @@ def run(instance: Instance, start: Start | None, chosen: Options) -> Answer:
             *reported((x, k, value), outcome.status),
             status,
             outcome.iterations,
-            Start(outcome.start, origin),
-            Solved(outcome, origin),
+            Start(trees.where(last.loosened, last.start.iterates, outcome.start), origin),
+            Solved(outcome, origin, last.ridge, last.loosened),
         )
 
     absent = instance.question.adversary is Adversary.ABSENT
