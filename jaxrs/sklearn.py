@@ -1,6 +1,7 @@
 """scikit-learn estimators that tune their own target. They need the `sklearn` extra."""
 
-from typing import Any, Self
+import itertools
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -12,12 +13,13 @@ from jaxrs.runtime import checks
 from jaxrs.runtime.status import require_solved
 from jaxrs.satisficing.model import Model, as_weights
 from jaxrs.satisficing.penalties import L1, L2, LInf
-from jaxrs.satisficing.solving import empirical
-from jaxrs.tuning.folds import by_copies
-from jaxrs.tuning.tuner import on_folds
+from jaxrs.satisficing.solving import empirical, satisfice
+from jaxrs.tuning import folds
+from jaxrs.tuning.tuner import RIDGE, Options, on_folds
 
 try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+    from sklearn.model_selection import KFold, check_cv
     from sklearn.utils import check_random_state
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -33,20 +35,30 @@ __all__ = ["SatisficingClassifier", "SatisficingRegressor"]
 _PENALTIES: dict[str, Any] = {"l1": L1, "linf": LInf, "l2": L2}
 
 
-def _distinct(X: np.ndarray, y: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows `(X, y)` that have weight, and their weights.
+_DEVIATIONS_A_MAD = 1.4826  # for a normal distribution
 
-    So whole weights equal repeats exactly. The folds share a row's weight out again (`by_copies`).
-    """
-    given = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
-    given = np.full(len(y), given) if given.ndim == 0 else given
-    as_weights(given, len(y))
-    # Standardised columns are dense whatever they were.
-    table = np.column_stack(
-        [scipy.sparse.csr_array(X).toarray() if scipy.sparse.issparse(X) else X, y]
-    )
-    rows, place = np.unique(table[given > 0], axis=0, return_inverse=True)
-    return rows, np.bincount(place.ravel(), given[given > 0])
+
+def _as_weights(X: Any, y: Any, sample_weight: Any) -> np.ndarray:
+    """Rows go by position, as everywhere in scikit-learn, so labels that say otherwise are refused."""
+    given = {"X": X, "y": y, "sample_weight": sample_weight}
+    if masked := [name for name, value in given.items() if np.ma.is_masked(value)]:
+        raise ValueError(f"{masked[0]} has masked entries; fill them in, or leave them out.")
+    rows = {name: value.index for name, value in given.items() if hasattr(value, "iloc")}
+    for (first, one), (second, other) in itertools.combinations(rows.items(), 2):
+        if not one.equals(other) and one.isin(other).all() and other.isin(one).all():
+            raise ValueError(
+                f"{second} has the labels of {first} in another order; reindex it, or give its "
+                ".to_numpy() to take it by position."
+            )
+    return np.asarray(1.0 if sample_weight is None else sample_weight, float)
+
+
+class _Data(NamedTuple):
+    """The distinct rows `(X, y)` that have weight. So whole weights equal repeats exactly."""
+
+    rows: np.ndarray
+    weights: np.ndarray
+    shares: np.ndarray  # of those weights that each fold trains on, and then that it validates on
 
 
 def _standardised(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -61,36 +73,80 @@ def _standardised(columns: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray,
     return (columns - mean) / deviation, mean, deviation
 
 
+def _robust_scale(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The median, and a standard deviation from the median distance of the other values to it."""
+
+    def median(values: np.ndarray, weights: np.ndarray) -> float:
+        return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+
+    middle = median(y, weights)
+    others = np.abs(y - middle) > 1e-12 * abs(middle)
+    distance = median(np.abs(y - middle)[others], weights[others]) if others.any() else 0.0
+    return middle, _DEVIATIONS_A_MAD * distance
+
+
 class _Satisficing(BaseEstimator):
     penalty: str
     folds: int
     steps: int
     random_state: Any
-    rule: str | None = None  # also for an estimator that was pickled without one
+    # These defaults serve an estimator that was pickled without them.
+    rule: str | None = "auto"
+    cv: Any = None
+    margin: float | None = None
+    ridge: float = RIDGE
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
+    def _splits(self, X: Any, y: np.ndarray, counted: np.ndarray) -> list[Any]:
+        if self.margin is not None or counted.size == 1:
+            return []
+        if self.cv is not None:
+            return list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y))
+        folds = min(checks.as_count(self.folds, "folds", 2), counted.size)
+        splitter = KFold(folds, shuffle=True, random_state=check_random_state(self.random_state))
+        return [(counted[kept], counted[left]) for kept, left in splitter.split(counted)]
+
+    def _data(self, X: Any, y: np.ndarray, given: np.ndarray) -> _Data:
+        given = np.full(len(y), given) if given.ndim == 0 else given
+        as_weights(given, y)
+        # Standardised columns are dense whatever they were.
+        table = np.column_stack([X.toarray() if scipy.sparse.issparse(X) else X, y])
+        counted = np.flatnonzero(given)
+        rows, place = np.unique(table[counted], axis=0, return_inverse=True)
+
+        def weight_of(chosen: Any) -> np.ndarray:
+            times = np.bincount(np.arange(len(y))[chosen], minlength=len(y))
+            return np.bincount(place.ravel(), (given * times)[counted], len(rows))
+
+        weights, splits = weight_of(slice(None)), self._splits(X, y, counted)
+        shares = np.reshape([list(map(weight_of, split)) for split in splits], (-1, 2, len(rows)))
+        return _Data(
+            rows, weights, shares[np.all(shares.sum(axis=2) > 0, axis=1)].swapaxes(0, 1) / weights
+        )
+
     def _options(self, weights: np.ndarray) -> dict[str, Any]:
         if self.penalty not in _PENALTIES:
             raise ValueError(f"penalty must be one of {list(_PENALTIES)}, not {self.penalty!r}.")
-        rule = self.rule or ("exact" if self.penalty == "l2" else "tight")
-        return {"penalty": _PENALTIES[self.penalty](), "rule": rule, "sample_weight": weights}
+        penalty = _PENALTIES[self.penalty]()
+        return {"penalty": penalty, "rule": self.rule or "auto", "sample_weight": weights}
 
-    def _tuned(self, model: Model, counts: np.ndarray) -> tuple[np.ndarray, float, float]:
-        """The decision, its target and its fragility."""
-        if len(model.samples) == 1:
-            plain = empirical(model)
-            return np.array(plain.x), float(plain.value), np.nan
-        seed = int(check_random_state(self.random_state).randint(2**31))
-        folds = min(
-            checks.as_count(self.folds, "folds", 2), int(np.maximum(np.round(counts), 1).sum())
-        )
-        found = on_folds(model, by_copies(model, counts, folds, seed), self.steps, False, {})
-        require_solved(found.status, "The solve at the tuned target")
-        return np.array(found.x), float(found.tau), float(found.k)
+    def _tuned(self, model: Model, shares: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """The decision, its target and its fragility. With no folds, the margin is a fixed one."""
+        found: Any
+        if shares.size:
+            parts = folds.of(shares[0], shares[1], len(model.samples))
+            found = on_folds(model, model, parts, Options(ridge=self.ridge, steps=self.steps), {})
+            tau = float(found.tau)
+        else:
+            checks.require((margin := self.margin or 0.0) >= 0, "margin must not be negative.")
+            require_solved((plain := empirical(model)).status, "The empirical problem")
+            found = satisfice(model, tau := float(plain.value) + margin, ridge=self.ridge)
+        require_solved(found.status, "The solve at the chosen target")
+        return np.array(found.x), tau, float(found.k)
 
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -101,17 +157,19 @@ class _Satisficing(BaseEstimator):
 class SatisficingRegressor(RegressorMixin, _Satisficing):
     """Linear regression with the Huber loss, at a target chosen by cross-validation.
 
-    The columns and the target are standardised, and all of them may drift.
+    The columns are standardised, the target by its median and its median deviation, and all may drift.
 
     Args:
-        delta: Where the loss turns linear, in standard deviations of the target.
+        delta: Where the loss turns linear, in robust standard deviations of the target.
         penalty: The cost of moving a sample. With "l2" samples may move anywhere. With "l1" or
             "linf" they stay within a tenth beyond each column's range, and a fit takes longer.
         folds: The number of cross-validation folds.
-        steps: The most gradient steps from each starting point.
+        steps: The most gradient steps.
         random_state: For shuffling the folds.
-        rule: As for `Composite`. By default "exact" under "l2", where all rules agree, and "tight"
-            otherwise. "exact" is quicker under those too.
+        rule: As for `Composite`.
+        cv: A scikit-learn splitter or a list of splits, in place of `folds`.
+        margin: A fixed `τ - Z0` on the standardised data, in place of tuning.
+        ridge: As for `tune`.
 
     Attributes:
         coef_: The coefficients, in the units of the raw columns.
@@ -128,24 +186,29 @@ class SatisficingRegressor(RegressorMixin, _Satisficing):
         folds: int = 5,
         steps: int = 4,
         random_state: Any = 0,
-        rule: str | None = None,
+        rule: str | None = "auto",
+        cv: Any = None,
+        margin: float | None = None,
+        ridge: float = RIDGE,
     ):
         self.delta, self.penalty, self.folds = delta, penalty, folds
         self.steps, self.random_state, self.rule = steps, random_state, rule
+        self.cv, self.margin, self.ridge = cv, margin, ridge
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit on the rows of `X`, their targets `y`, and their non-negative weights."""
+        given = _as_weights(X, y, sample_weight)
         X, y = validate_data(self, X, y, dtype=np.float64, accept_sparse="csr", y_numeric=True)
         with jax.enable_x64(True):
-            rows, weights = _distinct(X, y, sample_weight)
-            rows, mean, deviation = _standardised(rows, weights)
-            loss, options = losses.Huber(self.delta), self._options(weights)
-            x, self.tau_, self.k_ = self._tuned(
-                models.regression(rows[:, :-1], rows[:, -1], loss, **options), weights
-            )
-        x *= np.nan_to_num(deviation[-1], posinf=0.0)
-        self.coef_ = x[:-1] / deviation[:-1]
-        self.intercept_ = float(mean[-1] + x[-1] - self.coef_ @ mean[:-1])
+            rows, weights, shares = self._data(X, y, given)
+            features, mean, deviation = _standardised(rows[:, :-1], weights)
+            middle, scale = _robust_scale(rows[:, -1], weights)
+            targets, loss = (rows[:, -1] - middle) / (scale or np.inf), losses.Huber(self.delta)
+            model = models.regression(features, targets, loss, **self._options(weights))
+            x, self.tau_, self.k_ = self._tuned(model, shares)
+        x *= scale
+        self.coef_ = x[:-1] / deviation
+        self.intercept_ = float(middle + x[-1] - self.coef_ @ mean)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -163,9 +226,12 @@ class SatisficingClassifier(ClassifierMixin, _Satisficing):
         bound: A limit on each standardised coefficient, so that separable classes have a best fit.
         penalty: As for `SatisficingRegressor`.
         folds: The number of cross-validation folds.
-        steps: The most gradient steps from each starting point.
+        steps: The most gradient steps.
         random_state: For shuffling the folds.
         rule: As for `SatisficingRegressor`.
+        cv: Likewise.
+        margin: Likewise.
+        ridge: Likewise.
 
     Attributes:
         classes_: The labels, in order.
@@ -184,18 +250,23 @@ class SatisficingClassifier(ClassifierMixin, _Satisficing):
         folds: int = 5,
         steps: int = 4,
         random_state: Any = 0,
-        rule: str | None = None,
+        rule: str | None = "auto",
+        cv: Any = None,
+        margin: float | None = None,
+        ridge: float = RIDGE,
     ):
         self.bound, self.penalty, self.folds = bound, penalty, folds
         self.steps, self.random_state, self.rule = steps, random_state, rule
+        self.cv, self.margin, self.ridge = cv, margin, ridge
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit on the rows of `X`, their labels `y`, and their non-negative weights."""
+        given = _as_weights(X, y, sample_weight)
         X, y = validate_data(self, X, y, dtype=np.float64, accept_sparse="csr")
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         with jax.enable_x64(True):
-            rows, weights = _distinct(X, codes, sample_weight)
+            rows, weights, shares = self._data(X, codes, given)
             if np.ptp(rows[:, -1]) == 0:
                 raise ValueError("The samples with weight hold only one class; two are needed.")
             features, mean, deviation = _standardised(rows[:, :-1], weights)
@@ -205,7 +276,7 @@ class SatisficingClassifier(ClassifierMixin, _Satisficing):
                     models.classification(
                         features, rows[:, -1] == code, losses.LogExp(), **options
                     ),
-                    weights,
+                    shares,
                 )
                 for code in ([1] if len(self.classes_) == 2 else range(len(self.classes_)))
             ]

@@ -1,126 +1,111 @@
 """Gradient steps from one position, by the tuner's own rule or by any optax optimiser."""
 
-import contextlib
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxrs.tuning.folds import Position
-from jaxrs.tuning.search import Search
+from jaxrs.runtime.stepping import Stepping
+from jaxrs.tuning.validation import Position, Trial
+
+Visit = Callable[[Position], Trial]
 
 _RESOLUTION = 1e-2  # a smaller step in a logarithm is not taken
-_FLAT = 1e-6  # an entry of the gradient this far below its largest is taken for zero
+_FAINT = 1e-6  # an entry of the gradient this far below its largest is taken for zero
+_GROWTH = 1.5  # of a step, until a minimum is bracketed
 
 
-class _NoSlopeError(Exception):
-    """A fold failed."""
-
-
-class _Objective:
-    """The loss and its gradient within the limits. A position is solved only once in a row."""
-
-    def __init__(self, search: Search, limits: dict[str, Any], number: int):
-        self.search, self.limits, self.number = search, limits, number
-        self.position: Position = {}
-        self.loss, self.known = np.inf, None
-
-    def move(self, position: Position) -> None:
-        position = {
-            name: np.clip(np.asarray(v), *self.limits[name]) for name, v in position.items()
-        }
-        if not all(np.isfinite(v).all() for v in position.values()):
-            raise _NoSlopeError
-        if not self.position or any(
-            np.any(v != self.position[name]) for name, v in position.items()
-        ):
-            self.position, self.known = position, None
-            self.loss = self.search.visit(position, self.number)
-
-    def slope(self) -> Position:
-        if self.known is None and np.isfinite(self.loss):
-            self.known = self.search.slope()  # type: ignore[assignment]
-        if self.known is None:
-            raise _NoSlopeError
-        return self.known
-
-
-class BracketingSteps:
+class Bracketing(NamedTuple):
     """Steps against the gradient's sign, which grow until it turns and halve from then on.
 
     The size of the gradient is no guide here: it has the loss's units, and jumps at kinks. On a
     line, a point that is worse than the best so far has a minimum between the two, whatever its own
-    slope says, so the next step goes back towards the best.
+    slope says, so the next step goes back towards the best. So does one from a point that failed.
     """
 
-    def __init__(self, first: float):
-        self.first = first
-        self.state: dict[str, Any] = {}
-        self.best: tuple[float, Position] = np.inf, {}
+    steps: Stepping
+    first: float  # step
+    flat: Any  # a change in the loss that the solves cannot resolve
 
-    def _uphill(self, objective: _Objective) -> Position:
-        loss, best = self.best
-        if objective.loss > loss and best.keys() == {"margin"}:
-            return {"margin": objective.position["margin"] - best["margin"]}
-        self.best = objective.loss, objective.position
-        return objective.slope()
+    def init(self, origin: Position) -> Any:
+        blank = jax.tree.map(lambda v: np.zeros(np.shape(v)), origin)
+        states = {name: (v, v + self.first, v > 0) for name, v in blank.items()}
+        return (np.array(np.inf), origin), states
 
-    def step(self, objective: _Objective) -> Position:
-        moved = {}
-        for name, slope in self._uphill(objective).items():
-            before, size, bracketed = self.state.get(name, (0.0, self.first, False))
-            sign = np.sign(slope) * (np.abs(slope) > _FLAT * np.max(np.abs(slope)))
-            bracketed = bracketed | (sign * before < 0)
-            size = size * np.where(bracketed, 0.5, np.where(before != 0, 1.5, 1.0))
-            moved[name] = objective.position[name] - sign * size * (size >= _RESOLUTION)
-            self.state[name] = sign, size, bracketed
-        return moved
+    def step(self, state: Any, trial: Trial) -> tuple[Any, Position]:
+        xp, ((least, best), before) = self.steps.xp, state
+        worse = (trial.loss > least + self.flat) & ((len(best) == 1) | xp.isinf(trial.loss))
+        after, moved = {}, {}
+        for name, slope in trial.slope.items():
+            last, size, bracketed = before[name]
+            seen = xp.abs(slope) > xp.maximum(self.flat, _FAINT * xp.max(xp.abs(slope)))
+            sign = xp.sign(xp.where(worse, trial.position[name] - best[name], slope * seen))
+            bracketed = bracketed | (sign * last < 0)
+            size = size * xp.where(bracketed, 0.5, xp.where(last != 0, _GROWTH, 1.0))
+            moved[name] = trial.position[name] - sign * size * (size >= _RESOLUTION)
+            after[name] = sign, size, bracketed
+        best = self.steps.where(trial.loss < least, (trial.loss, trial.position), (least, best))
+        return (best, after), moved
 
 
-class OptaxSteps:
+class Optax:
     """An optax optimiser. One with a line search is given the loss as a function to call."""
 
-    def __init__(self, optimizer: Any):
+    def __init__(self, optimizer: Any, steps: Stepping, visit: Visit):
         import optax  # here, so that importing the solver stays quick
 
-        self.optimizer, self.state = optax.with_extra_args_support(optimizer), None
+        self.optimizer, self.steps, self.visit = (
+            optax.with_extra_args_support(optimizer),
+            steps,
+            visit,
+        )
 
-    def step(self, objective: _Objective) -> Position:
-        position, loss, slope = objective.position, objective.loss, objective.slope()
+    def init(self, origin: Position) -> Any:
+        return self.optimizer.init(jax.tree.map(jnp.asarray, origin))
+
+    def step(self, state: Any, trial: Trial) -> tuple[Any, Position]:
+        def visit(at: Position) -> Trial:
+            with jax.disable_jit(False):
+                return self.visit(jax.tree.map(self.steps.xp.asarray, at))
 
         @jax.custom_jvp
         def value(at: Position) -> Any:
-            with jax.disable_jit(False):
-                objective.move(at)
-            return jax.numpy.asarray(objective.loss)
+            return jnp.asarray(visit(at).loss)
 
         @value.defjvp
         def along(primals: tuple[Position], tangents: tuple[Position]) -> tuple[Any, Any]:
-            found = value(*primals)
-            with jax.disable_jit(False):
-                slopes = objective.slope()
-            return found, sum(jax.numpy.sum(slopes[name] * t) for name, t in tangents[0].items())
-
-        at, slope = jax.tree.map(jax.numpy.asarray, (position, slope))
-        state = self.optimizer.init(at) if self.state is None else self.state
-        # With jit off, a line search's loops run in Python, and `value` sees concrete numbers.
-        with jax.disable_jit():
-            updates, self.state = self.optimizer.update(
-                slope, state, at, value=jax.numpy.asarray(loss), grad=slope, value_fn=value
+            _, loss, slope = visit(*primals)
+            return jnp.asarray(loss), sum(
+                jnp.sum(slope[name] * t) for name, t in tangents[0].items()
             )
-        return {name: v + np.asarray(updates[name]) for name, v in position.items()}
+
+        at, loss, slope = jax.tree.map(jnp.asarray, trial)
+        # With jit off, a line search's loops run in Python, and its solves are plain calls.
+        with jax.disable_jit(self.steps.plain):
+            updates, state = self.optimizer.update(
+                slope, state, at, value=loss, grad=slope, value_fn=value
+            )
+        return state, jax.tree.map(
+            lambda v, step: v + self.steps.xp.asarray(step), trial.position, updates
+        )
 
 
 def descend(
-    search: Search,
-    origin: Position,
-    rule: BracketingSteps | OptaxSteps,
-    steps: int,
-    limits: dict[str, Any],
-) -> None:
-    """Take up to `steps` steps. The descent ends early where a fold fails."""
-    objective = _Objective(search, limits, search.trials[-1].descent + 1)
-    with contextlib.suppress(_NoSlopeError):
-        objective.move(origin)
-        for _ in range(steps):
-            objective.move(rule.step(objective))
+    visit: Visit, origin: Position, rule: Bracketing | Optax, count: int, steps: Stepping
+) -> Trial:
+    """The origin and so many steps from it, stacked. A step that goes nowhere repeats its trial."""
+    xp = steps.xp
+
+    def advance(carry: tuple[Any, Position, Trial], last: Any) -> tuple[Any, Trial]:
+        state, position, before = carry
+        parts = zip(*map(jax.tree.leaves, (position, before.position)), strict=True)
+        moved = xp.any(xp.stack([xp.any(new != old) for new, old in parts]))
+        trial = steps.when(moved, lambda: visit(position), before)
+        state, position = steps.when(~last, lambda: rule.step(state, trial), (state, position))
+        return (state, position, trial), trial
+
+    unknown = jax.tree.map(lambda v: np.full(np.shape(v), np.nan), origin)
+    carry = rule.init(origin), origin, Trial(unknown, np.array(np.inf), unknown)
+    return steps.scan(advance, carry, np.arange(count + 1) == count)[1]

@@ -1,43 +1,52 @@
 """Choosing the target by validation, with implicit gradients.
 
 The tuner works on `log(τ - Z0)`, each fold with its own `Z0`. Validation loss is not convex in
-that, so a coarse sweep comes first, and gradient steps then refine the sweep's best valleys.
+that, so a coarse sweep comes first, and gradient steps then refine its best point.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrs.runtime import checks, workers
+from jaxrs.runtime import checks
 from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.context import is_plain, traced_leaves
 from jaxrs.runtime.progress import bar
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import Result
 from jaxrs.runtime.status import Status, require_solved
+from jaxrs.runtime.stepping import Stepping
 from jaxrs.satisficing import solving
+from jaxrs.satisficing.lowering import ties
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.penalties import Budgeted
 from jaxrs.satisficing.solving import Decision
-from jaxrs.tuning.descent import BracketingSteps, OptaxSteps, descend
-from jaxrs.tuning.folds import Fold, Metric, Position, at_position, by_rows, by_validation, scorer
-from jaxrs.tuning.search import Search, Trial
+from jaxrs.tuning import folds as splits
+from jaxrs.tuning.descent import Bracketing, Optax, descend
+from jaxrs.tuning.validation import Metric, Position, Trial, Validation
 
 if TYPE_CHECKING:
     import optax
 
-# The sweep's margins, and the limits of the gradient steps, in standard deviations of the loss.
-_SWEEP = np.geomspace(30, 1e-3, 16)
-_LIMITS = (1e-5, 1e3)
-_SPACING = float(np.log(_SWEEP[0] / _SWEEP[1]))
-_APART = 0.9 * _SPACING  # the sweep's neighbours are this far apart, whatever the rounding
-_VALLEYS = 2
-_SOLVES = 300  # what a tuning costs, with its derivatives
-# A nearly perfect fit has losses that differ by less than a solve can resolve. So the unit of the
-# margins is at least this share of what the fit gains on the middle of the decisions.
+RIDGE = 0.05  # `docs/benchmarks.md` says how it was chosen
+
+_SWEEP = 12  # margins
+# The sweep's ends, and the least margin of a gradient step, in standard deviations of the loss.
+_WIDEST, _NARROWEST, _LEAST = 30.0, 1e-3, 1e-5
+_FLAT = 1e-4  # in the same: a smaller change in the validation loss may be the solves' own error
+_FIRST_STEP = 0.45  # in a logarithm: about half of the sweep's spacing
+_GAMMAS = 4  # that are tried before the gradient steps
+_TRIES = 3  # final solves, each this far in the logarithm from those that failed
+_APART = 0.8
+# A nearly perfect fit has losses that differ by less than a solve can resolve. So their unit is at least
+# this share of what the fit gains on the middle of the decisions.
 _LEAST_UNIT = 1e-3
+_RADIUS_UNIT = 0.1  # in the samples' summed standard deviations
+_LIMIT_ITERATIONS = 1500  # for the solve that finds where `k` stops falling, which is only a hint
 # Scales start with steps of this size in their logarithms, take this many for each of `steps`, and
 # stay within this factor of where they began.
 _SCALE_STEP, _SCALE_ROUNDS, _SCALE_RANGE = 0.2, 2, 100.0
@@ -46,17 +55,18 @@ _SCALE_STEP, _SCALE_ROUNDS, _SCALE_RANGE = 0.2, 2, 100.0
 class History(NamedTuple):
     """Every point tried, in order. A point where some fold failed has an infinite loss."""
 
-    tau: np.ndarray
+    tau: np.ndarray | Any
     gamma: np.ndarray | None
     validation_loss: np.ndarray
     descent: np.ndarray  # 0 for the sweep, then the number of the descent
+    radius: np.ndarray | Any = None
 
 
 class Tuned(Result):
     """The best target seen, and the decision for it on all of the model's samples.
 
     Attributes:
-        tau: The target.
+        tau: The target; `None` if a radius was tuned.
         gamma: The budget, if it was tuned.
         x: The decision.
         k: Its fragility.
@@ -65,11 +75,14 @@ class Tuned(Result):
         z0: The empirical optimum.
         empirical_x: The empirical decision.
         empirical_validation_loss: Its validation loss.
-        history: Every point tried, with the fields `tau`, `gamma`, `validation_loss` and `descent`.
+        history: Every point tried, with the fields `tau` or `radius`, `gamma`, `validation_loss` and
+            `descent`. Its length depends on the arguments alone: a descent that ends repeats its point.
         scale: The penalty's scale for each coordinate of a sample, if it was tuned.
+        ridge: The ridge of every solve.
+        radius: The radius, if it was tuned.
     """
 
-    tau: Array
+    tau: Array | Any
     gamma: Array | None
     x: Array
     k: Array
@@ -80,16 +93,18 @@ class Tuned(Result):
     empirical_validation_loss: Array
     history: History
     scale: Array | None = None
+    ridge: Array | Any = None
+    radius: Array | Any = None
 
 
-def _valleys(losses: np.ndarray) -> np.ndarray:
-    """The sweep's lowest local minima, less those too shallow to hide a better point."""
-    padded = np.pad(losses, 1, constant_values=np.inf)
-    low = np.flatnonzero((losses < padded[:-2]) & (losses <= padded[2:]))
-    edged = np.pad(losses, 1, mode="edge")
-    rise = np.maximum(edged[low], edged[low + 2]) - losses[low]
-    low = low[losses[low] - rise / 2 <= losses.min()]
-    return low[np.argsort(losses[low])][:_VALLEYS]
+@jax.custom_jvp
+def _undifferentiated(data: Any) -> Any:
+    return data
+
+
+@_undifferentiated.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise ValueError("tune has no derivative; differentiate satisfice at the target that it chose.")
 
 
 def tune(
@@ -101,6 +116,8 @@ def tune(
     seed: int = 0,
     gamma: bool = False,
     scale: bool = False,
+    robust: bool = False,
+    ridge: ArrayLike = RIDGE,
     optimizer: "optax.GradientTransformation | None" = None,
     metric: Metric | None = None,
     steps: int = 7,
@@ -108,6 +125,8 @@ def tune(
     **settings: Any,
 ) -> Tuned:
     """Find the target with the least validation loss, and satisfice at it.
+
+    It also runs under `jit`, `vmap` and `batch`, where a failure is a status.
 
     Args:
         model: The model. Its sample weights go into the folds and into their scores.
@@ -117,170 +136,211 @@ def tune(
         seed: For the shuffle.
         gamma: Also tune the Γ of a `Budgeted` penalty, between 1 and the samples' dimension.
         scale: Also tune the penalty's scale, one for each coordinate, from the best target found.
+        robust: Tune the radius of `robust`, in place of a target.
+        ridge: As for `satisfice`.
         optimizer: An optax optimiser for the logarithms of `τ - Z0`, Γ and the scales.
         metric: `metric(x, samples)`, a differentiable score to minimise; by default the mean loss.
-        steps: The most gradient steps from each starting point.
-        progress: Whether to show a bar; by default, on a terminal.
+        steps: The most gradient steps.
+        progress: Whether a plain call shows a bar; by default, on a terminal.
         **settings: `method`, `tol`, `max_iter` and `verbose`, as in `solve`.
 
     Returns:
         A `Tuned`.
 
     Raises:
-        ValueError: If the model is traced, there are too few samples for the folds, or an argument
-            does not suit the model.
-        RuntimeError: If the empirical problem, or every target tried, is not solved.
+        ValueError: If there are too few samples for the folds, or an argument does not suit the model.
+        RuntimeError: If a plain call cannot solve the empirical problem.
     """
     checks.require_known(settings, ["method", "tol", "max_iter", "verbose"])
     call = solving.read(model, **settings)
-    if checks.host(model)[0] is not np:
-        raise ValueError("tune runs on the host, so it cannot be used under jit, vmap or grad.")
     if gamma and not isinstance(model.penalty, Budgeted):
         raise ValueError("gamma=True needs a model with a Budgeted penalty.")
     if scale:
         model = replace(model, penalty=replace(model.penalty, scale=model.scale()))
-    parts = (
-        by_rows(model, folds, shuffle, seed, solving.is_small(model, call))
-        if validation is None
-        else by_validation(model, validation)
-    )
-    options = {"gamma": gamma, "scale": scale, "optimizer": optimizer, "metric": metric}
-    return on_folds(model, parts, steps, progress, settings, refit=validation is None, **options)
+    weights = checks.concrete(model.weights())
+    counted = np.ones(len(model.samples), bool) if weights is None else weights > 0
+    if validation is None:
+        scored, shares = model, splits.split(counted, folds, shuffle, seed)
+    else:
+        scored = model.with_samples(validation, "validation")
+        shares = 1.0 * counted[None], np.ones((1, len(scored.samples)))
+    # A small model's folds take the size of the whole, whose executable then serves them too.
+    shared = is_plain(model) and solving.is_small(model, call)
+    parts = splits.of(*shares, len(counted) if shared else None)
+    options = Options(gamma, scale, robust, ridge, optimizer, metric, steps, progress)
+    return on_folds(model, scored, parts, options, settings)
+
+
+class Options(NamedTuple):
+    """The arguments of `tune` with these names."""
+
+    gamma: bool = False
+    scale: bool = False
+    robust: bool = False
+    ridge: Any = RIDGE
+    optimizer: Any = None
+    metric: Metric | None = None
+    steps: int = 7
+    progress: bool | None = False
 
 
 def on_folds(
-    model: Model,
-    parts: list[Fold],
-    steps: int,
-    progress: bool | None,
-    settings: dict[str, Any],
-    *,
-    refit: bool = True,
-    gamma: Any = False,
-    scale: Any = False,
-    optimizer: Any = None,
-    metric: Any = None,
+    model: Model, scored: Model, folds: splits.Folds, options: Options, settings: dict[str, Any]
 ) -> Tuned:
-    """`tune` on given folds. Without `refit`, the one fold trains on all of the samples already."""
-    call, steps = solving.read(model, **settings), checks.as_count(steps, "steps", 0)
-    score = scorer(metric)
-    solving.expect(parts[0].training, call, _SOLVES)
-    plain = list(workers.each(lambda fold: _anchor(fold.training, settings), parts))
-    unit = _margin_unit(parts, plain)
+    """`tune` on given folds, whose held-out rows are those of `scored`."""
+    ridge = checks.as_float(options.ridge, "ridge", 0)
+    _undifferentiated(traced_leaves((model, scored, ridge)))
+    steps = Stepping(is_plain((model, scored, ridge)))
+    xp, count = steps.xp, checks.as_count(options.steps, "steps", 0)
+    visits = 1 + _GAMMAS * options.gamma + count + 1 + options.scale * (_SCALE_ROUNDS * count + 1)
+    with bar(visits, "tuning", options.progress if steps.plain else False) as shown:
+        whole = solving.empirical(model, **settings)
+        validation = Validation(
+            model, scored, folds, options.metric, steps, options.robust, ridge, settings
+        )
+        # Margins only start from an empirical optimum, so an INACCURATE one serves.
+        worst = xp.maximum(xp.asarray(whole.status), validation.statuses.max())
+        anchored = worst <= int(Status.INACCURATE)
+        if steps.plain and not anchored:
+            require_solved(worst, "Tuning failed: the empirical problem")
+        trials, descents = _search(validation, whole, options, shown)
 
-    dimension, fixed = model.samples.shape[1], {}
-    limits = {"margin": np.log(unit * np.array(_LIMITS)), "gamma": np.log([1, dimension])}
-    if gamma and isinstance(model.penalty, Budgeted):
-        fixed["gamma"] = np.log(np.clip(float(model.penalty.gamma), 1, dimension))
+    # The empirical decision is the first candidate. The sweep's were solved warm, and come last.
+    start = {**_own(model, options, xp), "margin": xp.asarray(-np.inf)}
+    start = {name: start[name][None] for name in trials.position}
+    positions = jax.tree.map(lambda a, b: xp.concatenate([a, b]), start, trials.position)
+    losses = xp.append(validation.empirical_loss, trials.loss)
+    cold = np.append(True, descents > 0)
+    ranks = xp.where(cold, losses, xp.maximum(losses, xp.nextafter(losses[cold].min(), np.inf)))
+    best, found = _final(validation, whole, positions, ranks)
 
-    def rule(first: float) -> BracketingSteps | OptaxSteps:
-        return BracketingSteps(first) if optimizer is None else OptaxSteps(optimizer)
-
-    visits = len(_SWEEP) + 4 * gamma + (_VALLEYS + scale * _SCALE_ROUNDS) * (steps + 1)
-    with bar(visits, "tuning", progress) as shown:
-        search = Search(parts, [float(found.value) for found in plain], call, score, shown)
-        for origin in _sweep(search, unit, fixed, dimension):
-            descend(search, origin, rule(_SPACING / 2), steps, limits)
-        assert search.best is not None
-        if scale:
-            start = np.log(np.where(model.scale() > 0, model.scale(), 1.0))
-            limits["scale"] = start + np.log(_SCALE_RANGE) * np.array([[-1], [1]])
-            origin = {**search.best[0].position, "scale": start}
-            descend(search, origin, rule(_SCALE_STEP), _SCALE_ROUNDS * steps, limits)
-    best, answers = search.best
-    require_solved(
-        np.array([found.status for found in answers]), "Tuning failed: every target tried"
-    )
-
-    whole = _anchor(model, settings) if refit else plain[0]
-    z0 = float(whole.value)
-    found = answers[0]
-    if refit:
-        best, found = _on_all_samples(model, z0, search.trials, settings)
-    tuned, margin = at_position(model, best.position), np.exp(best.position["margin"])
-    history = History(
-        z0 + np.exp([trial.position["margin"] for trial in search.trials]),
-        np.exp([trial.position["gamma"] for trial in search.trials]) if gamma else None,
-        np.array([trial.loss for trial in search.trials]),
-        np.array([trial.descent for trial in search.trials]),
-    )
-    baseline = sum(score(fold, fit.x)[0] for fold, fit in zip(parts, plain, strict=True))
-    return Tuned(
-        checks.as_float(z0 + margin, "tau"),
-        checks.as_float(np.exp(best.position["gamma"]), "gamma") if gamma else None,
-        found.x,
-        found.k,
-        found.status,
-        checks.as_float(best.loss, "validation_loss"),
-        whole.value,
-        whole.x,
-        checks.as_float(baseline, "empirical_validation_loss"),
-        history,
-        checks.as_float(tuned.scale(), "scale") if scale else None,
-    )
+    values = validation.values(jax.tree.map(lambda v: v[best], positions))
+    z0, tried = xp.asarray(whole.value), validation.values(trials.position)
+    tau, taus = (None if options.robust else z0 + each["margin"] for each in (values, tried))
+    radius, radii = (each["margin"] if options.robust else None for each in (values, tried))
+    status = xp.where(anchored, found.status, worst)
+    fields = tau, values.get("gamma"), found.x, found.k, status, losses[best], z0, whole.x
+    history = History(taus, tried.get("gamma"), trials.loss, descents, radii)
+    others = validation.empirical_loss, None, values.get("scale"), ridge, radius
+    return replace(Tuned(*checks.on_device((*fields, *others))), history=history)
 
 
-def _anchor(model: Model, settings: dict[str, Any]) -> Decision:
-    """The empirical fit. Margins only start from its value, so an INACCURATE one serves."""
-    found = solving.empirical(model, **settings)
-    if int(found.status) != Status.INACCURATE:
-        require_solved(found.status, "Tuning failed: the empirical problem")
-    return found
-
-
-def _on_all_samples(
-    model: Model, z0: float, trials: list[Trial], settings: dict[str, Any]
-) -> tuple[Trial, Decision]:
-    """The best trial and its decision.
-
-    That may run out of iterations, very near `Z0` or just short of where `k` reaches zero. Then the
-    best trial that is well away from every failure is taken, the looser ones before the tighter.
-    """
-    finite = [trial for trial in trials if np.isfinite(trial.loss)]
-    best = min(finite, key=lambda trial: trial.loss).position["margin"]
-    failed: list[float] = []
-    for trial in sorted(finite, key=lambda t: (t.position["margin"] < best, t.loss)):
-        margin = trial.position["margin"]
-        if all(abs(margin - other) > _APART for other in failed):
-            posed, chosen = at_position(model, trial.position), trial
-            found = solving.satisfice(posed, z0 + np.exp(margin), **settings)
-            if int(found.status) not in (Status.INACCURATE, Status.MAX_ITER):
-                break
-            failed.append(margin)
-    return chosen, found
-
-
-def _sweep(search: Search, unit: float, fixed: Position, dimension: int) -> list[Position]:
-    """Visit a coarse grid, and return the positions that are worth descending from."""
-    losses = [search.visit({"margin": margin, **fixed}, 0) for margin in np.log(unit * _SWEEP)]
-    origins = [search.trials[i].position for i in _valleys(np.array(losses))]
-    if "gamma" in fixed and origins:
-        for value in np.linspace(0, np.log(dimension), 4):
-            search.visit({**origins[0], "gamma": value}, 0)
-        origins[0] = min(search.trials, key=lambda trial: trial.loss).position
-    return origins
-
-
-def _centre(model: Model) -> Array:
-    return jnp.asarray(model.decisions.centre(model.n_variables))[: model.n_x]
+def _own(model: Model, options: Options, xp: Any) -> Position:
+    """The logarithms of the penalty's fields that are to be tuned."""
+    own = {}
+    if options.gamma and isinstance(model.penalty, Budgeted):
+        own["gamma"] = xp.log(xp.clip(xp.asarray(model.penalty.gamma), 1, model.samples.shape[1]))
+    if options.scale:
+        own["scale"] = xp.log(xp.where(model.scale() > 0, model.scale(), 1.0))
+    return own
 
 
 @stored
-def _loss_at_centre(model: Model) -> Array:
-    return model.losses(_centre(model)) @ model.weights()
+def _spread(model: Model, x: Array) -> Array:
+    """The standard deviation of a decision's losses, unless that is too small to resolve."""
+    weights, centre = model.weights(), model.decisions.centre(model.n_variables)[: model.n_x]
+    losses, central = jax.vmap(model.losses)(jnp.stack([x, centre]))
+    losses, central = (jnp.where(weights > 0, each, 0.0) for each in (losses, central))
+    mean = weights @ losses
+    spread = jnp.sqrt(weights @ (losses - mean) ** 2)
+    resolved = spread > 1e-6 * jnp.maximum(jnp.abs(mean), 1e-3)
+    return resolved * jnp.fmax(spread, _LEAST_UNIT * (weights @ central - mean))
 
 
-def _margin_unit(folds: list[Fold], plain: list[Decision]) -> float:
-    """The spread of the samples' losses; if they are all alike, the loss across the support."""
-    spreads = []
-    for fold, found in zip(folds, plain, strict=True):
-        losses, weights = np.asarray(fold.training.losses(found.x)), fold.training.weights()
-        spreads.append(np.sqrt(weights @ (losses - weights @ losses) ** 2))
-    model, z0 = folds[0].training, float(np.mean([float(found.value) for found in plain]))
-    if np.mean(spreads) > 1e-6 * max(abs(z0), 1e-3):
-        gain = float(_loss_at_centre(model)) - z0
-        return float(max(np.mean(spreads), _LEAST_UNIT * gain))
-    corners = np.stack(model.support.bounds(model.samples.shape[1]))
-    corners = np.where(np.isfinite(corners), corners, model.samples[:1])
-    reach = np.max(np.abs(np.asarray(model.losses(_centre(model), corners)) - z0))
-    return float(reach) / 10 if 0 < reach < np.inf else 1.0
+def _range(validation: Validation, whole: Decision) -> tuple[Any, Any, Any]:
+    """The unit of the losses, that of the margins, and the widest margin that changes anything."""
+    model, xp = validation.model, validation.steps.xp
+    spread, radius = xp.asarray(_spread(model, whole.x)), ties.outer_radius(model)
+    if validation.robust:
+        unit = _RADIUS_UNIT * xp.sqrt(ties.moments(model)[1]).sum()
+        unit = xp.where(unit > 0, unit, radius / _WIDEST)
+        return spread, unit, xp.minimum(_WIDEST * unit, radius)
+    far = solving.robust(model, radius, **{"max_iter": _LIMIT_ITERATIONS, **validation.settings})
+    value, k, status, z0 = map(xp.asarray, (far.value, far.k, far.status, whole.value))
+    limit = value - k * radius**model.penalty.power - z0
+    known = status <= int(Status.INACCURATE)
+    unit = xp.where(spread > 0, spread, xp.where(known & (limit > 0), limit / _WIDEST, 1.0))
+    return spread, unit, xp.clip(xp.where(known, limit, np.inf), _NARROWEST * unit, _WIDEST * unit)
+
+
+def _search(
+    validation: Validation, whole: Decision, options: Options, shown: Any
+) -> tuple[Trial, np.ndarray]:
+    """Every trial, stacked, and the number of the descent that each belongs to."""
+    steps, xp, dimension = validation.steps, validation.steps.xp, validation.model.samples.shape[1]
+    own, (spread, unit, widest) = _own(validation.model, options, xp), _range(validation, whole)
+    unit, flat = xp.minimum(unit, widest), _FLAT * spread
+    limits = {"margin": (xp.log(_LEAST * unit), xp.log(widest)), "gamma": (0.0, np.log(dimension))}
+    if options.scale:
+        limits["scale"] = own["scale"] - np.log(_SCALE_RANGE), own["scale"] + np.log(_SCALE_RANGE)
+
+    def visit(position: Position) -> Trial:
+        shown.update()
+        return validation.visit({name: xp.clip(v, *limits[name]) for name, v in position.items()})
+
+    def best() -> Position:
+        """Of those that the solves cannot tell apart, the earliest: in the sweep, the tightest."""
+        trials = _joined(found, xp)
+        first = xp.argmax(trials.loss <= trials.loss.min() + flat)
+        return jax.tree.map(lambda v: v[first], trials.position)
+
+    def record(trials: Trial, number: int) -> None:
+        count = len(trials.loss)
+        still = {name: xp.broadcast_to(v, (count, *v.shape)) for name, v in own.items()}
+        found.append(Trial(still | trials.position, trials.loss, {}))
+        numbers.extend([number] * count)
+
+    def refine(origin: Position, first: float, count: int, number: int) -> None:
+        optimizer = options.optimizer
+        rule = (
+            Bracketing(steps, first, flat) if optimizer is None else Optax(optimizer, steps, visit)
+        )
+        record(descend(visit, origin, rule, count, steps), number)
+
+    found: list[Trial] = []
+    numbers: list[int] = []
+    margins = xp.linspace(xp.log(_NARROWEST * unit), xp.log(widest), _SWEEP)
+    record(Trial({"margin": margins}, validation.sweep(xp.exp(margins)), {}), 0)
+    shown.update()
+    if options.gamma:
+        margin, gammas = best()["margin"], np.linspace(*limits["gamma"], _GAMMAS)
+        record(
+            steps.scan(lambda _, g: (_, visit({"margin": margin, "gamma": g})), None, gammas)[1], 0
+        )
+    origin = {name: value for name, value in best().items() if name != "scale"}
+    refine(origin, _FIRST_STEP, options.steps, 1)
+    if options.scale:
+        refine(best(), _SCALE_STEP, _SCALE_ROUNDS * options.steps, 2)
+    return _joined(found, xp), np.array(numbers)
+
+
+def _joined(trials: list[Trial], xp: Any) -> Trial:
+    return jax.tree.map(lambda *parts: xp.concatenate(parts), *trials)
+
+
+def _final(
+    validation: Validation, whole: Decision, positions: Position, ranks: Any
+) -> tuple[Any, Decision]:
+    """The best candidate, and its decision on all of the samples.
+
+    That may run out of iterations very near `Z0`. The best one that is well away is then taken.
+    """
+    steps, xp, margins = validation.steps, validation.steps.xp, positions["margin"]
+
+    def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        ranks, tries, _, _ = state
+        best = xp.argmin(ranks)
+        values = validation.values(jax.tree.map(lambda v: v[best], positions))
+        found = validation.decide(validation.model, xp.asarray(whole.value), values)
+        near = (margins >= margins[best] - _APART) & (margins <= margins[best] + _APART)
+        return xp.where(near, np.inf, ranks), tries + 1, best, (found.x, found.k, found.status)
+
+    def unsolved(state: tuple[Any, ...]) -> Any:
+        ranks, tries, _, (_, _, status) = state
+        failed = xp.asarray(status) != int(Status.SOLVED)
+        return (tries == 0) | (failed & (tries < _TRIES) & xp.any(ranks < np.inf))
+
+    first = xp.where(xp.isnan(ranks), np.inf, ranks), 0, xp.argmin(ranks)
+    blank = whole.x, whole.value, whole.status
+    _, _, best, (x, k, status) = steps.while_loop(unsolved, attempt, (*first, blank))
+    return best, replace(whole, x=x, k=k, status=status)
