@@ -153,7 +153,7 @@ def weights(
     """
     order, places = _solved(taus, result, z0)
     x = np.asarray(result.x)[order].T
-    labels = [f"x[{i}]" for i in range(len(x))] if names is None else list(names)
+    labels = [f"x[{i}]" for i in range(len(x))] if names is None else list(map(str, names))
     ax = _target_axis(ax, z0)
     _stacked(ax, places, x, labels)
     ax.set(ylabel="weight", title="Weights along the frontier")
@@ -174,8 +174,9 @@ def validation(tuned: Tuned, *, ax: Any = None) -> Any:
         ModuleNotFoundError: If matplotlib is not installed.
     """
     history, z0 = tuned.history, float(tuned.z0)
-    margins, losses = history.tau - z0, history.validation_loss
-    ax = _target_axis(ax, z0)
+    robust = tuned.radius is not None
+    margins, losses = history.radius if robust else history.tau - z0, history.validation_loss
+    margins, ax = np.asarray(margins), _target_axis(ax, z0)
     sweep = history.descent == 0
     if history.gamma is not None:
         sweep &= history.gamma == history.gamma[0]
@@ -183,33 +184,36 @@ def validation(tuned: Tuned, *, ax: Any = None) -> Any:
     for number in np.unique(history.descent[history.descent > 0]):
         path, label = history.descent == number, "gradient steps" if number == 1 else None
         ax.plot(margins[path], losses[path], "o-", color="C1", ms=4, lw=0.8, label=label)
-    best = float(tuned.tau) - z0, float(tuned.validation_loss)
+    chosen = tuned.radius if robust else tuned.tau - z0
+    best = max(float(chosen), margins.min()), float(tuned.validation_loss)
     ax.plot(*best, "*", color="C3", ms=13, label="chosen")
     ax.axhline(float(tuned.empirical_validation_loss), color="grey", ls="--", label="empirical")
     ax.set(ylabel="validation loss", title="Tuning the target")
+    if robust:
+        ax.set(xlabel="radius", title="Tuning the radius")
     ax.legend(frameon=False)
     return ax
 
 
 def backtest(result: Any, *, axes: Any = None) -> Any:
-    """Each strategy's wealth and drawdown over time, and the weights that satisficing held.
+    """Each strategy's wealth and drawdown over time, and satisficing's weights, targets and fragilities.
 
     Args:
         result: What `jaxrs.backtest` returned.
-        axes: Three axes to draw on; by default those of a new figure.
+        axes: Three axes to draw on, or four with one for the targets; by default a new figure's.
 
     Returns:
-        The axes.
+        The first three axes.
 
     Raises:
         ModuleNotFoundError: If matplotlib is not installed.
     """
-    from jaxrs.backtesting import summary
+    from jaxrs.backtesting import calendar, summary
 
     if axes is None:
-        axes = pyplot().subplots(3, 1, figsize=(10, 9), sharex=True, layout="constrained")[1]
+        axes = pyplot().subplots(4, 1, figsize=(10, 11), sharex=True, layout="constrained")[1]
     returns, held = result.returns, result.weights["satisficing"]
-    dates = summary.as_dates(returns.index)
+    dates = calendar.dates_of(returns.index)
     times = np.arange(len(returns)) if dates is None else dates
     for name, falls in summary.drawdown(returns).items():
         style = {"label": name, "lw": 1.8 if name == "satisficing" else 0.9}
@@ -224,4 +228,10 @@ def backtest(result: Any, *, axes: Any = None) -> Any:
     axes[2].set(ylabel="weights of satisficing")
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
-    return axes
+    if len(axes) > 3 and result.targets is not None:
+        targets, at = result.targets, times[returns.index.isin(result.targets.index)]
+        curves = {"target, τ − Z₀": targets.tau - targets.z0, "fragility k": targets.k}
+        for ax, colour, name in zip((axes[3], axes[3].twinx()), ("C0", "C3"), curves, strict=True):
+            ax.step(at, curves[name].to_numpy(), color=colour, where="post", marker=".")
+            ax.set_ylabel(name, color=colour)
+    return axes[:3]

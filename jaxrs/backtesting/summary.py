@@ -4,42 +4,6 @@ import numpy as np
 import pandas as pd
 
 _RESAMPLES, _LEVEL = 2000, 0.95
-# Periods in a year, by the usual number of days from one to the next. Days are trading days.
-_CALENDARS = {
-    (0.9, 4.5): 252,
-    (6, 8): 52,
-    (13, 16): 26,
-    (27, 32): 12,
-    (88, 93): 4,
-    (180, 185): 2,
-    (360, 370): 1,
-}
-
-
-def as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
-    """The index as dates, if it holds dates, periods, or text in the forms of ISO 8601."""
-    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-        return index if isinstance(index, pd.DatetimeIndex) else index.to_timestamp()
-    text = index.astype(str)
-    forms = {r"\d{4}(-\d\d.*)?|\d{8}": "ISO8601", r"\d{6}": "%Y%m"}
-    for pattern, form in forms.items():
-        if text.str.fullmatch(pattern).all():
-            dates = pd.to_datetime(text, format=form, errors="coerce")
-            return None if dates.hasnans else dates
-    return None
-
-
-def frequency(dates: pd.DatetimeIndex | None) -> float:
-    """The periods in a year."""
-    if dates is not None:
-        days = np.diff(dates.to_numpy()) / np.timedelta64(1, "D")
-        for (lo, hi), count in _CALENDARS.items():
-            if lo <= np.median(days) <= hi:
-                return 365 if count == 252 and np.mean(dates.day_of_week >= 5) > 0.2 else count
-    raise ValueError(
-        "The rows' labels do not show how many periods a year has; give periods_per_year, or "
-        "--periods-per-year to the command."
-    )
 
 
 def certainty_equivalent(returns: np.ndarray, risk_aversion: float) -> np.ndarray:
@@ -89,4 +53,4 @@ def summarise(
         "difference_low": low,
         "difference_high": high,
     }
-    return pd.DataFrame(figures, returns.columns)
+    return pd.DataFrame(figures, returns.columns).assign(periods_per_year=per_year)

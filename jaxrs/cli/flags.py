@@ -61,8 +61,7 @@ def for_reading(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing",
         choices=["rows", "columns", "error"],
-        default="rows",
-        help="what to leave out where values are missing (default rows)",
+        help="what to leave out where values are missing (default: rows, but for a back-test)",
     )
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add(
@@ -99,6 +98,9 @@ def _for_model(parser: argparse.ArgumentParser) -> Any:
         choices=["auto", "exact", "tight", "dual"],
         default="auto",
         help="auto, the default, takes exact, which has the least k; dual is the paper's",
+    )
+    model.add_argument(
+        "--ridge", type=float, help="give up a little k for steadier weights (default: tune's own)"
     )
     return model
 

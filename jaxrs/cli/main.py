@@ -47,7 +47,7 @@ def _backtest(arguments: argparse.Namespace) -> None:
     from jaxrs.cli import backtest, returns
 
     _use_float64()
-    found = returns.read(arguments)
+    found = returns.read(arguments, unbroken=True)
     backtest.run(found.table.round(returns.DECIMALS), found.notes, arguments)
 
 

@@ -1,9 +1,7 @@
 """The account that a command gives of what it used and what it left out."""
 
-import contextlib
 import re
-import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 Notes = list[str]
 
@@ -11,18 +9,6 @@ Notes = list[str]
 def some(items: Iterable[object], most: int = 8) -> str:
     names = [str(item) for item in items]
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
-@contextlib.contextmanager
-def noting_warnings(notes: Notes) -> Iterator[None]:
-    """The library's warnings become notes, which name flags in place of keywords."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        yield
-    said = (str(each.message) for each in caught if each.category is UserWarning)
-    notes += [
-        re.sub(r"riskless=.*", "--riskless.", text) for text in said if "percentages" not in text
-    ]
 
 
 def printable(text: str) -> str:

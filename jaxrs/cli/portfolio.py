@@ -10,19 +10,23 @@ import pandas as pd
 
 import jaxrs
 from jaxrs.cli import limits, report
-from jaxrs.cli.notes import Notes, noting_warnings
+from jaxrs.cli.notes import Notes
+from jaxrs.models.finance import variables
+from jaxrs.runtime import workers
 from jaxrs.runtime.status import require_solved
 
 MOST_BYTES = 4e9
 
 
-def require_room(periods: int, assets: int, rule: str, at_once: int) -> None:
+def require_room(
+    periods: int, assets: int, mandate: dict[str, Any], rule: str, solves: int
+) -> None:
     """Refuse a table whose solves would need too much memory."""
-    each = 400 * periods * assets + 800 * assets**2
-    if rule != "exact":
-        each = 3000 * periods * assets + 500 * assets**2
+    size, exact = variables(assets, mandate), rule in ("auto", "exact")
+    each = (400 if exact else 3000) * periods * assets + 480 * assets**2 + 320 * size**2
+    at_once = min(solves, workers.cores())
     if (needed := each * at_once) > MOST_BYTES:
-        other = "" if rule == "exact" else ", or --rule exact"
+        other = "" if exact else ", or --rule exact"
         raise ValueError(
             f"{periods} rows of {assets} assets would need about {needed / 1e9:.0f} GB, and the limit is "
             f"{MOST_BYTES / 1e9:.0f} GB; use --last or --columns{other}."
@@ -32,8 +36,10 @@ def require_room(periods: int, assets: int, rule: str, at_once: int) -> None:
 def _solve(
     model: jaxrs.Model, arguments: argparse.Namespace
 ) -> tuple[dict[str, Any], jaxrs.Tuned | None]:
+    ridge = {} if arguments.ridge is None else {"ridge": arguments.ridge}
     if arguments.tau is None:
-        tuned = jaxrs.tune(model, arguments.folds, shuffle=arguments.shuffle, seed=arguments.seed)
+        split = {"shuffle": arguments.shuffle, "seed": arguments.seed}
+        tuned = jaxrs.tune(model, arguments.folds, **split, **ridge)
         require_solved(tuned.status, "The solve at the tuned target")
         names = (
             "x",
@@ -41,13 +47,14 @@ def _solve(
             "tau",
             "z0",
             "k",
+            "ridge",
             "validation_loss",
             "empirical_validation_loss",
         )
         return {name: getattr(tuned, name).tolist() for name in names}, tuned
     plain = jaxrs.empirical(model)
     require_solved(plain.status, "The empirical problem")
-    found = jaxrs.satisfice(model, arguments.tau)
+    found = jaxrs.satisfice(model, arguments.tau, **ridge)
     if found.status == jaxrs.Status.INFEASIBLE:
         raise ValueError(
             f"The target {arguments.tau:g} is INFEASIBLE: it is below the empirical optimum "
@@ -60,6 +67,7 @@ def _solve(
         "tau": arguments.tau,
         "z0": plain.value,
         "k": found.k,
+        "ridge": arguments.ridge or 0.0,
     }
     return {name: np.asarray(value).tolist() for name, value in values.items()}, None
 
@@ -67,16 +75,15 @@ def _solve(
 def run(table: pd.DataFrame, notes: Notes, arguments: argparse.Namespace) -> None:
     report.check_outputs(arguments)
     names = list(table.columns)
-    at_once = arguments.folds if arguments.tau is None else 1
-    require_room(len(table), len(names), arguments.rule, at_once)
     penalty = None if arguments.gamma is None else jaxrs.Budgeted(arguments.gamma)
     mandate = limits.keywords(arguments, names)
+    solves = arguments.folds if arguments.tau is None else 1
+    require_room(len(table), len(names), mandate, arguments.rule, solves)
     if arguments.previous is None and (arguments.cost or arguments.turnover is not None):
         raise ValueError("--turnover and --cost need --previous, the weights that are held now.")
-    with noting_warnings(notes):
-        model = jaxrs.models.portfolio(
-            table, arguments.risk_aversion, penalty, rule=arguments.rule, **mandate
-        )
+    model = jaxrs.models.portfolio(
+        table, arguments.risk_aversion, penalty, rule=arguments.rule, **mandate
+    )
     # Someone at a terminal can check what was read while the solver compiles.
     shown, stream = len(notes) * sys.stderr.isatty(), sys.stderr if arguments.json else sys.stdout
     if shown:
@@ -85,7 +92,7 @@ def run(table: pd.DataFrame, notes: Notes, arguments: argparse.Namespace) -> Non
     if tuned is not None:
         order = "shuffled" if arguments.shuffle else "in time order"
         notes.append(
-            f"Tuned on {arguments.folds} folds, {order}, at {len(tuned.history.tau)} targets."
+            f"Tuned on {arguments.folds} folds, {order}, at {np.unique(tuned.history.tau).size} targets."
         )
     result = {
         "weights": dict(zip(names, found.pop("x"), strict=True)),
@@ -94,7 +101,7 @@ def run(table: pd.DataFrame, notes: Notes, arguments: argparse.Namespace) -> Non
         "status": jaxrs.Status.SOLVED.name,
         "risk_aversion": arguments.risk_aversion,
         "gamma": arguments.gamma,
-        "rule": arguments.rule,
+        "rule": "exact" if arguments.rule == "auto" else arguments.rule,
         "samples": len(table),
         "notes": notes,
     }

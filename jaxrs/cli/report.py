@@ -55,13 +55,13 @@ def draw(path: Path, model: jaxrs.Model, report: Report, tuned: jaxrs.Tuned | No
     spread = float(np.std(model.samples)) or 1.0
     margins = np.geomspace(1e-3, 10, 32) * spread if tuned is None else tuned.history.tau - z0
     taus = z0 + np.geomspace(margins.min(), margins.max(), 32)
-    frontier = jaxrs.frontier(model, taus)
+    frontier = jaxrs.frontier(model, taus, ridge=report["ridge"])
     panels = 2 if tuned is None else 3
     figure, axes = plot.pyplot().subplots(1, panels, figsize=(5 * panels, 4), layout="constrained")
     plot.frontier(taus, frontier, z0=z0, ax=axes[0])
     plot.weights(taus, frontier, list(report["weights"]), z0=z0, ax=axes[1])
     for ax in axes[:2]:
-        ax.axvline(report["tau"] - z0, color="black", ls=":", lw=1)
+        ax.axvline(max(report["tau"] - z0, margins.min()), color="black", ls=":", lw=1)
     if tuned is not None:
         plot.validation(tuned, ax=axes[2])
     figure.savefig(path, dpi=120)

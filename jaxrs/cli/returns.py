@@ -20,6 +20,7 @@ from jaxrs.cli.reader.layouts import Panel
 DECIMALS = 12
 # An asset with no price in so many rows at the end has stopped trading; fewer may be a holiday.
 _HOLIDAY = 8
+_MOST_DAILY = 0.1  # the root mean square of daily returns that are surely fractions
 _SAYS_LOG = re.compile(
     r"(?<![a-z])(log(arithmic)?(?![a-z])|(log|ln)[ _.-]?(ret|diff|\())", re.IGNORECASE
 )
@@ -37,6 +38,11 @@ _BENCHMARK = re.compile(
 class Returns:
     table: pd.DataFrame  # fractions, oldest first
     notes: Notes
+
+
+def _is_daily(panel: Panel) -> bool:
+    days = pd.to_datetime(pd.Series(panel.dates), format="ISO8601", errors="coerce", utc=True)
+    return bool(days.diff().median() < pd.Timedelta(days=4))
 
 
 def _kind(panel: Panel, given: str | None, log: bool, notes: Notes) -> str:
@@ -66,6 +72,11 @@ def _kind(panel: Panel, given: str | None, log: bool, notes: Notes) -> str:
         raise ValueError(
             f"Returns as large as {largest:g} could be percent or fractions; give --percent or "
             "--fraction."
+        )
+    if size > _MOST_DAILY and _is_daily(panel):
+        raise ValueError(
+            f"As fractions, these daily returns would vary by {size * 252**0.5:.0%} a year; give "
+            "--percent, or --fraction if they do."
         )
     notes.append("The returns are small, so they were read as fractions; --percent overrides.")
     return "fraction"
@@ -100,8 +111,12 @@ def _complete(
         rows = rows[~empty]
     wanted = len(rows) if last is None else last + prices
     window = rows[-wanted:]
-    if policy == "error" and gaps[window].any():
-        row, column = np.argwhere(gaps[window])[0]
+    refused = gaps[window] & (policy in ("error", "leading"))
+    if policy == "leading":  # but for empty columns, and the rows before every asset has begun
+        refused &= ~refused.all(axis=0)
+        refused[: np.argmin(refused.any(axis=1))] = False
+    if refused.any():
+        row, column = np.argwhere(refused)[0]
         raise ValueError(
             f"{assets[column]} has no value at {labels[window[row]]}; give --missing rows or "
             "--missing columns to leave such out."
@@ -118,7 +133,7 @@ def _complete(
     if len(kept) <= prices or useless.all():
         raise ValueError("No complete row of returns is left; try --missing, --columns or --last.")
     if len(partial := np.setdiff1d(rows[rows >= min(kept[0], window[0])], kept)):
-        across = " Returns run across those dates, so no move is lost." * prices
+        across = " Returns run across those after the first date used." * prices
         notes.append(
             f"Left out for missing values in {some(assets[~useless][gaps[partial].any(axis=0)])}: "
             f"{len(partial)} rows ({some(labels[partial], 3)}); --missing columns leaves out the "
@@ -191,7 +206,8 @@ def _chosen_table(found: list[tables.Table], number: int | None, notes: Notes) -
     return table
 
 
-def read(arguments: argparse.Namespace) -> Returns:
+def read(arguments: argparse.Namespace, unbroken: bool = False) -> Returns:
+    """With `unbroken`, no return after the first may be left out unless `--missing` says so."""
     notes: Notes = []
     log, given = bool(arguments.log), arguments.kind
     if log and given == "prices":
@@ -216,7 +232,8 @@ def read(arguments: argparse.Namespace) -> Returns:
         _require_log_flag(chosen, panel, given, notes)
     kind = _kind(panel, given, log, notes)
     prices = kind == "prices"
-    rows, columns = _complete(panel, prices, arguments.last, arguments.missing, notes)
+    policy = arguments.missing or ("leading" if unbroken and not prices else "rows")
+    rows, columns = _complete(panel, prices, arguments.last, policy, notes)
     table = pd.DataFrame(
         _as_returns(chosen, panel, rows, columns, kind, log),
         panel.dates[rows[prices:]],
