@@ -57,8 +57,9 @@ class Criteria(abc.ABC):
     @abc.abstractmethod
     def errors(self, problem: Problem, point: Point, tol: Array) -> Errors: ...
 
-    @abc.abstractmethod
-    def certificate(self, problem: Problem, ray: Point) -> Certificate: ...
+    def certificate(self, problem: Problem, ray: Point) -> Certificate:
+        """What a ray proves; by default nothing."""
+        return Certificate(ray, jnp.asarray(False), jnp.asarray(False))
 
 
 def ratio(residual: Array, size: Array) -> Array:

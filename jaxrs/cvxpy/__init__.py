@@ -1,10 +1,11 @@
-"""jaxrs from CVXPY: a solver, a differentiable JAX layer, and a solver for cvxpylayers."""
+"""jaxrs from CVXPY: two-stage models, a solver, a differentiable JAX layer, and a solver for cvxpylayers."""
 
 from typing import TYPE_CHECKING, Any
 
 try:
     from jaxrs.cvxpy.layer import Layer
     from jaxrs.cvxpy.solver import Solver
+    from jaxrs.cvxpy.stages import model
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         f"jaxrs.cvxpy needs cvxpy, and {error.name} is missing. Install the extra "
@@ -15,7 +16,7 @@ except ModuleNotFoundError as error:
 if TYPE_CHECKING:
     from jaxrs.cvxpy.interface import Interface
 
-__all__ = ["Interface", "Layer", "Solver"]
+__all__ = ["Interface", "Layer", "Solver", "model"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,7 @@
 """Builders for common models."""
 
-from jaxrs.models.finance import markowitz, portfolio
+from jaxrs.models.finance import cvar, markowitz, portfolio
 from jaxrs.models.learning import classification, regression
 from jaxrs.models.logistics import lot_sizing
 
-__all__ = ["classification", "lot_sizing", "markowitz", "portfolio", "regression"]
+__all__ = ["classification", "cvar", "lot_sizing", "markowitz", "portfolio", "regression"]

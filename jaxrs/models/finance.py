@@ -1,7 +1,7 @@
 """Portfolios."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from jax import Array
@@ -14,12 +14,14 @@ from jaxrs.runtime import checks
 from jaxrs.runtime.records import replace
 from jaxrs.satisficing import labels, sets
 from jaxrs.satisficing.biaffine import from_array
-from jaxrs.satisficing.evaluations import Composite
+from jaxrs.satisficing.evaluations import Composite, Evaluation
 from jaxrs.satisficing.intervals import product
+from jaxrs.satisficing.labels import Labels
 from jaxrs.satisficing.model import Model, as_samples, as_weights
 from jaxrs.satisficing.penalties import L1, Penalty
 from jaxrs.satisficing.product import Product
 from jaxrs.satisficing.sets import Box, Reals, Set, Simplex
+from jaxrs.satisficing.threshold import ThresholdModel, conditional_value_at_risk
 from jaxrs_kernels.precision import precise
 
 # Of a portfolio's weights, with those for trades and gross exposure. Memory grows as their square.
@@ -85,6 +87,55 @@ def _domain(mandate: Mandate, support: Set) -> tuple[Any, Any]:
     return -best, product(fees, far[n:]).sum() - worst
 
 
+class _Market(NamedTuple):
+    """What every model of a portfolio starts from."""
+
+    returns: Array
+    weights: Array | None
+    labels: Labels | None
+    penalty: Penalty | None
+    support: Set
+    mandate: Mandate | None
+    region: Set  # of the weights and the mandate's further variables
+    loss: Any  # the tensor of the fees less the return
+
+    def model(self, kind: type[Model], evaluation: Evaluation, region: Set) -> Model:
+        parts = evaluation, self.returns, region, self.support, self.penalty
+        model = kind(*parts, sample_weight=self.weights)
+        return replace(model, anchors=self.mandate and self.mandate.anchors(), _labels=self.labels)
+
+
+def _market(
+    returns: Any,
+    penalty: Any,
+    support: Any,
+    decisions: Any,
+    sample_weight: Any,
+    riskless: Any,
+    limits: Limits,
+) -> _Market:
+    named, names = labels.of(returns), labels.names_of(returns)
+    returns, weights = as_samples(returns, "returns"), as_weights(sample_weight, returns)
+    n = returns.shape[1]
+    penalty, support, decisions = labels.aligned((penalty, support, decisions), names)
+    still = labels.chosen(() if riskless is None else riskless, n, names, "riskless")
+    if still.all():
+        raise ValueError("riskless names every column; at least one must be able to drift.")
+    if support is None:
+        support = _default_support(returns, weights, still)
+    if still.any():
+        penalty = L1() if penalty is None else penalty
+        penalty.require_dimension(n)
+        _, scale = checks.host(1.0 if penalty.scale is None else penalty.scale)
+        penalty = replace(penalty, scale=checks.as_float(scale * ~still, "scale"))
+
+    mandate, region = _mandate(n, names, decisions, limits)
+    xp, fees = checks.host(np.zeros(0) if mandate is None else mandate.fees())
+    tensor = xp.vstack([-np.eye(n, n + 1), fees[:, None] * np.eye(n + 1)[-1:], np.zeros(n + 1)])
+    named, support = named and named._replace(decisions=names), sets.as_set(support, "support")
+    return _Market(returns, weights, named, penalty, support, mandate, region, tensor)
+
+
 @precise
 def portfolio(
     returns: ArrayLike,
@@ -125,33 +176,51 @@ def portfolio(
         ValueError: As `Model` does, if the risk aversion is negative, if limits conflict, if the
             returns look like percentages, or if there are more than 6,000 variables.
     """
-    named, names = labels.of(returns), labels.names_of(returns)
-    returns, weights = as_samples(returns, "returns"), as_weights(sample_weight, returns)
-    n = returns.shape[1]
-    penalty, support, decisions = labels.aligned((penalty, support, decisions), names)
-    still = labels.chosen(() if riskless is None else riskless, n, names, "riskless")
-    if still.all():
-        raise ValueError("riskless names every column; at least one must be able to drift.")
-    if support is None:
-        support = _default_support(returns, weights, still)
-    if still.any():
-        penalty = L1() if penalty is None else penalty
-        penalty.require_dimension(n)
-        _, scale = checks.host(1.0 if penalty.scale is None else penalty.scale)
-        penalty = replace(penalty, scale=checks.as_float(scale * ~still, "scale"))
+    market = _market(returns, penalty, support, decisions, sample_weight, riskless, limits)
+    domain = _domain(market.mandate, market.support) if market.mandate and rule != "exact" else None
+    loss, argument = losses.Exponential(risk_aversion), from_array(market.loss[None])
+    return market.model(Model, Composite(loss, argument, domain, rule=rule), market.region)
 
-    mandate, region = _mandate(n, names, decisions, limits)
-    xp, fees = checks.host(np.zeros(0) if mandate is None else mandate.fees())
-    tensor = xp.vstack([-np.eye(n, n + 1), fees[:, None] * np.eye(n + 1)[-1:], np.zeros(n + 1)])
-    domain = (
-        _domain(mandate, sets.as_set(support, "support")) if mandate and rule != "exact" else None
+
+@precise
+def cvar(
+    returns: ArrayLike,
+    level: ArrayLike,
+    penalty: Penalty | None = None,
+    support: Set | None = None,
+    *,
+    decisions: Set | None = None,
+    sample_weight: ArrayLike | None = None,
+    riskless: Sequence[Any] | None = None,
+    **limits: Unpack[Limits],
+) -> Model:
+    """The conditional value at risk of the portfolio's loss: its mean in the worst `1 - level` of cases.
+
+    Args:
+        returns: As for `portfolio`.
+        level: The confidence level, such as 0.95.
+        penalty: As for `portfolio`.
+        support: Likewise.
+        decisions: Likewise.
+        sample_weight: Likewise.
+        riskless: Likewise.
+        **limits: Likewise.
+
+    Returns:
+        The model, whose decision is the weights. Its `losses` and its audit each take the best
+        threshold for the weights, so the mean of the losses is the conditional value at risk.
+
+    Raises:
+        ValueError: As `portfolio` does, and unless the level lies between 0 and 1.
+    """
+    xp, level = checks.host(checks.as_float(level, "level", 0))
+    inside = checks.require(
+        (level > 0) & (level < 1), "level must lie between 0 and 1, as 0.95 does."
     )
-    evaluation = Composite(
-        losses.Exponential(risk_aversion), from_array(tensor[None]), domain, rule=rule
-    )
-    model = Model(evaluation, returns, region, support, penalty, sample_weight=weights)
-    named = named and named._replace(decisions=names)
-    return replace(model, anchors=mandate and mandate.anchors(), _labels=named)
+    market = _market(returns, penalty, support, decisions, sample_weight, riskless, limits)
+    evaluation = conditional_value_at_risk(market.loss, xp.where(inside, level, np.nan))
+    region = Product(market.region & Reals(len(market.loss) - 1), Reals(1))
+    return replace(market.model(ThresholdModel, evaluation, region), hidden=1)
 
 
 @precise

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -71,6 +72,7 @@ class Model(Stored, metaclass=_Labelling):
     sample_weight: Float[Array, " samples"] | None
     # The engines' variables are the decision and then, for each row here, bounds on `abs(x - row)`.
     anchors: Float[Array, "copies n_x"] | None = None
+    hidden: int = eqx.field(static=True, default=0)  # further ones after those
 
     @precise
     def __init__(
@@ -87,7 +89,7 @@ class Model(Stored, metaclass=_Labelling):
             raise ValueError(
                 "evaluation must be a Composite, MaxAffine, QuadraticForm or Recourse."
             )
-        self.samples, self.anchors = as_samples(samples, "samples"), None
+        self.samples, self.anchors, self.hidden = as_samples(samples, "samples"), None, 0
         self.sample_weight = as_weights(sample_weight, samples)
         support, penalty = labels.aligned((support, penalty), labels.names_of(samples))
         n_z = self.samples.shape[1]
@@ -130,7 +132,7 @@ class Model(Stored, metaclass=_Labelling):
     @property
     def n_x(self) -> int:
         """The number of entries in a decision."""
-        return self.n_variables if self.anchors is None else self.anchors.shape[-1]
+        return self.n_variables - self.hidden if self.anchors is None else self.anchors.shape[-1]
 
     @property
     def n_variables(self) -> int:
@@ -138,9 +140,10 @@ class Model(Stored, metaclass=_Labelling):
         return self.decisions.dimension or 0
 
     def variables(self, x: Array) -> Array:
-        """A decision with those variables after it."""
+        """A decision with those variables after it. Hidden ones have no part in the loss."""
         xp, x, anchors = checks.host(x, self.anchors)
-        return x if anchors is None else xp.append(x, xp.abs(x[None] - anchors))
+        x = x if anchors is None else xp.append(x, xp.abs(x[None] - anchors))
+        return xp.pad(x, (0, self.hidden))
 
     def labelled(self, values: ArrayLike) -> Any:
         """A result's array with the labels of the table that the model was built from.

@@ -1,7 +1,8 @@
 """Two-stage evaluations: the cost of the best response once `z` is known.
 
 By duality that cost is the largest `ρ·rhs` over the prices `{ρ in K* : Bᵀρ = d}`. The recourse is
-complete exactly when that set is bounded, and bounded exactly when it is not empty.
+bounded exactly when that set is not empty. Where the set is unbounded, as a capacity makes it, some
+right-hand sides have no response, and a decision must avoid them on all of the support.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,12 +26,15 @@ from jaxrs.conic.solve import solve
 from jaxrs.runtime import checks
 from jaxrs.runtime.context import fixed
 from jaxrs.runtime.records import replace
+from jaxrs.runtime.results import failed_value
 from jaxrs.runtime.status import Status
-from jaxrs.satisficing import evaluations, optima, ranges, second_stage, separable
+from jaxrs.satisficing import evaluations, ranges, second_stage, separable
 from jaxrs.satisficing.biaffine import Biaffine, Function, extract, with_one
 from jaxrs.satisficing.evaluations import Dualisable
 from jaxrs.satisficing.penalties import L1, Penalty
 from jaxrs.satisficing.sets import Set
+
+_MOST_CORNER_VARIABLES = 400  # each is one more in a dense system
 
 
 def _independent_columns(B: np.ndarray) -> np.ndarray:
@@ -43,43 +47,17 @@ def _independent_columns(B: np.ndarray) -> np.ndarray:
 
 def optimal_value(program: ConeProgram) -> Array:
     found = solve(program)
-    return jnp.where(found.status == int(Status.SOLVED), found.objective, jnp.nan)
-
-
-def _prices(B: Array, d: Array, layout: Layout) -> Any:
-    """A bound on each row's price, the same across a cone. Traced data that fail give no finite one.
-
-    The extremes of `ρ_i` are the costs of the right-hand sides `±e_i`. On a `Nonneg` row the price
-    is not negative, so one suffices.
-    """
-    rows = np.append(np.arange(len(B)), np.flatnonzero(~layout.plan.inequality))
-    sides = np.eye(len(B))[rows] * np.where(np.arange(rows.size) < len(B), 1, -1)[:, None]
-    _, B, d = checks.host(B, d)
-    xp, costs = checks.host(optima.minima(-B, -sides, d[None], layout)[0])
-    if xp is np and (costs == np.inf).any():
-        raise ValueError(
-            "The recourse is not complete: no y meets every right-hand side in rows "
-            f"{np.unique(rows[costs == np.inf]).tolist()} of B, counted from 0. To complete it, add "
-            "a column to B that is 1 in such a row and 0 elsewhere (for an equality, also one that "
-            "is -1), give it a high cost in d, and add a row that keeps it non-negative. A row that "
-            "only keeps a variable within a bound needs that too."
-        )
-    checks.require(
-        (costs != -np.inf) | (xp is not np),
-        "The recourse is not bounded: some y with By in the cones has d·y < 0. Check the signs of d, "
-        "or add the missing bounds on y to B.",
+    return jnp.where(
+        found.status == int(Status.SOLVED), found.objective, failed_value(found.status)
     )
-    cone = np.repeat(np.arange(len(layout.entries)), [rows for _, rows, _ in layout.entries])
-    cone = np.where(layout.plan.equality | layout.plan.inequality, -1 - np.arange(len(B)), cone)
-    return xp.max(xp.where(cone[:, None] == cone[rows][None], xp.abs(costs)[None], 0.0), axis=1)
 
 
 class Recourse(Dualisable):
     """`cost(x) + min {d·y : By - rhs(x, z) in cones}`.
 
     Args:
-        B: The recourse matrix. The recourse must be complete (feasible for every right-hand side)
-            and bounded.
+        B: The recourse matrix. Its rows may be bounds and capacities. A decision must then leave a
+            second stage for every outcome in the support.
         d: The cost of each recourse variable.
         rhs: A JAX function of `(x, z)`, affine in each, with one entry for each row of `B`.
         cones: By default `Nonneg`.
@@ -91,7 +69,7 @@ class Recourse(Dualisable):
         domain: The featured domain of that loss; by default, bounds derived for the cost.
 
     Raises:
-        ValueError: If shapes do not match, or the recourse is not complete or not bounded.
+        ValueError: If shapes do not match, or the cost of the recourse is not bounded below.
     """
 
     B: Float[Array, "rows n_y"]
@@ -102,9 +80,14 @@ class Recourse(Dualisable):
     loss: losses.Loss | None
     domain: Any
     rule: str = eqx.field(static=True)
-    prices: Float[Array, " rows"] = eqx.field(repr=False)  # bounds on them
+    prices: Float[Array, " rows"] = eqx.field(
+        repr=False
+    )  # bounds on them, or sizes where there is none
     directions: Array | None = eqx.field(repr=False)
     parts: separable.Parts | None = eqx.field(repr=False, default=None)
+    complete: bool = eqx.field(static=True, repr=False, default=True)
+    # If it is not, the sides of the support's box that might leave no second stage.
+    sides: second_stage.Sides = eqx.field(static=True, repr=False, default=())
 
     def __init__(
         self,
@@ -136,7 +119,13 @@ class Recourse(Dualisable):
             raise ValueError("A loss on a two-stage cost needs linear recourse, with Nonneg cones.")
         checks.require_finite(B, "B")
         checks.require_finite(d, "d")
-        self.prices = checks.as_float(_prices(*fixed((B, d, self.layout))), "prices")
+        prices, self.complete = second_stage.prices(*fixed((B, d, self.layout)))
+        self.prices, self.sides = checks.as_float(prices, "prices"), ()
+        if not self.complete and (rule == "primal" or loss is not None):
+            raise ValueError(
+                'rule="primal" and a loss need complete recourse, which has a y for every right-hand '
+                "side. Give each capacity a slack with a cost, or leave them out."
+            )
         # With bounded recourse, a dependent column offers nothing that the others do not.
         (xp, B), (_, d) = checks.host(B), checks.host(d)
         keep = _independent_columns(B) if xp is np else slice(None)
@@ -159,9 +148,12 @@ class Recourse(Dualisable):
         linear, directions, parts = self.layout.plan.inequality.all(), None, None
         if linear and self.rule in ("auto", "tight"):
             directions = ranges.directions(rhs, decisions)
-        if linear and self.rule != "primal":
-            parts = separable.of(self.B, rhs, joining=self.rule != "dual")
-        bound = replace(self, rhs=rhs, cost=None, directions=directions, parts=parts)
+        sides = () if self.complete else second_stage.harmful(self.B, self.layout, rhs, support)
+        bound = replace(self, rhs=rhs, cost=None, directions=directions, sides=sides)
+        if linear and self.rule != "primal" and bound.has_few_corners(support):
+            d = None if self.complete else self.d
+            parts = separable.of(self.B, d, rhs, joining=self.rule != "dual")
+        bound = replace(bound, parts=parts)
         if self.loss is None or (self.domain is not None and self.loss.increasing):
             return bound
         outputs = ranges.over(rhs, decisions, support)
@@ -177,6 +169,12 @@ class Recourse(Dualisable):
         ends = checks.host(rises, lo)[0].where(rises, lo, np.nan), hi
         return replace(bound, domain=tuple(checks.as_float(end, "domain") for end in ends))
 
+    def has_few_corners(self, support: Set) -> bool:
+        """Whether a second stage for each of a few corners shows that every outcome has one."""
+        corners = 2 ** sum(map(all, self.sides))
+        few = corners == 1 or corners * self.d.size <= _MOST_CORNER_VARIABLES
+        return not any(map(any, self.sides)) or (support.is_box and few)
+
     def coefficients(self, n_x: int, n_z: int) -> Any:
         xp, prices, tensor = checks.host(self.prices, self.rhs.tensor)
         return xp.append(prices, 1.0)[:, None, None] * tensor
@@ -189,6 +187,8 @@ class Recourse(Dualisable):
     def __call__(self, x: Array, z: Array) -> Array:
         if self.parts is not None:
             cost = jnp.sum(jnp.max(self.pieces() @ with_one(z) @ with_one(x), axis=0))
+            if not self.complete:
+                cost = jnp.where(separable.has_response(self.B, self.rhs(x, z)), cost, jnp.inf)
         else:
             outputs = self.rhs(x, z)
             program = ConeProgram(-self.B, -outputs[:-1], self.d, cones=self.layout.cones())

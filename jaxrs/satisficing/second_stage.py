@@ -1,4 +1,4 @@
-"""What a two-stage model's builder and its engine both ask of a linear second stage."""
+"""What a two-stage model's builder and its engine both ask of a second stage."""
 
 from typing import Any
 
@@ -11,10 +11,83 @@ from jaxrs.losses import Loss
 from jaxrs.runtime import checks
 from jaxrs.runtime.compiled import stored
 from jaxrs.satisficing import optima
+from jaxrs.satisficing.biaffine import Biaffine
 from jaxrs.satisficing.intervals import Bounds
 
 # A cost that a solve has found is moved by this share before a sign is read off it.
 SOLVED_TO = 1e-5
+_LINKS = 3  # rows, along which a price is traced back to a cost
+
+Sides = tuple[tuple[bool, bool], ...]  # for each coordinate, its lower and its upper side
+
+
+def _price_sizes(B: np.ndarray, d: Any, known: Any) -> Any:
+    """For a row whose price has no bound, that of a vertex: it pays for some variable, and for what
+    that takes from other rows."""
+    xp, d, known = checks.host(d, known)
+    B, sizes = np.abs(B), xp.where(known < np.inf, known, 0.0)
+    inverse = np.divide(1, B, out=np.zeros_like(B), where=B > 0)
+    for _ in range(_LINKS):
+        worth = xp.maximum(xp.abs(d), xp.max(B * sizes[:, None], axis=0))
+        sizes = xp.where(sizes > 0, sizes, xp.max(inverse * worth[None], axis=1))
+    return _LINKS * xp.where(sizes > 0, sizes, 1.0)
+
+
+def prices(B: Array, d: Array, layout: Layout) -> tuple[Any, bool]:
+    """A bound on each row's price, the same across a cone; and whether every row has one.
+
+    The extremes of `ρ_i` are the costs of the right-hand sides `±e_i`. On a `Nonneg` row the price
+    is not negative, so one suffices. A traced `B` that has no such bounds gives no finite ones.
+    """
+    rows = np.append(np.arange(len(B)), np.flatnonzero(~layout.plan.inequality))
+    sides = np.eye(len(B))[rows] * np.where(np.arange(rows.size) < len(B), 1, -1)[:, None]
+    known, (_, B), (_, d) = checks.concrete(B), checks.host(B), checks.host(d)
+    xp, costs = checks.host(optima.minima(-B, -np.pad(sides, ((0, 1), (0, 0))), d[None], layout)[0])
+    bounded = checks.require(
+        costs != -np.inf,
+        "The recourse is not bounded: some y with By in the cones has d·y < 0. Check the signs of d, "
+        "or add the missing bounds on y to B.",
+    )
+    cone = np.repeat(np.arange(len(layout.entries)), [rows for _, rows, _ in layout.entries])
+    cone = np.where(layout.plan.equality | layout.plan.inequality, -1 - np.arange(len(B)), cone)
+
+    def by_cone(values: Any, rows: Any = ...) -> Any:
+        xp, values = checks.host(values)
+        return xp.max(xp.where(cone[:, None] == cone[rows].reshape(1, -1), values[None], 0), axis=1)
+
+    found = by_cone(xp.abs(costs[:-1]), rows)
+    if known is None:
+        return xp.where(bounded, found, np.nan), True
+    if xp is not np:
+        costs = np.append(optima.minima(-B, -sides, np.zeros((1, d.size)), layout)[0], 0.0)
+    endless = by_cone(~np.isfinite(costs[:-1]), rows) > 0
+    sizes = by_cone(_price_sizes(known, d, xp.where(endless, np.inf, found)))
+    return xp.where(bounded, xp.where(endless, sizes, found), np.nan), not endless.any()
+
+
+def harmful(B: Array, layout: Layout, rhs: Biaffine, support: Any) -> Sides:
+    """Whether a fall, and a rise, of each coordinate might leave no second stage.
+
+    One cannot if some `y` answers that change alone, and no decision has a part in it.
+    """
+    xp, B, tensor = checks.host(B, rhs.tensor)
+    tensor = tensor[:-1, :, :-1]
+    if xp is not np:
+        return ((True, True),) * tensor.shape[2]
+    changes = np.vstack([-tensor[:, -1].T, tensor[:, -1].T])
+    costs = optima.minima(-B, -changes, np.zeros((1, B.shape[1])), layout)[0].reshape(2, -1)
+    xp, ends = checks.host(support.bounds(tensor.shape[2]))
+    mixed = tensor[:, :-1].any(axis=(0, 1))
+    if (
+        xp is np
+        and support.is_box
+        and (at := np.argwhere(np.isinf(ends) & np.isinf(costs) & ~mixed)).size
+    ):
+        raise ValueError(
+            f"No decision leaves a second stage once coordinate {at[0, 1]} of z has "
+            f"{('fallen', 'risen')[at[0, 0]]} far enough. Bound the support, or add a slack with a cost."
+        )
+    return tuple((bool(falls), bool(rises)) for falls, rises in (~np.isfinite(costs) | mixed).T)
 
 
 def cost_range(B: Array, d: Array, layout: Layout, outputs: Bounds) -> Bounds:

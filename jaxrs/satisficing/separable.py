@@ -8,6 +8,7 @@ piece for each choice of their rows.
 import itertools
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
@@ -15,6 +16,7 @@ from jaxtyping import Float
 from jaxrs.runtime import checks
 from jaxrs.satisficing.biaffine import Biaffine
 
+_ROUNDING = 1e-6  # by which a solver's decision may leave a variable's bounds crossed
 _MOST_PIECES = 16  # in a part
 _MOST_SLOPES = 1000  # in all the parts; each costs two variables of a dense system
 
@@ -28,16 +30,18 @@ class Parts(NamedTuple):
     ]  # one-hot rows, and rows of zeros in a narrower part
 
 
-def of(B: Array, rhs: Biaffine, joining: bool) -> Parts | None:
+def of(B: Array, d: Array | None, rhs: Biaffine, joining: bool) -> Parts | None:
     """The parts that concrete data show, if there are any.
 
     The affine rule is exact for parts of one variable. Only with `joining` may a part have several.
+    With `d`, rows may also bound a variable on the side that costs more; those are no pieces.
     """
     from scipy.sparse import csgraph  # here, so that importing the solver stays quick
 
-    xp, B, tensor = checks.host(B, rhs.tensor)
-    if xp is not np or (np.count_nonzero(B, axis=1) != 1).any():
+    xp, B, d, tensor = checks.host(B, d, rhs.tensor)
+    if xp is not np or (np.count_nonzero(B, axis=1) > 1).any() or not B.size:
         return None
+    B = B if d is None else np.where(B * d < 0, 0.0, B)
     uses = (B != 0).T @ tensor[:-1, :, :-1].any(axis=1)  # for each variable, its coordinates
     count, part = csgraph.connected_components(uses @ uses.T)
     variables = [np.flatnonzero(part == p) for p in range(count)]
@@ -62,6 +66,17 @@ def of(B: Array, rhs: Biaffine, joining: bool) -> Parts | None:
 def pieces(parts: Parts, B: Array, d: Array, rhs: Biaffine) -> Array:
     """The tensor of each piece of each part. The first part pays the first stage's cost too."""
     xp, rows, B, d, tensor = checks.host(parts.rows, B, d, rhs.tensor)
-    prices = ((B != 0) @ d) / B.sum(axis=1)
+    prices = ((B != 0) @ d) / xp.where(B.any(axis=1), B.sum(axis=1), 1.0)
     first = np.broadcast_to(np.eye(rows.shape[1], 1), (*rows.shape[:2], 1))
     return xp.tensordot(xp.concatenate([rows * prices[None, None], first], axis=2), tensor, 1)
+
+
+def has_response(B: Array, outputs: Array) -> Array:
+    """Whether each variable's bounds leave it a value, for these outputs of the right-hand side."""
+    rhs, slack = outputs[:-1], _ROUNDING * jnp.max(jnp.abs(outputs[:-1]))
+    bounds = (rhs - slack)[:, None] / jnp.where(B == 0, 1.0, B)
+    lo, hi = (
+        jnp.max(bounds, 0, where=B > 0, initial=-jnp.inf),
+        jnp.min(bounds, 0, where=B < 0, initial=jnp.inf),
+    )
+    return jnp.all(lo <= hi) & jnp.all(B.any(axis=1) | (rhs <= slack))

@@ -4,6 +4,7 @@ Every call reads in one direction: check the input, lower it to arrays, pad thos
 engine, and attach the engine's derivatives.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
@@ -30,6 +31,8 @@ from jaxrs.satisficing.lowering.lower import lower
 from jaxrs.satisficing.lowering.padding import Sizes
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Adversary, Question
+from jaxrs.satisficing.recourse import Recourse
+from jaxrs.satisficing.rules import joint
 from jaxrs.satisficing.rules.engine import RULES
 
 # With more numbers in the samples, a blank start's memory is worth more than a shared executable.
@@ -92,6 +95,10 @@ def empirical(model: Model, **settings: Unpack[Settings]) -> Decision:
     Raises:
         ValueError: If a setting is unknown or out of range, or float64 is off.
     """
+    stages = getattr(model, "evaluation", None)
+    if isinstance(stages, Recourse) and not stages.has_few_corners(model.support):
+        # Only the affine rule can show that every outcome has a second stage.
+        return replace(robust(model, 0.0, **settings), k=None)
     call = read(model, moving=False, **settings)
     # A small model's questions share one executable.
     shared = is_small(model, call) and is_plain(fixed(model))
@@ -102,7 +109,12 @@ def empirical(model: Model, **settings: Unpack[Settings]) -> Decision:
 
 
 def satisfice(
-    model: Model, tau: ArrayLike, *, ridge: ArrayLike = 0.0, **settings: Unpack[Settings]
+    model: Model | Sequence[Model],
+    tau: ArrayLike,
+    *,
+    ridge: ArrayLike = 0.0,
+    weights: ArrayLike | None = None,
+    **settings: Unpack[Settings],
 ) -> Decision:
     """The decision of least fragility `k` at a target.
 
@@ -111,9 +123,11 @@ def satisfice(
     worst-case loss at that `k`, and of several of those, the one with the least slope in `z`.
 
     Args:
-        model: The model.
-        tau: The target for the expected loss.
+        model: The model; or several, which share a decision that lies in all of their sets.
+        tau: The target for the expected loss; or one for each model.
         ridge: Gives up a little `k` for a decision that moves smoothly with the target.
+        weights: For several models, the weights of their fragilities in the sum that is minimised;
+            by default ones. `k` then has an entry for each.
         **settings: As for `solve`.
 
     Returns:
@@ -128,6 +142,10 @@ def satisfice(
         >>> round(float(jaxrs.satisfice(model, 0.2).k), 3)
         0.748
     """
+    if isinstance(model, Sequence):
+        checks.require(not _is_ridged(ridge), "Several targets take no ridge.")
+        return _several(model, tau, weights, settings)
+    checks.require(weights is None, "weights is for a list of models, each with its target.")
     question = questions.satisfice(_scalar(tau, "tau"), _amount(ridge, "ridge"))
     return replace(decide(model, question, read(model, **settings)), value=None)
 
@@ -332,3 +350,51 @@ def _answer(model: Model, given: Instance, call: Call, ridged: bool) -> Decision
 def decide(model: Model, question: Question, call: Call) -> Decision:
     """The answer with all of its fields, and with its derivatives."""
     return _answer(model, lower(model, question, call.rule), call, _is_ridged(question.ridge))
+
+
+def _several(models: Sequence[Model], taus: Any, weights: Any, settings: Any) -> Decision:
+    """Several targets go through the splitting solver, at their own sizes."""
+    method = settings.pop("method", "auto")
+    settings["method"] = "admm" if method == "auto" else method
+    if not models or any(
+        getattr(getattr(m, "evaluation", 0), "rule", 0) == "exact" for m in models
+    ):
+        raise ValueError('Several targets need one model or more, and none with rule="exact".')
+    call = read(models[0], **settings)
+    rules = [call.rule, *(read(model, method=settings["method"]).rule for model in models[1:])]
+    if len(sizes := {model.n_x for model in models}) > 1:
+        raise ValueError(f"The models' decisions must have one length, but have {sorted(sizes)}.")
+    if len({model.labels and model.labels.decisions for model in models} - {None}) > 1:
+        raise ValueError(
+            "The models' decisions have different labels; give the same, in one order."
+        )
+    given = {"tau": taus, "weights": np.ones(len(models)) if weights is None else weights}
+    for name, value in given.items():
+        given[name] = checks.host(checks.as_float(value, name))[1]
+        checks.require_finite(given[name], name)
+        checks.require(given[name].shape == (len(models),), f"{name} needs one number a model.")
+    checks.require(given["weights"] > 0, "weights must be positive.")
+
+    asked = zip(models, map(questions.satisfice, given["tau"]), rules, strict=True)
+    whole = joint.Joint(tuple(lower(*each) for each in asked), given["weights"], models[0].n_x)
+    data, chosen = fixed((whole, controls.for_data(call.chosen, whole)))
+    start = call.warm and fixed(call.warm.start)
+    start = start if start is not None and alike(start, joint.start_shapes(data)) else None
+    answer = deadline.within(
+        call.time_limit,
+        (data, start),
+        lambda chosen: joint.run(data, start, chosen),
+        chosen,
+        data.n_x,
+    )
+    x, k = with_derivative_of((joint.implicit,), whole, answer.solution, answer[:2])
+    residual = trusted = None
+    if call.probe is not None:
+        residual, trusted = joint.check(data, answer.solution, call.probe)
+    ending = (
+        answer.status,
+        answer.iterations,
+        residual,
+        Restart(answer.start, True, _shape(models[0])),
+    )
+    return Decision(x, k, None, *ending, trusted, next(filter(None, rules), None))

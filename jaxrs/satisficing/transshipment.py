@@ -11,8 +11,9 @@ from jax import Array
 from jaxrs.conic.cones.specs import Nonneg
 from jaxrs.conic.program import ConeProgram
 from jaxrs.runtime import checks
+from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.evaluations import Dualisable
-from jaxrs.satisficing.recourse import optimal_value
+from jaxrs.satisficing.recourse import Recourse, optimal_value
 from jaxrs.satisficing.sets import Set
 
 
@@ -26,9 +27,23 @@ class Transshipment(Dualisable):
     def bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
         return self
 
+    def _incidence(self) -> np.ndarray:
+        """For each flow, what it takes from each node."""
+        n = self.order_cost.size
+        return np.kron(np.eye(n + 1, n), np.ones((n, 1))) - np.tile(np.eye(n), (n + 1, 1))
+
+    def as_recourse(self, model: Any) -> Recourse:
+        """The same cost, as a general second stage that is bound to the model."""
+        n, costs = self.order_cost.size, np.asarray(self.costs).ravel()
+        B, tensor = (
+            np.vstack([-self._incidence().T, np.eye(costs.size)]),
+            np.zeros((n + costs.size + 1, n + 1, n + 1)),
+        )
+        tensor[:n], tensor[-1, :n, n] = self.coefficients(n, n), self.order_cost
+        return Recourse(B, costs, from_array(tensor)).bind(n, n, model.decisions, model.support)
+
     def __call__(self, x: Array, z: Array) -> Array:
-        n = x.size
-        incidence = np.kron(np.eye(n + 1, n), np.ones((n, 1))) - np.tile(np.eye(n), (n + 1, 1))
+        n, incidence = x.size, self._incidence()
         A = scipy.sparse.vstack([scipy.sparse.coo_array(incidence), -scipy.sparse.eye_array(n)])
         # The dual program, in the prices ρ: it has n variables where the flows have n².
         b = jnp.concatenate([self.costs.ravel(), jnp.zeros(n)])

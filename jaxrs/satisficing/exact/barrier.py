@@ -244,7 +244,7 @@ def solve(
         )
 
         solved, iterations = state.error <= options.tol, before.iterations + state.iterations
-        most = before.state.at.u[-1] + options.tol * before.proof.sizes.objective
+        most = before.proof.bound + options.tol * before.proof.sizes.objective / 2
         proof = trees.where(second, before.proof, state.certificate)
         better = ~second | (solved & (state.at.u[-1] <= most))
         after = trees.where(better, Solved(state, proof, second, iterations), before)

@@ -14,12 +14,14 @@ from jaxrs.satisficing.biaffine import with_one
 from jaxrs.satisficing.exact import worst_cases
 from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs.satisficing.lowering.records import Euclidean
+from jaxrs_kernels import loops
 from jaxrs_kernels.blocks import positive_or
 
 # An infinite side stands this many typical moves away: far enough to show the loss's last slope.
 _FAR = 1e10
 _TARGET_SLACK = 1e-7  # a solver's decision meets its target only to the solver's tolerance
 _JUST_BELOW = 1 - 1e-11  # the root, where the worst case is the one whose ratio is k
+_GRID, _HALVINGS = np.array([0.0, -0.5, 0.5]), 40
 
 
 class Fragility(NamedTuple):
@@ -73,3 +75,25 @@ def of(instance: Instance, x: Array) -> Fragility:
     k = jnp.where(valid, jnp.where(infeasible, jnp.inf, k), jnp.nan)
     moved = points + last.moves.T * instance.scale[None]
     return Fragility(k, jnp.where(valid & ~infeasible, moved, jnp.nan), status, count)
+
+
+@stored
+def at_best(instance: Instance, x: Array, direction: Array) -> Fragility:
+    """The least along a line through a decision that meets the target, if any on it does.
+
+    The fragility is convex there, so a grid that closes in on its best point finds it.
+    """
+
+    def close_in(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, width = state
+        tried = x[None] + (width * _GRID)[:, None] * direction[None]
+        return tried[jnp.argmin(jax.lax.map(lambda x: of(instance, x).k, tried))], width / 2
+
+    # Beyond this, a step costs more than all the samples' losses and the target differ by.
+    function, tau = instance.evaluation.argument, instance.question.parameter
+    values = with_one(instance.points) @ function.at_decision(x).T
+    slopes = jnp.abs(function.tensor[:, :-1, -1] @ direction)
+    width = (jnp.ptp(values) + jnp.abs(tau - values.min())) / jnp.min(positive_or(slopes, jnp.inf))
+    start = jax.lax.stop_gradient((x, width))
+    best = jax.lax.stop_gradient(loops.fori_loop(0, _HALVINGS, close_in, start)[0])
+    return of(instance, x + (best - start[0]))

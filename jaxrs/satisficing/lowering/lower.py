@@ -16,7 +16,7 @@ from jaxrs.runtime.implicit import INWARD, when_differentiated
 from jaxrs.runtime.records import Static, replace
 from jaxrs.satisficing import evaluations, penalties, sets
 from jaxrs.satisficing.evaluations import Composite, MaxAffine, QuadraticForm
-from jaxrs.satisficing.lowering import records, ties
+from jaxrs.satisficing.lowering import corners, records, ties
 from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Adversary, Question
@@ -165,7 +165,7 @@ def _instance(model: Model, question: Question, rule: str | None, moving: bool) 
     samples, weights = _samples(model)
     model = replace(model, samples=samples, sample_weight=weights)
     ridge, radius = ties.ridge(model), ties.outer_radius(model)
-    return Instance(
+    instance = Instance(
         checks.host(model.points())[1],
         weights,
         *_scale_and_rooms(model),
@@ -178,6 +178,9 @@ def _instance(model: Model, question: Question, rule: str | None, moving: bool) 
         ridge,
         radius,
     )
+    if isinstance(model.evaluation, Recourse) and not model.evaluation.complete:
+        return corners.served(instance, model, model.evaluation)
+    return instance
 
 
 @stored

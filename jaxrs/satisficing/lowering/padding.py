@@ -149,6 +149,11 @@ def _decisions(given: records.Decisions, sizes: tuple[int, ...], compact: bool) 
     return records.Decisions(rows, bounds, extended(given.centre, n), given.centred, compact)
 
 
+def ridge(given: records.Ridge, n_x: int) -> records.Ridge:
+    gram = extended(extended(given.gram, n_x + 1, before=1), n_x + 1, axis=0, before=1)
+    return records.Ridge(gram, extended(given.lengths, n_x + 1, before=1), given.floor)
+
+
 def _evaluation(given: Any, n_x: int, n_z: int, pieces: tuple[int, ...]) -> Any:
     def widened(tensor: Any) -> Any:
         tensor = extended(extended(tensor, n_z + 1, before=1), n_x + 1, axis=-2, before=1)
@@ -184,10 +189,8 @@ def padded(instance: Instance, sizes: Sizes) -> Instance:
     penalty, support, evaluation = instance.penalty, instance.support, instance.evaluation
     # The affine rules have a shorter solve for compact decisions of a cast loss, and keep it.
     compact = instance.decisions.compact and isinstance(evaluation, records.CastLoss)
-    (gram, lengths, floor), width = instance.ridge, sizes.decisions[0] + 1
-    gram = extended(extended(gram, width, before=1), width, axis=0, before=1)
     return instance._replace(
-        ridge=records.Ridge(gram, extended(lengths, width, before=1), floor),
+        ridge=ridge(instance.ridge, sizes.decisions[0]),
         points=extended(instance.points, n_z),
         scale=extended(instance.scale, n_z),
         rooms=extended(instance.rooms, n_z),

@@ -95,6 +95,8 @@ def build(evaluation: SumOfMaxima, instance: Instance) -> Blocks:
     root = jnp.sqrt(jax.lax.stop_gradient(shares)).reshape(parts, -1)
     moments = jnp.einsum("pfs,pgs->pfg", features * (root**2)[:, None], features)
     squares = jnp.einsum("jpfv,pfg,jpgv->v", coefficients, moments, coefficients)
+    # No sample's row holds `k`. It gets the unit of the slopes' excesses on the near sides.
+    squares = squares.at[-1].set(jnp.max(squares[instance.n_x : -1] * near**2, initial=1.0))
     return Blocks(
         functools.partial(PiecewiseArrow, coefficients=coefficients, features=features),
         (b,),

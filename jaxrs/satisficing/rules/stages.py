@@ -12,7 +12,7 @@ So is one whose `k` gives the ridge another weight. If the target then does not 
 finds the least worst-case loss at the same `k`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -92,16 +92,22 @@ class _Pass(NamedTuple):
     negligible: Array  # in `k`
 
 
+def unless(empirical: Any, question: Question) -> Question:
+    """The question, or where the flag holds, the empirical one in the same program."""
+    asked = ~jnp.asarray(empirical)
+    return replace(
+        question,
+        parameter=jnp.where(asked, question.parameter, 0.0),
+        satisficing=question.satisficing & asked,
+        moving=question.moving & asked,
+    )
+
+
 def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
     """One pass. The empirical and the loosened one start cold, and have counts of their own."""
     empirical, loosened = state.number == _EMPIRICAL, state.number == _LOOSENED
     given, apart = instance.question.loosened(loosened, instance.outer_radius), empirical | loosened
-    question = replace(
-        given,
-        parameter=jnp.where(empirical, 0.0, given.parameter),
-        satisficing=given.satisficing & ~empirical,
-        moving=given.moving & ~empirical,
-    )
+    question = unless(empirical, given)
     asked = instance._replace(question=question)
     posed = reformulate(asked, state.start.origin, jnp.where(empirical, 0.0, state.ridge))
     problem, scales, units, *_ = posed
