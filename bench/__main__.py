@@ -12,6 +12,7 @@ import jax
 _HELPERS = {
     "__init__",
     "__main__",
+    "assorted",
     "common",
     "families",
     "formulations",

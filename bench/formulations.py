@@ -88,3 +88,66 @@ def lot_sizing(
         slopes + orders + flows @ inflow >= 0,
     ]
     return cp.Problem(cp.Minimize(k), constraints)
+
+
+def worst_maximum(pieces: Any, z: np.ndarray, lo: Any, hi: Any, k: Any) -> Any:
+    """The mean worst maximum of some `(slope, level)` under ℓ1 on a box; with no `k`, the mean."""
+
+    def worst(slope: Any, level: Any) -> Any:
+        moves = 0 if k is None else (hi - z) @ cp.pos(slope - k) + (z - lo) @ cp.pos(-slope - k)
+        return z @ slope + level + moves
+
+    return cp.mean(cp.maximum(*(worst(*piece) for piece in pieces)))
+
+
+def cvar(returns: np.ndarray, level: float, lo: float, tau: float) -> cp.Problem:
+    """Long-only weights fear only falls, and the first piece has no slope."""
+    x, t, k = cp.Variable(returns.shape[1], nonneg=True), cp.Variable(), cp.Variable(nonneg=True)
+    tail = (-returns @ x - t + (returns - lo) @ cp.pos(x - (1 - level) * k)) / (1 - level)
+    return cp.Problem(cp.Minimize(k), [cp.sum(x) == 1, t + cp.mean(cp.pos(tail)) <= tau])
+
+
+def worst_newsvendor(x: Any, prices: np.ndarray, z: np.ndarray, lo: Any, k: Any) -> Any:
+    """Each unit costs one. Only a fall in demand hurts."""
+    unmet = -z * prices
+    if k is not None:
+        unmet += cp.multiply(z - lo, cp.pos(prices - k)[None])
+    return cp.sum(x) + cp.sum(cp.maximum(-cp.multiply(prices, x)[None], unmet)) / len(z)
+
+
+def dual_rule(
+    loss: str,
+    a: float,
+    ends: Any,
+    slope: Any,
+    w: Any,
+    z: np.ndarray,
+    lo: Any,
+    hi: Any,
+    gamma: float,
+    k: Any,
+) -> tuple[Any, list[Any]]:
+    """The mean bound and the rows of the paper's rule, for an "exponential", a "square" or a "hinge" of
+    the arguments `w`, which lie between the `ends`."""
+    bounds, exponential = cp.Variable(len(z)), loss == "exponential"
+    depth = max(np.exp(a * v) * (v - 1 / a) + 1 / a if exponential else v**2 for v in ends)
+
+    def rows(level: Any, gradient: Any, price: Any) -> Any:
+        up, down = cp.Variable(z.shape), cp.Variable(z.shape)
+        net, paid = gradient - up + down, cp.multiply(hi - z, up) + cp.multiply(z - lo, down)
+        ties, each = [cp.sum(paid, axis=1) + level], [-up, -down]
+        if gamma >= z.shape[1]:
+            each += [net - price, -net - price]
+        else:
+            each += [net - (mu := cp.Variable(z.shape)), -net - mu] + [mu - price] * (gamma > 1)
+            ties.append(cp.sum(mu, axis=1) - gamma * price)
+        return cp.hstack([*ties, *(cp.vec(part, order="C") for part in each)])
+
+    constant, linear, height = rows(-bounds, 0, k), rows(w, slope[None], 0), rows(-1, 0, 0)
+    y = cp.Variable(constant.size, nonneg=True)
+    width, ceiling = y - height, -constant - depth * y
+    if exponential:
+        return cp.mean(bounds), [cp.ExpCone(a * linear, width, width + a * ceiling)]
+    size = cp.Variable(constant.size) if loss == "hinge" else linear
+    cone = cp.SOC(width + ceiling, cp.vstack([width - ceiling, 2 * size]))
+    return cp.mean(bounds), [cone, *([size >= linear] if loss == "hinge" else [])]

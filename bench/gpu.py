@@ -12,6 +12,7 @@ import os
 import signal
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -20,6 +21,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from tqdm import tqdm
 
 import jaxrs
 from bench import common, gpu_rows
@@ -31,7 +33,7 @@ from jaxrs.runtime import workers
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 REPORT = Path("gpu.json")
-_SECONDS, _SECONDS_A_ROW = 460, 150  # for the whole run, and for compiling or timing one row
+_SECONDS, _SECONDS_A_ROW = 460, 200  # for the whole run, and for compiling or timing one row
 _HEADING = "row", "solved", "solves a second", "over all cores", "compilation", "check"
 
 
@@ -66,7 +68,9 @@ def _bandwidth() -> float:
 
 
 def _serve(name: str, table: np.ndarray | None, store: str, pipe: Any) -> None:
-    os.environ["JAXRS_CACHE_DIR"] = store
+    os.environ["JAXRS_CACHE_DIR"] = f"{store}/jaxrs"
+    jax.config.update("jax_compilation_cache_dir", f"{store}/jax")
+    tqdm.set_lock(threading.RLock())  # its own would outlive a process that is killed
     measure = gpu_rows.prepare(name, table)
     pipe.send("compiled")
     pipe.recv()

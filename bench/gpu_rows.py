@@ -19,7 +19,7 @@ from jaxrs_kernels import loops
 WINDOW, _RISK_AVERSION, _GAMMA = 100, 2.0, 3.0
 _CHECKED_A_CORE, _PEER_MEMBERS = 32, 4
 # With no GPU, each count of members or of samples is replaced by a small one.
-_SMALL = {1: 1, 1024: 4, 16_384: 8, 1_000_000: 2000}
+_SMALL, _SMALL_WINDOW = {1: 1, 1024: 2, 16_384: 2, 1_000_000: 2000}, 20
 
 
 class Answers(NamedTuple):
@@ -35,7 +35,8 @@ class Row(NamedTuple):
     size: int
     tolerance: float = common.ACCURACY
     float64: bool = True
-    batched: bool = True  # false for a loop on the host
+    # Whether the members run in a batch, and not as plain calls: on the device, and on the CPU.
+    batched: tuple[bool, bool] = True, True
 
 
 def _answers(found: Any, *values: Any) -> Answers:
@@ -49,9 +50,10 @@ def _with_targets(returns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _portfolios(table: Any, members: int) -> tuple[np.ndarray, np.ndarray]:
+    window = _SMALL_WINDOW if jax.default_backend() == "cpu" else WINDOW
     if table is None:
-        return _with_targets(market.draw(members * WINDOW, 0).reshape(members, WINDOW, -1))
-    windows = np.lib.stride_tricks.sliding_window_view(table, WINDOW, axis=0).mT
+        return _with_targets(market.draw(members * window, 0).reshape(members, window, -1))
+    windows = np.lib.stride_tricks.sliding_window_view(table, window, axis=0).mT
     return _with_targets(windows[np.linspace(len(windows) - 1, 0, members).round().astype(int)])
 
 
@@ -90,10 +92,8 @@ def _gradient(rule: str, returns: Any, tau: Any, limit: Any) -> Answers:
 
 
 def _tuning(returns: Any, tau: Any, limit: Any) -> Answers:
-    """Loose targets tie, so the tight half of the sweep is what two devices must agree on."""
     tuned = jaxrs.tune(_model(returns, "exact"), progress=False)
-    sweep = tuned.history.validation_loss[tuned.history.descent == 0]
-    return _answers(tuned, tuned.z0, sweep[len(sweep) // 2 :])
+    return _answers(tuned, tuned.z0, tuned.validation_loss, tuned.history.validation_loss[0])
 
 
 def _semidefinite(z: Any, tau: Any, limit: Any) -> Answers:
@@ -123,7 +123,8 @@ ROWS = {
     **_by_rule(_fragility, "portfolios", 16_384, common.ACCURACY),
     **_by_rule(_gradient, "gradients", 1024, 1e-2),
     **_by_rule(_fragility, "portfolio", 1, common.ACCURACY),
-    "a tuning": Row(_tuning, _portfolios, 1, 1e-3, batched=False),
+    "a tuning": Row(_tuning, _portfolios, 1, 1e-3, batched=(False, False)),
+    "1,024 tunings": Row(_tuning, _portfolios, 1024, 1e-3, batched=(True, False)),
     "1,024 semidefinite regressions": Row(_semidefinite, _regressions, 1024),
     "PDHG in float32, 16,384 Markowitz portfolios": Row(
         _markowitz, _portfolios, 16_384, 2e-3, False
@@ -163,27 +164,29 @@ def prepare(name: str, table: np.ndarray | None) -> Callable[[], dict[str, Any]]
     """Compile a row for the device and for the CPU, and return the function that times both."""
     row, small = ROWS[name], jax.default_backend() == "cpu"
     jax.config.update("jax_enable_x64", row.float64)
+    jax.config.update("jax_disable_most_optimizations", small)
     data = row.data(table, _SMALL[row.size] if small else row.size)
     members = len(data[0])
-    sample = np.linspace(0, members - 1, min(members, _CHECKED_A_CORE * workers.cores())).astype(
-        int
-    )
+    checked = min(members, workers.cores() * (_CHECKED_A_CORE if row.batched[1] else 1))
+    sample = np.linspace(0, members - 1, checked).astype(int)
     placed = jax.device_put(data)
     solve = jax.jit(jax.vmap(row.solve, (0, 0, None)))
 
     def in_turn(data: Any, limit: int) -> Answers:
-        each = [row.solve(*member, limit) for member in zip(*data, strict=True)]
+        if len(data[0]) == 1:  # whose own work takes the cores
+            return jax.tree.map(lambda part: part[None], row.solve(*(v[0] for v in data), limit))
+        each = list(workers.each(lambda member: row.solve(*member, limit), zip(*data, strict=True)))
         return jax.tree.map(lambda *parts: np.stack(parts), *each)
 
     def on_device(limit: int) -> Answers:
         with loops.known_platform("gpu"):
-            found = solve(*placed, np.int32(limit)) if row.batched else in_turn(data, limit)
+            found = solve(*placed, np.int32(limit)) if row.batched[0] else in_turn(data, limit)
             return jax.block_until_ready(found)
 
     def on_cpu(limit: int) -> Answers:
         some, limits = [part[sample] for part in data], np.full(sample.size, limit, np.int32)
         with jax.default_device(jax.devices("cpu")[0]):
-            if row.batched:
+            if row.batched[1]:
                 return jaxrs.batch(row.solve, *some, limits, progress=False)
             return in_turn(some, limit)
 

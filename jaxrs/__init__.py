@@ -82,7 +82,7 @@ __all__ = [
     "worst_case",
 ]
 
-_MODULES = ("losses", "models", "plot")
+_MODULES = ("cvxpy", "losses", "models", "plot")
 _HOMES = {
     "backtesting.walk": "Backtest backtest",
     "batching": "batch shard_samples",

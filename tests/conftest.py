@@ -1,5 +1,6 @@
 """Settings that keep the suite short. Most of its time goes to tracing and compiling."""
 
+import contextlib
 import gc
 import os
 
@@ -10,6 +11,9 @@ os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 import pytest
+
+from jaxrs.runtime.compiled import executables
+from jaxrs.satisficing.lowering import padding
 
 if jax.__version__.startswith("0.10."):  # its older emitters compile sooner
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
@@ -27,13 +31,35 @@ def compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", folder)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def shared_executables_are_optimised():
+    """Most tests run these, as users do. Code for one shape alone is used too briefly to repay it."""
+    compiled = executables.compiled
+
+    def with_effort(key, name, function, types, lasting):
+        with _optimised(any(each.shape in padding._TIERS for each in types)):
+            return compiled(key, name, function, types, lasting)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(executables, "compiled", with_effort)
+        yield
+
+
+@contextlib.contextmanager
+def _optimised(wanted):
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", before and not wanted)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture
 def optimised():
     """Compile as users do, for tests that spend longer solving than compiling."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+    with _optimised(True):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

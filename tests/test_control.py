@@ -113,3 +113,16 @@ def test_blas_has_one_thread_in_workers_and_gets_its_others_back():
         before = threads()  # some libraries are built with one thread
         assert list(workers.each(threads, range(3))) == [{1}] * 3
         assert threads() == before and 2 in before
+
+
+@pytest.mark.slow
+def test_a_time_limit_for_data_on_another_device():
+    script = """
+import jax, jaxrs
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+program = jaxrs.ConeProgram([[-1.0]], [-1.0], [1.0], cones=[jaxrs.Nonneg(1)])
+found = jaxrs.solve(jax.device_put(program, jax.devices()[1]), time_limit=60)
+print(found.status, f"{found.x[0]:.3f}")
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT) == b"0 1.000\n"

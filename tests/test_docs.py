@@ -58,18 +58,19 @@ def example(name):
 @pytest.mark.slow
 def test_cvar_example():
     script = example("cvar")
-    weights, z0, tau, k = script["main"]()
-    cp, returns = pytest.importorskip("cvxpy"), script["RETURNS"]
-    x = cp.Variable(returns.shape[1], nonneg=True)
-    least = cp.Problem(cp.Minimize(cp.cvar(-returns @ x, script["LEVEL"])), [cp.sum(x) == 1])
-    close(z0, least.solve(solver="CLARABEL"), rtol=1e-4)
-    assert np.mean(np.sort(-returns @ weights)[-6:]) <= tau + 1e-6 and k > 0
+    found = solved(script["main"]())
+    outcomes = np.sort(-script["RETURNS"] @ found.x)
+    assert (
+        np.all(np.array([outcomes.mean(), outcomes[-6:].mean()]) <= script["TARGETS"])
+        and found.k.min() > 0
+    )
 
 
 @pytest.mark.slow
 def test_newsvendor_example():
     script = example("newsvendor")
-    orders, z0, k = script["main"]()
+    best, found = map(solved, script["main"]())
+    orders, z0, k = found.x, best.value, found.k
     demands, cost, price = (script[name] for name in ("DEMANDS", "COST", "PRICE"))
     # Each product's best order on the samples is one of its demands.
     losses = cost * demands - price * np.minimum(demands[:, None], demands[None]).mean(axis=1)

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import zipfile
 
 import equinox as eqx
 import jax
@@ -13,7 +14,8 @@ import pytest
 
 import jaxrs
 from jaxrs.runtime import context, workers
-from tests.support import ROOT, close, solved
+from jaxrs.runtime.compiled import keys
+from tests.support import ROOT, central_difference, close, near, solved
 
 RETURNS = pd.DataFrame(
     np.random.default_rng(0).normal([0.05, 0.02, 0.03], [0.1, 0.02, 0.05], (16, 3)),
@@ -123,3 +125,47 @@ def test_iterates_that_overflow_are_a_numerical_error():
     program = jaxrs.ConeProgram([[-1e-300]], [-1e300], [1e300], cones=[jaxrs.Nonneg(1)])
     assert jaxrs.solve(program).status == jaxrs.Status.NUMERICAL_ERROR
     solved(jaxrs.solve(jaxrs.ConeProgram([[-1e-30]], [-1e30], [1e30], cones=[jaxrs.Nonneg(1)])))
+
+
+def test_a_gradient_does_not_depend_on_the_warm_start():
+    def score(data, start=None):
+        model = jaxrs.models.portfolio(data[0], 2.0, support=jaxrs.Box(-data[1], data[1]))
+        found = jaxrs.satisfice(model, -0.02, warm_start=start)
+        return found.k + found.x[0], found
+
+    data = RETURNS.to_numpy(), np.pi / 9
+    start = solved(score([np.round(part, 10) for part in data])[1])
+    cold, warm = (jax.grad(score, has_aux=True)(data, each)[0] for each in (None, start))
+    for ours, theirs in zip(warm, cold, strict=True):
+        near(ours, theirs, 1e-3)
+    near(warm[1], central_difference(lambda hi: score((data[0], hi))[0], data[1], 1, 1e-4), 1e-2)
+
+
+def test_an_unsolved_model_claims_no_fragility():
+    returns = RETURNS.to_numpy().copy()
+    returns[0, 0] = -1.0
+    found = jaxrs.satisfice(jaxrs.models.portfolio(returns, 50.0, rule="dual"), 1.0, max_iter=300)
+    assert found.status != jaxrs.Status.SOLVED and not found.k < np.inf
+
+
+@pytest.mark.parametrize(
+    "pieces", [lambda x, z: jnp.stack([x - z, z - x]), lambda x, z: jnp.maximum(x - z, 0).sum()]
+)
+def test_a_sum_of_maxima_is_refused_with_the_way_to_write_it(pieces):
+    with pytest.raises(ValueError, match="sum of maxima .* Recourse"):
+        jaxrs.Model(jaxrs.MaxAffine(pieces), RETURNS, jaxrs.Simplex(3))
+
+
+def test_a_plot_takes_numbers_for_names():
+    taus = [0.0, 0.01]
+    ax = jaxrs.plot.weights(taus, jaxrs.frontier(MODEL, taus), [7203, 6758, 9984])
+    assert {text.get_text() for text in ax.get_legend().get_texts()} == {"7203", "6758", "9984"}
+
+
+def test_an_upgrade_inside_a_zip_changes_the_stores_keys(tmp_path):
+    digests = set()
+    for release in ("one", "two"):
+        with zipfile.ZipFile(path := tmp_path / f"{release}.zip", "w") as archive:
+            archive.writestr("jaxrs/runtime/module.py", f"release = {release!r}")
+        digests.add(keys._source(zipfile.Path(path, "jaxrs/")))
+    assert len(digests) == 2

@@ -34,7 +34,7 @@ with compilations() as compiled:
         value = jax.grad(shifted)(0.0) / bend
     else:
         value = np.mean(np.asarray(model.losses([1.0])))
-print(repr(float(value)), len(compiled))
+print(repr(float(value)), sum("read_off" not in each["fun_name"] for each in compiled))
 """
 
 
@@ -54,7 +54,7 @@ def start(store, bend=1.0, count=10, job="score", jax_cache=None):
 
 
 def finish(process):
-    """The value, which is checked, and the number of compilations."""
+    """The value, which is checked, and the number of compilations but those that read off a function."""
     value, compiled = process.communicate(timeout=300)[0].split()
     bend, count = float(process.args[3]), int(process.args[4])
     close(float(value), np.mean(np.exp(bend * (1 - np.linspace(0, 1, count)))), rtol=1e-5)

@@ -1,9 +1,10 @@
-"""What the release 15d82f9 pickled still opens, whole, and works. See `stored/write.py`."""
+"""What the releases 15d82f9 and 85341ce pickled still opens, whole, and works. See `stored/write.py`."""
 
 import gzip
 import pickle
 
 import jax
+import numpy as np
 import pytest
 import sklearn.base
 
@@ -14,10 +15,33 @@ NAMES = ["portfolio", "squares", "Huber", "classes", "pieces", "recourse", "netw
 pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
 
 
-@pytest.fixture(scope="module")
-def stored():
-    with gzip.open(ROOT / "tests/stored/version1.pickle.gz") as file:
+def opened(version):
+    with gzip.open(ROOT / f"tests/stored/version{version}.pickle.gz") as file:
         return pickle.load(file)
+
+
+@pytest.fixture(scope="module", params=[1, 2])
+def stored(request):
+    return opened(request.param)
+
+
+def test_what_only_the_second_release_had():
+    stored = opened(2)
+    for name in ("mandate", "endless"):
+        test_a_model_solves_from_its_old_result(stored, name)
+    assert list(stored["models"]["mandate"][0].labelled([1, 0, 0]).index) == list("abc")
+    close(stored["layer"](np.eye(2), np.array([2.0, 4.0]))[0], [1, 2], atol=1e-5)
+    assert (
+        "2 periods" in repr(stored["backtest"])
+        and len(jaxrs.plot.backtest(stored["backtest"])) == 3
+    )
+
+
+def test_a_new_pickle_holds_nothing_of_an_engine(stored):
+    model, tau, *_ = stored["models"]["pieces"]
+    content = pickle.dumps(found := solved(jaxrs.satisfice(model, tau)))
+    assert not any(word in content for word in (b"conic", b"rules", b"exact.", b"lowering"))
+    close(jaxrs.satisfice(model, tau, warm_start=pickle.loads(content)).k, found.k, 1e-4, 1e-6)
 
 
 @pytest.mark.parametrize("name", slow(NAMES, but=["pieces"]))

@@ -18,9 +18,10 @@ from jaxrs.runtime.progress import bar
 
 GAMMAS = (1, 3, 6, 8)
 MARGINS = (0.005, 0.01, 0.04, 0.07)
+_GRID = list(itertools.product(GAMMAS, MARGINS))
 _SAMPLES = 100
 # Short, since it runs for every draw. A target so near Z0 that it needs more iterations is passed over.
-_TUNING: dict[str, Any] = {"folds": 3, "gamma": True, "steps": 2, "max_iter": 1500}
+_TUNING: dict[str, Any] = {"folds": 3, "steps": 2, "max_iter": 1500}
 
 
 def market_model(
@@ -32,43 +33,38 @@ def market_model(
     return jaxrs.models.portfolio(returns, risk_aversion, penalty, support, rule=rule, **options)
 
 
-@jax.jit
-def _fixed_targets(returns: Array, risk_aversion: Array) -> tuple[Any, ...]:
-    plain = jaxrs.empirical(market_model(returns, risk_aversion, 1.0))
+def _decisions(returns: Array, risk_aversion: Array) -> dict[str, tuple[Array, Array]]:
+    """The weights and the status of each portfolio, on one draw."""
+    model = market_model(returns, risk_aversion, 3.0)
+    tuned = jaxrs.tune(model, **_TUNING)
 
-    def one(gamma: Array, margin: Array) -> tuple[Array, Array]:
-        found = jaxrs.satisfice(market_model(returns, risk_aversion, gamma), plain.value + margin)
-        return found.x, found.status
+    def at(place: tuple[Array, Array]) -> jaxrs.Decision:
+        return jaxrs.satisfice(market_model(returns, risk_aversion, place[0]), tuned.z0 + place[1])
 
-    grid = np.meshgrid(np.array(GAMMAS, float), MARGINS, indexing="ij")
-    markowitz = jaxrs.solve(jaxrs.models.markowitz(returns, risk_aversion))
-    return plain, markowitz, jax.vmap(one)(*(axis.ravel() for axis in grid))
+    found: dict[str, Any] = {
+        "empirical": jaxrs.empirical(model),
+        "Markowitz": jaxrs.solve(jaxrs.models.markowitz(returns, risk_aversion)),
+        "tuned": tuned,
+        "tuned robust": jaxrs.tune(model, robust=True, **_TUNING),
+        "satisficing": jax.lax.map(at, tuple(np.transpose(_GRID))),
+    }
+    return {name: (each.x, each.status) for name, each in found.items()}
 
 
 def portfolios(draws: int, risk_aversions: Sequence[float], seed: int) -> pd.DataFrame:
     """The true certainty equivalent of each portfolio on each draw; NaN where a solve failed."""
-    rows = []
-    with bar(draws * len(risk_aversions), "portfolios", None) as shown:
-        for draw in range(draws):
-            returns = market.draw(_SAMPLES, seed + draw)
-            for a in map(float, risk_aversions):
-                plain, markowitz, (weights, statuses) = _fixed_targets(returns, a)
-                tuned = jaxrs.tune(market_model(returns, a, 3.0), progress=False, **_TUNING)
-                named = {"empirical": plain, "Markowitz": markowitz, "tuned": tuned}
-                found = [(name, np.nan, np.nan, r.x, r.status) for name, r in named.items()]
-                grid = [(gamma, margin) for gamma in GAMMAS for margin in MARGINS]
-                found += [
-                    ("satisficing", *at, x, s)
-                    for at, x, s in zip(grid, weights, statuses, strict=True)
-                ]
-                for *label, x, status in found:
-                    value = (
-                        market.certainty_equivalent(x, a)
-                        if status == jaxrs.Status.SOLVED
-                        else np.nan
-                    )
-                    rows.append((draw, a, *label, float(value)))
-                shown.update()
+    cases, rows = list(itertools.product(range(draws), map(float, risk_aversions))), []
+    returns = np.stack([market.draw(_SAMPLES, seed + draw) for draw, _ in cases])
+    found = jaxrs.batch(_decisions, returns, np.array([a for _, a in cases]))
+    for name, (weights, statuses) in found.items():
+        places = _GRID if name == "satisficing" else [(np.nan, np.nan)]
+        for (draw, a), x, status in zip(cases, weights, statuses, strict=True):
+            values = np.where(
+                status == jaxrs.Status.SOLVED, market.certainty_equivalent(x, a), np.nan
+            )
+            rows += [
+                (draw, a, name, *at, value) for at, value in zip(places, values.flat, strict=True)
+            ]
     columns = ["draw", "risk_aversion", "portfolio", "gamma", "margin", "certainty_equivalent"]
     return pd.DataFrame(rows, columns=columns)
 

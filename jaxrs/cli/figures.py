@@ -12,11 +12,11 @@ def portfolios(table: pd.DataFrame) -> Any:
     figure, axes = plot.pyplot().subplots(
         2, 4, figsize=(14, 7), sharex=True, sharey="row", layout="constrained"
     )
-    fixed = {"empirical": "black", "Markowitz": "grey", "tuned": "C3"}
+    fixed = {"empirical": "black", "Markowitz": "grey", "tuned": "C3", "tuned robust": "C4"}
     for (top, bottom), gamma in zip(axes.T, experiments.GAMMAS, strict=True):
         curves = [
             (
-                name.replace("tuned", "tuned τ and Γ"),
+                name + ", at Γ = 3" * name.startswith("tuned"),
                 table[table.portfolio == name],
                 colour,
                 "--",
@@ -36,7 +36,7 @@ def portfolios(table: pd.DataFrame) -> Any:
         bottom.set(xlabel="risk aversion")
     axes[0, 0].set(ylabel="true certainty equivalent")
     axes[1, 0].set(ylabel="gain on the empirical portfolio, 95% interval")
-    figure.legend(handles=axes[0, 0].lines, loc="outside lower center", ncols=7, frameon=False)
+    figure.legend(handles=axes[0, 0].lines, loc="outside lower center", ncols=8, frameon=False)
     figure.suptitle(f"Means over {table.solved.max()} draws of 100 returns")
     return figure
 

@@ -73,7 +73,7 @@ def _kind(panel: Panel, given: str | None, log: bool, notes: Notes) -> str:
             f"Returns as large as {largest:g} could be percent or fractions; give --percent or "
             "--fraction."
         )
-    if size > _MOST_DAILY and _is_daily(panel):
+    if size > _MOST_DAILY and not log and _is_daily(panel):
         raise ValueError(
             f"As fractions, these daily returns would vary by {size * 252**0.5:.0%} a year; give "
             "--percent, or --fraction if they do."

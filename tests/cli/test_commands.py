@@ -37,7 +37,20 @@ def test_the_manuals_commands(tmp_path, monkeypatch, capsys):
     rules = pd.read_csv("study/rules.csv")
     assert (rules.dual <= rules.primal * (1 + 1e-5)).all()
 
-    assert main(["demo", "--samples", "60", "--rule", "exact", "--tau", repr(result["tau"])]) == 0
+    assert (
+        main(
+            [
+                "demo",
+                "--samples",
+                "60",
+                "--ridge",
+                str(result["ridge"]),
+                "--tau",
+                repr(result["tau"]),
+            ]
+        )
+        == 0
+    )
     assert f"{result['k']:.6f}" in capsys.readouterr().out
     assert main(["demo", "--samples", "60", "--rule", "exact", "--tau", "-5"]) == 1
     assert f"Z0 = {result['z0']:.6g}" in capsys.readouterr().err
@@ -110,7 +123,7 @@ def test_study_of_portfolios(tmp_path, monkeypatch):
     size = ["--draws", "1", "--risk-aversion", "2.5"]
     assert main(["study", "--only", "portfolio", *size, "--output", str(tmp_path)]) == 0
     table = pd.read_csv(tmp_path / "portfolio.csv")
-    assert len(table) == 19 and (table.solved == 1).all() and table["mean"].between(0, 0.16).all()
+    assert len(table) == 20 and (table.solved == 1).all() and table["mean"].between(0, 0.16).all()
 
 
 @pytest.mark.slow

@@ -1,4 +1,8 @@
 import gzip
+import io
+import itertools
+import re
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -33,7 +37,7 @@ SAME = {
     "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     **{
         name: CLEAN.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
     },
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
@@ -43,6 +47,8 @@ SAME = {
     "padded": CLEAN.replace(",", " ,  "),
     "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
     "trailing commas": CLEAN.replace("\n", ",,\n"),
+    "trailing commas but the last": CLEAN.replace("\n", ",\n").replace("B,", "B")[:-2],
+    "a late accent": (("a" * 999 + "\n") * 300 + CLEAN).encode("cp1252"),
     "titles": "Monthly returns, in percent\nSource: us,,\n\n" + CLEAN + "\nCopyright 2024\n",
     "units": CLEAN.replace("B\n", "B\n,%,%\n"),
     "remarks": CLEAN.replace("\n", ",seen\n"),
@@ -153,6 +159,8 @@ def test_no_header_and_no_dates(read):
         (",2024-01,2024-02,2024-03\nA,1,2,-3\nB,1,2,3", ["--percent"], "along the header"),
         (CLEAN, ["--table", "2"], "has 1"),
         ("", [], "no table"),
+        ("d,A\n2024-01-02,0.2\n2024-01-03,-0.25\n2024-01-04,0.1", [], "a year; give --percent"),
+        (CLEAN, ["--encoding", "klingon"], "--encoding"),
         (b"PK\x03\x04", [], "save or extract it as CSV"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], [], "damaged"),
     ],
@@ -160,6 +168,51 @@ def test_no_header_and_no_dates(read):
 def test_doubt_is_refused_by_name(read, content, flags, named):
     with pytest.raises(ValueError, match=named):
         read(content, *flags)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_clean_file_saved_again(read, encoding):
+    values = np.random.default_rng(0).normal(0, 3, (40, 3)).round(2)
+    table = pd.DataFrame(values, pd.date_range("2020", periods=40), ["Nestlé", "Müller €", "B"])
+    for (separator, mark), end in itertools.product(
+        [",.", ";,", "\t.", "|."], ["\n", "\r\n", "\r"]
+    ):
+        text = table.to_csv(sep=separator, decimal=mark, lineterminator=end)
+        found = read(text.encode(encoding), "--percent").table
+        assert list(found) == list(table)
+        close(found, values / 100, rtol=1e-12)
+
+
+def test_a_workbook_is_read_as_it_looks(read):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in [
+        ["date", "A", "B"],
+        *([f"2024-0{i + 1}", *v] for i, v in enumerate(VALUES * [1, 100])),
+    ]:
+        book.active.append(row)
+    book.active["B9"] = ""
+    for column, form in (("B", "0.00%"), ("C", "0.00_%")):
+        for cell in book.active[column]:
+            cell.number_format = form
+    book.save(saved := io.BytesIO())
+    with zipfile.ZipFile(saved) as source, zipfile.ZipFile(stale := io.BytesIO(), "w") as target:
+        for name in source.namelist():
+            target.writestr(
+                name, re.sub(rb'(dimension ref=)"\S+"', rb'\1"A1:C2"', source.read(name))
+            )
+    for content in (saved, stale):
+        close(read(content.getvalue(), "--percent").table, VALUES, rtol=1e-12)
+
+
+def test_prices_and_returns_side_by_side_name_a_flag_that_works(read):
+    content = "date,A,,date,A\n" + "".join(
+        f"2024-01-0{i},{price},,2024-01-0{i},{change}\n"
+        for i, price, change in [(2, 100, ""), (3, 110, 0.1), (4, 99, -0.1)]
+    )
+    with pytest.raises(ValueError, match="--columns"):
+        read(content, "--prices")
+    close(read(content, "--prices", "--columns", "A").table, [[0.1], [-0.1]], rtol=1e-12)
+    close(read(content, "--fraction", "--columns", "A.1").table, [[0.1], [-0.1]], rtol=1e-12)
 
 
 def test_size_limit_applies_after_unzipping(read):

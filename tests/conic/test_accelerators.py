@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrs
-from jaxrs_kernels import loops
+from jaxrs_kernels import blocks, loops
 from tests import planted
 from tests.support import close, solved
 
@@ -64,3 +64,53 @@ def test_an_accelerators_block_gives_the_same_answers(method):
             solve(jaxrs.ConeProgram(**data | clash, cones=cones), 20_000).status
             == jaxrs.Status.INFEASIBLE
         )
+
+
+@pytest.mark.slow
+def test_every_product_of_the_public_interface_has_full_precision():
+    models, losses = jaxrs.models, jaxrs.losses
+
+    def scalar(z):
+        limits = {"groups": [([0, 1], 0.1, 0.9)], "previous": z[0], "cost": 0.01, "gross": 2}
+        model = models.portfolio(z, 2.0, sample_weight=z[:, 0] ** 2, **limits)
+        found = jaxrs.satisfice(model, 1.0, ridge=0.1, check_derivative=True)
+        others = jaxrs.audit(model, found.x, 1.0).k, model.losses(found.x), jaxrs.empirical(model).x
+        return found, others, jaxrs.frontier(model, z[0]), jaxrs.robust(model, 0.1)
+
+    def others(z):
+        region = jaxrs.Polyhedron(z, z[:, 0] ** 2 + 9) & jaxrs.Box(-9, 9)
+        stage = jaxrs.Recourse(np.ones((3, 1)), [1.0], lambda x, w: (z[:3] @ x) * w)
+        two = [jaxrs.Model(stage, z, jaxrs.Simplex(3), region), models.cvar(z, 0.8)]
+        squares = models.regression(z[:, :2], z[:, 2], losses.Quadratic())
+        network = models.lot_sizing(z[0], z[1], z[:3], 9.0, demands=z)
+        classes = models.classification(z, z[:, 0] > 0.5, losses.LogExp(), jaxrs.L2())
+        scored = (
+            [model.losses(z[0]) for model in (*two, squares, network)],
+            classes.losses(z[:4, 0]),
+        )
+        return scored, jaxrs.satisfice(two, z[0, :2]), jaxrs.worst_case(squares, 0.1)
+
+    def in_float32(z):
+        projected = [jaxrs.project(cone, z[:, 0]) for cone in (jaxrs.PSD(3), jaxrs.SOC(6))]
+        pieces = jaxrs.Model(jaxrs.MaxAffine(lambda x, w: (z @ x) * w[0]), z, jaxrs.Simplex(3))
+        return projected, pieces.losses(z[0]), jaxrs.solve(models.markowitz(z, 1.0), "pdhg")
+
+    def tuning(z):
+        return jaxrs.tune(models.portfolio(z, 2.0), 2, steps=1)
+
+    z = np.random.default_rng(0).uniform(size=(6, 3))
+    for function in (scalar, others, in_float32, tuning):
+        with jax.enable_x64(function is not in_float32), loops.known_platform("gpu"):
+            whole = function if function is tuning else lambda z, f=function: jax.jvp(f, (z,), (z,))
+            text = jax.jit(whole).trace(z).lower(lowering_platforms=("cuda",)).as_text()
+        products = re.findall(r"stablehlo.dot_general.*", text)
+        assert products and not [product for product in products if "HIGHEST" not in product]
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_a_factorisation_recovers_on_any_platform(platform):
+    """The matrix is indefinite by 1e-9, as rounding may leave a stiff one."""
+    matrix = np.ones((20, 20)) - 1e-9 * np.eye(20)
+    with loops.known_platform(platform):
+        root = jax.jit(lambda matrix: blocks.cholesky(matrix))(matrix)
+    close(root @ root.T, matrix, atol=1e-6)

@@ -155,3 +155,12 @@ def test_the_choice_follows_the_fill():
     )
     assert not sparse(line) and not sparse(scipy.sparse.csr_array(np.ones((600, 300))))
     assert not sparse(scipy.sparse.random_array((40_000, 20_000), density=4e-4, rng=0))
+
+
+@pytest.mark.slow
+def test_without_the_sparse_factorisation_another_system_serves(monkeypatch):
+    monkeypatch.setitem(sys.modules, "qdldl", None)
+    target = np.linspace(0, 20, N) + np.random.default_rng(1).normal(size=N)
+    close(
+        solved(solve(isotonic(target))).x, scipy.optimize.isotonic_regression(target).x, atol=1e-4
+    )

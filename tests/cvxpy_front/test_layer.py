@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxrs
 from jaxrs.cli import market
 from tests.support import central_difference, close, compilations, near
 
@@ -137,11 +138,14 @@ def test_either_import_gives_the_same_values_and_gradients(posed):
 
 def test_the_habits_of_cvxpylayers():
     *arguments, values = lasso()
-    with pytest.warns(UserWarning, match="acceleration_lookback"):
-        layer = front.Layer(*arguments, "SCS", solver_args={"acceleration_lookback": 0})
+    with pytest.raises(ValueError, match="max_itres"):
+        front.Layer(*arguments, solver_args={"max_itres": 5})
+    layer = front.Layer(*arguments, "SCS", solver_args={"acceleration_lookback": 0})
     cold = layer.solution(*values).iterations
     assert layer.solution(*values, warm_start=True).iterations < cold
     assert layer.solution(*values, solver_args={"max_iters": 3}).iterations == 3
+    endless = {"tol": 1e-300, "max_iter": 10**9, "time_limit": 0.05}
+    assert layer.solution(*values, solver_args=endless).status == jaxrs.Status.MAX_ITER
     with pytest.raises(ValueError, match="parameter 2 .* nonneg"):
         layer(A_VALUE, B_VALUE, -0.1)
     with jax.enable_x64(False), pytest.raises(ValueError, match="jax_enable_x64"):

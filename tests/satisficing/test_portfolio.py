@@ -195,9 +195,10 @@ def test_the_audit_never_exceeds_the_solver():
 
 
 def test_units_do_not_matter():
+    lo, hi = model_of().support.bounds(8)
     fractions, percent = (
         satisfice(model_of(), -0.1),
-        satisfice(model_of(100 * RETURNS, 0.02), -10.0),
+        satisfice(model_of(100 * RETURNS, 0.02, support=Box(100 * lo, 100 * hi)), -10.0),
     )
     close(solved(percent).x, fractions.x, atol=1e-4)
     close(percent.k, fractions.k, rtol=1e-5)
@@ -273,7 +274,7 @@ def test_markowitz():
 @pytest.mark.slow
 def test_tuning_beats_a_grid(optimised):
     model, held_out = model_of(), market.draw(400, 5)
-    tuned = solved(jaxrs.tune(model, validation=held_out))
+    tuned = solved(jaxrs.tune(model, validation=held_out, ridge=0))
     grid = [satisfice(model, tuned.z0 + margin).x for margin in np.geomspace(1e-4, 0.5, 32)]
     assert tuned.validation_loss <= min(np.mean(model.losses(x, held_out)) for x in grid) + 1e-7
     assert tuned.validation_loss == tuned.history.validation_loss.min()

@@ -12,7 +12,7 @@ import jaxrs
 from jaxrs import Box, Model, Status, satisfice
 from tests.support import central_difference, close, near, slow, solved
 
-Z = np.random.default_rng(3).normal([0.1, 0.03, 0.06], [0.2, 0.04, 0.1], (8, 3))
+Z = np.random.default_rng(3).normal([0.1, 0.03, 0.06], [0.2, 0.04, 0.1], (8, 3)).clip(-0.5, 0.5)
 SUPPORT, SIMPLEX = Box(-0.6, 0.7), jaxrs.Simplex(3)
 
 

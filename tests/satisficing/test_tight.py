@@ -152,5 +152,5 @@ def test_derivatives_under_jit_and_vmap():
 
 
 def test_an_unknown_rule_is_named():
-    with pytest.raises(ValueError, match="rule must be 'dual' or 'tight'"):
+    with pytest.raises(ValueError, match="rule must be .* 'tight' or 'dual'"):
         Composite(losses.Huber(), residual, rule="primal")

@@ -72,11 +72,9 @@ class Transport:
         return cp.Problem(cp.Minimize(k), [*rows, cp.mean(bounds) <= tau]).solve(solver="HIGHS")
 
 
-@pytest.mark.parametrize(
-    ("seed", "exactly"), slow(list(itertools.product(range(3), (False, True))), but=[(0, False)])
-)
-def test_capacities_against_every_vertex(seed, exactly):
-    case = Transport(seed, exactly)
+@pytest.mark.parametrize("seed", slow(range(6), but=[0]))
+def test_capacities_against_every_vertex(seed):
+    case = Transport(seed, exactly=seed % 2)
     model, z0 = case.model(), case.optimum()
     close(solved(empirical(model)).value, z0, rtol=1e-4)
     found = solved(satisfice(model, tau := 1.05 * z0))

@@ -9,9 +9,10 @@ import jaxrs
 from jaxrs.cli import market
 from jaxrs.runtime.records import replace
 from jaxrs.satisficing import solving
-from jaxrs.satisficing.rules.engine import RULES
 from jaxrs.tuning.folds import split
-from tests.support import close
+from tests.support import close, solved
+
+MODEL = jaxrs.models.portfolio(market.draw(100, 0), 4.0)
 
 
 @pytest.mark.slow
@@ -33,15 +34,15 @@ def test_tuning_gamma_with_own_optimiser_and_metric():
 
 
 def test_folds():
-    rows = np.arange(23.0)[:, None]
-    training, held_out = split(rows, 4, True, 0)
+    training, held_out = split(np.ones(23, bool), 4, True, 0)
+    close(training + held_out, 1)
+    assert held_out.sum() == held_out.any(axis=0).sum() == 20
+    training, held_out = split(np.ones(23, bool), 4, False, 0)
     assert all(
-        sorted([*a.ravel(), *b.ravel()]) == list(range(23))
+        np.flatnonzero(a).max() < np.flatnonzero(b).min()
         for a, b in zip(training, held_out, strict=True)
     )
-    assert np.unique(held_out).size == 20
-    training, held_out = split(rows, 4, False, 0)
-    assert (training.max(axis=1) < held_out.min(axis=1)).all() and held_out.max() == 22
+    assert held_out[-1, -1]
 
 
 def tuning(**options):
@@ -66,68 +67,79 @@ def test_tuned_scales_end_below_the_target_alone():
     plain, scaled = tuning(), tuning(scale=True)
     assert scaled.validation_loss < plain.validation_loss - 1e-5 and plain.scale is None
     model = jaxrs.models.portfolio(market.draw(30, 0), 4.0, jaxrs.Budgeted(3, scale=scaled.scale))
-    close(jaxrs.satisfice(model, scaled.tau).k, scaled.k, rtol=1e-4)
+    close(jaxrs.satisfice(model, scaled.tau, ridge=scaled.ridge).k, scaled.k, rtol=1e-4)
 
 
-@pytest.mark.slow
-def test_a_slope_that_is_not_trusted_is_not_followed(monkeypatch):
-    def doubting(*arguments):
-        check = RULES.check(*arguments)
-        return check._replace(trusted=False)
+def test_a_final_solve_that_runs_out_gives_way_to_another_target(monkeypatch):
+    best, satisfice = jaxrs.tune(MODEL, 2, steps=0), solving.satisfice
 
-    def backwards(*arguments):
-        return jax.tree.map(lambda value: -value, RULES.implicit(*arguments))
-
-    expected = tuning(steps=2).history.validation_loss
-    monkeypatch.setattr(solving, "RULES", RULES._replace(check=doubting, implicit=backwards))
-    close(tuning(steps=2).history.validation_loss, expected, atol=1e-6)
-
-
-@pytest.mark.slow
-def test_the_slopes_of_a_smooth_model_are_trusted(monkeypatch):
-    verdicts = []
-
-    def watched(*arguments):
-        check = RULES.check(*arguments)
-        verdicts.append(bool(check.trusted))
-        return check
-
-    monkeypatch.setattr(solving, "RULES", RULES._replace(check=watched))
-    jaxrs.tune(jaxrs.models.portfolio(market.draw(100, 0), 4.0), steps=3)
-    assert len(verdicts) >= 5 and np.mean(verdicts) >= 0.9
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("side", [-1, 1], ids=["looser", "tighter"])
-def test_a_final_solve_that_runs_out_gives_way_to_another_target(monkeypatch, side):
-    model = jaxrs.models.portfolio(market.draw(100, 0), 4.0)
-    best, satisfice = jaxrs.tune(model, 2, steps=0), solving.satisfice
-
-    def stalling(model, tau):
-        found = satisfice(model, tau)
-        stalls = side * (tau - best.tau) > -1e-12
-        return replace(found, status=jaxrs.Status.MAX_ITER) if stalls else found
+    def stalling(model, tau, **settings):
+        found = satisfice(model, tau, **settings)
+        stalls = model.sample_weight is None and abs(tau - best.tau) < 1e-7
+        return replace(found, status=np.int32(jaxrs.Status.MAX_ITER)) if stalls else found
 
     monkeypatch.setattr(solving, "satisfice", stalling)
-    tuned, history = jaxrs.tune(model, 2, steps=0), best.history
-    assert tuned.status == jaxrs.Status.SOLVED
-    left = side * (history.tau - best.tau) < -1e-12
-    close(tuned.validation_loss, history.validation_loss[left].min(), rtol=1e-9)
+    tuned = solved(jaxrs.tune(MODEL, 2, steps=0))
+    assert abs(tuned.tau - best.tau) > 1e-4 and tuned.validation_loss > best.validation_loss
 
 
-def test_weights_reach_the_folds_and_the_score():
-    returns, weights = market.draw(32, 0), np.tile([1.0, 3.0, 0.0, 2.0], 8)
+@pytest.mark.parametrize("robust", [False, True])
+def test_what_is_reported_is_that_of_cold_solves_on_weighted_folds(robust):
+    returns, weights = market.draw(64, 0), np.tile([1.0, 3.0, 0.0, 2.0], 16)
     returns[weights == 0] = 9.0
-    model = jaxrs.models.portfolio(returns, 4.0, jaxrs.Budgeted(3), sample_weight=weights)
-    tuned, (training, held_out) = (
-        jaxrs.tune(model, 2, steps=0),
-        split(np.flatnonzero(weights), 2, True, 0),
+    model = jaxrs.models.portfolio(returns, 4.0, sample_weight=weights)
+    tuned, expected = solved(jaxrs.tune(model, 2, robust=robust)), np.zeros(2)
+    assert (tuned.tau is None) == robust == (tuned.radius is not None)
+
+    def decide(model):
+        if robust:
+            return jaxrs.robust(model, tuned.radius, ridge=tuned.ridge)
+        tau = jaxrs.empirical(model).value + tuned.tau - tuned.z0
+        return jaxrs.satisfice(model, tau, ridge=tuned.ridge)
+
+    for kept, left in zip(*split(weights > 0, 2, True, 0), strict=True):
+        fold = jaxrs.models.portfolio(
+            returns, 4.0, support=model.support, sample_weight=weights * kept
+        )
+        for i, found in enumerate((decide(fold), jaxrs.empirical(fold))):
+            expected[i] += (weights * left) @ np.expm1(-4 * returns @ found.x) / 4 / weights.sum()
+    close([tuned.validation_loss, tuned.empirical_validation_loss], expected, atol=1e-5)
+    close(decide(model).x, tuned.x, atol=1e-5)
+    assert tuned.validation_loss <= tuned.empirical_validation_loss
+
+
+def test_the_search_ends_where_k_reaches_zero_and_the_last_bit_changes_nothing():
+    returns, limits = market.draw(60, 1) / 5, {"previous": np.full(8, 1 / 8), "cost": 0.002}
+    first, second = (
+        solved(jaxrs.tune(model := jaxrs.models.portfolio(each, 4.0, **limits), 3, shuffle=False))
+        for each in (returns, np.nextafter(returns, 1))
     )
-    expected = 0.0
-    for kept, left in zip(training, held_out, strict=True):
-        own = np.where(np.isin(np.arange(32), kept), weights, 0)
-        x = jaxrs.empirical(
-            jaxrs.models.portfolio(returns, 4.0, jaxrs.Budgeted(3), sample_weight=own)
-        ).x
-        expected += weights[left] @ np.expm1(-4 * returns[left] @ x) / 4 / weights.sum()
-    close(tuned.empirical_validation_loss, expected, atol=1e-4)
+    close(first.x, second.x, atol=1e-3)
+    worst = np.expm1(-4 * model.support.bounds(8)[0][0]) / 4
+    assert first.history.tau.max() <= worst * (1 + 1e-4)
+    close(jaxrs.audit(model, second.x, second.tau).k, second.k, rtol=1e-5)
+    assert second.k <= 1.01 * jaxrs.satisfice(model, second.tau).k + 1e-9
+
+
+def test_the_empirical_decision_wins_where_it_validates_best():
+    tuned = solved(jaxrs.tune(MODEL, validation=MODEL.samples))
+    assert tuned.tau == tuned.z0 and tuned.validation_loss == tuned.empirical_validation_loss
+    close(tuned.x, tuned.empirical_x, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_batch_of_tunings_gives_the_plain_answers():
+    def tuning(returns):
+        return jaxrs.tune(jaxrs.models.portfolio(returns, 4.0), 3, steps=4)
+
+    draws = np.stack([market.draw(30, seed) for seed in range(3)])
+    draws[2, 0, 0] = np.nan
+    found = jax.jit(jax.vmap(tuning))(draws)
+    assert found.status.tolist() == [0, 0, jaxrs.Status.INVALID_INPUT] and "17 points" in repr(
+        found
+    )
+    for i, plain in enumerate(map(tuning, draws[:2])):
+        close(found.history.validation_loss[i], plain.history.validation_loss, atol=1e-5)
+        close([found.tau[i], *found.x[i]], [plain.tau, *plain.x], atol=1e-3)
+    with pytest.raises(ValueError, match="no derivative"):
+        jax.grad(lambda returns: tuning(returns).k)(draws[0])

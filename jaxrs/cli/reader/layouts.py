@@ -109,6 +109,13 @@ def _side_by_side(table: Table, starts: list[int], choices: Choices, notes: Note
     names = [
         table.names[j] or table.names[owner[j]] or f"asset {i + 1}" for i, j in enumerate(places)
     ]
+    if len(set(names)) < len(names) and not any(map(fields.is_field, names)):
+        # As prices beside their returns have. They are numbered as pandas would.
+        names = [
+            f"{name}.{n}" if (n := names[:i].count(name)) else name for i, name in enumerate(names)
+        ]
+        if choices.columns is None:
+            raise ValueError(f"Names come twice; pick from {some(names, 60)} with --columns.")
     chosen = columns.assets(table, places, names, choices, notes)
     values, percent = table.numbers(list(chosen.values()), choices.decimal)
     written = table.texts(sorted({owner[place] for place in chosen.values()}))

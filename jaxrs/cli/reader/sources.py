@@ -21,7 +21,7 @@ MAX_BYTES = 50_000_000
 _CELL_BYTES = 8  # what a cell of a workbook or of a Parquet file counts for
 _DATA = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".parquet", ".gz")
 # What spreadsheets save. Among more code pages, a few accents in a table of numbers decide nothing.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 
 
 class Source(NamedTuple):
@@ -145,14 +145,11 @@ def _member(archive: zipfile.ZipFile, wanted: str | None, path: str, notes: Note
 
 def _decoded(data: bytes, encoding: str | None, notes: Notes) -> str:
     if encoding is None:
-        import charset_normalizer
+        import chardet
 
-        found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS).best()
-        if found is None:
-            raise ValueError(
-                "The file is not text in a usual encoding; save it as CSV, or give --encoding."
-            )
-        if not (encoding := found.encoding).startswith("utf"):
+        telling = re.sub(rb"[\t-~]{200,}", b" ", data)  # it looks at the start alone
+        encoding = chardet.detect(telling, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+        if not encoding.lower().startswith("utf"):
             notes.append(f"The file was read as {encoding}; --encoding overrides.")
     try:
         text = data.decode(encoding).rstrip("\x00\x1a").replace("\ufeff", "")

@@ -73,7 +73,7 @@ class Table:
         if self.header is None:
             return [""] * width
         names = list(self.header)
-        if len(names) == width - 1 and any(row[-1] for row in rows):
+        if len(names) == width - 1 and any(row[-1] for row in rows if len(row) == width):
             names.insert(0, "")
         # A value with no name of its own may belong to the dates beside it.
         paired = sum(map(dates.looks_like, rows[0][: len(names) : 2])) > 1 and not any(names[1::2])

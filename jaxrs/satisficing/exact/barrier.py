@@ -25,6 +25,7 @@ REFINED, _REFINING_STEPS = 1e-9, 40
 _NEAR_TIES = (
     1e-3  # the share of the tolerance that a solve goes on to while its decision still drifts
 )
+_LOOSENED_TOL, _LOOSENED_STEPS = 1e-6, 200  # that suffice for a pass which only picks among ties
 _FINEST = 1e-10  # a μ that aims at a smaller gap leaves the multipliers to rounding
 # The share of the error aimed at that is left to each of μ, scenarios outside the pool, and infeasibility.
 _SHARE = 0.1
@@ -162,7 +163,7 @@ def _step_control(problem: Problem, state: State, taken: _Step) -> StepControl:
 
 def _advance(problem: Problem, state: State, options: Controls) -> State:
     sizes, refining = state.certificate.sizes, state.deadline < ENDLESS
-    weight = certificate.ridge_weight(problem, state.at.u, state.at.target, sizes)
+    weight = certificate.ridge_weight(problem, state.at.u, sizes.objective)
     at = state.at._replace(ridge=weight)
     state, refined = state._replace(at=at), jnp.minimum(options.tol, REFINED)
     asked, fine = (
@@ -201,7 +202,7 @@ def _advance(problem: Problem, state: State, options: Controls) -> State:
 
 def _first(problem: Problem, start: Start, status: Array) -> State:
     at, constraints = initial.iterate(problem, *start), problem.constraints
-    sizes = certificate.sizes_at(problem, at.u, at.point.losses[: problem.weights.size])
+    sizes = certificate.sizes_at(problem, at)
     one, far, no = jnp.ones_like(at.mu), jnp.full_like(at.mu, jnp.inf), jnp.asarray(False)
     slack_sizes = constraints.width + jnp.abs(constraints.depth(at.s))
     control = StepControl(
@@ -239,14 +240,19 @@ def solve(
         before, second, _ = carry
         posed = problem._replace(question=problem.question.loosened(second, radius))
         first = _first(posed, trees.keep(~second, start, jnp.nan), status)
-        state = _iterate(
-            posed, first, replace(options, max_iter=options.max_iter - before.iterations)
+        left = jnp.minimum(
+            options.max_iter - before.iterations, jnp.where(second, _LOOSENED_STEPS, ENDLESS)
         )
+        state = _iterate(posed, first, replace(options, max_iter=left))
 
         solved, iterations = state.error <= options.tol, before.iterations + state.iterations
         most = before.proof.bound + options.tol * before.proof.sizes.objective / 2
         proof = trees.where(second, before.proof, state.certificate)
-        better = ~second | (solved & (state.at.u[-1] <= most))
+        free = before.state.error == 0  # its worst case meets the target at no price at all
+        better = ~second | (
+            (state.error <= jnp.maximum(options.tol, _LOOSENED_TOL))
+            & (free | (state.at.u[-1] <= most))
+        )
         after = trees.where(better, Solved(state, proof, second, iterations), before)
         slack = (state.at.nu * radius < 1) | (state.certificate.bound == 0)
         again = solved & posed.question.satisficing & slack

@@ -27,6 +27,7 @@ _LEAST_SPREAD, _LEAST_RELATIVE_SPREAD = 1e-3, 1e-5
 # The ridge that every moving question has. It costs `k` about its square, and a smaller one would be lost
 # in the Newton matrix's rounding.
 _TIE_BREAK = 1e-5
+_UNRESOLVED = 1e-3  # the share of its pull that this rounding leaves, along a tie
 _NEGLIGIBLE = 10.0  # leeways: a slope that gains less than this over the iterate's size is rounding
 _SURE = 1e7  # a proof of infeasibility holds out to this many times the iterate's size
 _ENDLESS = 1e12  # an iterate this large, along a ray of descent, shows that there is no optimum
@@ -64,23 +65,26 @@ def cost_of_k(problem: Problem) -> Array:
     return jnp.where(question.satisficing, 1.0, priced)
 
 
-def ridge_weight(problem: Problem, u: Array, target: Array, sizes: Sizes) -> Array:
+def ridge_weight(problem: Problem, u: Array, objective: Array) -> Array:
     """The ridge that was asked for, and a slight one that decides between ties."""
     question, paid = problem.question, cost_of_k(problem) * u[-1]
-    objective = sizes.objective + ~question.satisficing * jnp.abs(target - sizes.nominal)
     objective = jax.lax.stop_gradient(objective - paid) + paid
     weight = question.moving * (question.ridge * paid + _TIE_BREAK * objective)
     return weight / problem.ridge.size(problem.decision(u))
 
 
-def sizes_at(problem: Problem, u: Array, losses: Array) -> Sizes:
-    frame, weights, k, n_x = problem.frame, problem.weights, u[-1], problem.n_x
+def sizes_at(problem: Problem, at: newton.Iterate) -> Sizes:
+    frame, weights, u, n_x = problem.frame, problem.weights, at.u, problem.n_x
+    k, losses = u[-1], at.point.losses[: weights.size]
     nominal = weights @ losses
     least = _LEAST_SPREAD * jnp.minimum(frame.loss, 1.0)
     least = jnp.maximum(least, _LEAST_RELATIVE_SPREAD * frame.loss)
     spread = weights @ jnp.abs(losses - nominal) + least
     rounding = _ROUNDING * (weights @ jnp.abs(losses))
-    paid = k * cost_of_k(problem) * problem.question.moving
+    # What the moves add to a robust question's value.
+    paid = (
+        k * cost_of_k(problem) + jnp.maximum(at.target - nominal, 0.0)
+    ) * problem.question.moving
     value = jnp.clip(jnp.abs(nominal + paid), _VALUE_FLOOR * spread, spread + paid)
     value = jnp.maximum(value, _VALUE_FLOOR * jnp.minimum(frame.loss, 1.0))
     k = k + _FRAGILITY_FLOOR * spread / frame.long_move
@@ -99,7 +103,7 @@ def of(problem: Problem, at: newton.Iterate) -> Certificate:
     )
     u, pool, nu, y, (_, losses, slopes, *_) = at.u, at.pool, at.nu, at.y, at.point
     owners, pushed = Owners(pool, weights), weights * slopes[: weights.size]
-    sizes = sizes_at(problem, u, losses[: weights.size])
+    sizes = sizes_at(problem, at)
     multipliers = at.multipliers * owners.each(nu / owners.total(at.multipliers))
     slack = constraints.b - constraints.A @ u
 
@@ -114,6 +118,8 @@ def of(problem: Problem, at: newton.Iterate) -> Certificate:
     gradient = newton.gradient(problem, pool, slopes, multipliers)
     gradient += at.ridge * problem.ridge_gradient(u)
     stationarity = lost((gradient + y @ constraints.A).at[-1].add(cost))
+    forgiven = _UNRESOLVED * _TIE_BREAK * sizes.objective * question.moving
+    stationarity = jnp.maximum(stationarity - forgiven, 0.0)
 
     # The same for the decisions alone, and then for the least mean loss, Z0.
     own = y * constraints.own

@@ -176,7 +176,7 @@ def _posed(instance: Instance, solution: Solution) -> Problem:
 
 def _pull(problem: Problem, solution: Solution, u: Array) -> Array:
     """The ridge's part in the Lagrangian's gradient."""
-    return ridge_weight(problem, u, solution.at.target, solution.sizes) * problem.ridge_gradient(u)
+    return ridge_weight(problem, u, solution.sizes.objective) * problem.ridge_gradient(u)
 
 
 @in_context

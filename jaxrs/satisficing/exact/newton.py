@@ -31,6 +31,7 @@ _PROX = 0.1
 # An equality's penalty, in the size of the Lagrangian's terms, is this many times that size over μ, and
 # within these bounds. So its multiplier converges faster than μ falls, and the matrix keeps six digits.
 _PENALTY, _PENALTY_RANGE = 100.0, (1e4, 1e10)
+_LARGE = 100.0  # beyond this size of the decision the penalty fades, as the other curvatures do
 _LOST_DIGITS = 8  # roundings of the diagonal, which a subtraction of moments may lose
 
 
@@ -67,9 +68,9 @@ def stiffness_at(problem: Problem, at: Iterate, force: Array, radius: Array) -> 
 
     multipliers, nu = near(at.multipliers, central * at.point.shares), near(at.nu, central)
     D = multipliers / (at.point.slacks * slack)
-    constraints = problem.constraints.weights(
-        at.s, at.y, force * jnp.clip(_PENALTY * force / at.mu, *_PENALTY_RANGE)
-    )
+    penalty = force * jnp.clip(_PENALTY * force / at.mu, *_PENALTY_RANGE)
+    penalty /= jnp.max(radius[: problem.n_x] / _LARGE, initial=1.0) ** 2
+    constraints = problem.constraints.weights(at.s, at.y, penalty)
     compliance = problem.weights @ (1 / Owners(at.pool, problem.weights).total(D)) + slack / nu
     return Stiffness(multipliers, nu, D, constraints, compliance, _PROX * at.mu / radius**2)
 
