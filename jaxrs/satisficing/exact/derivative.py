@@ -148,9 +148,11 @@ def _merit(problem: Problem, solution: Solution, stiffness: Stiffness) -> Callab
         )
         (linear, *cones), of_cones = constraints.parts(d_slack), constraints.parts(at.y)[1:]
         for s, ds, y in zip(constraints.parts(at.s)[1:], cones, of_cones, strict=True):
-            value += _central_mu(s, y) * (
-                inverse(s) @ ds - jnp.log(determinant(s + ds) / determinant(s)) / 2
-            )
+            along = inverse(s) @ ds
+            growth = 2 * along + (ds[0] ** 2 - ds[1:] @ ds[1:]) / determinant(
+                s
+            )  # of the determinant
+            value += _central_mu(s, y) * (along - jnp.log1p(growth) / 2)
         return value + stiffness.constraints.linear @ linear**2 / 2
 
     return merit

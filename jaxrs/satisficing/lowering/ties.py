@@ -11,9 +11,12 @@ from jaxrs.satisficing.model import Model
 
 # The outer radius is so many times the longest move, or the samples' range where a side is infinite.
 _BEYOND_SIDES, _BEYOND_SAMPLES = 10.0, 1e4
-_LEAST_SLOPE = (
-    1e-3  # over a standard deviation, for a loss that has no slope at the central decision
-)
+# Slopes count as at least this share of the central decision's; or, if it has none, of one unit over a
+# standard deviation.
+_LEAST_SLOPE = 1e-3
+# A coordinate that varies less than this share of the widest has a slope that rounding hides, and that
+# counts in proportion.
+_NARROW = 1e-4
 
 
 def moments(model: Model) -> tuple[Any, Any]:
@@ -41,7 +44,10 @@ def ridge(model: Model) -> Ridge:
     n = model.n_variables
     parts = model.evaluation.coefficients(n, model.samples.shape[1]), model.scale(), moments(model)
     xp, tensor, scale, (mean, variances), centre = checks.host(*parts, model.decisions.centre(n))
-    slopes, levels = tensor[..., :-1] * scale[None, None], tensor @ xp.append(mean, 1.0)
+    widest = xp.where(variances.max() > 0, variances.max(), 1.0)
+    shares = xp.where(variances.max() > 0, fixed(variances / widest) ** 0.5 / _NARROW, 1.0)
+    slopes = tensor[..., :-1] * (scale * xp.minimum(shares, 1.0))[None, None]
+    levels = tensor @ xp.append(mean, 1.0)
     gram, last = xp.tensordot(slopes, slopes, ((0, 2), (0, 2))), np.diag(np.eye(n + 1)[-1])
     spread = xp.sum(slopes[:, -1] ** 2 @ variances)
     gram = xp.where(xp.any(gram[:n, :n] != 0), gram, levels.T @ levels + spread * last)
@@ -49,5 +55,5 @@ def ridge(model: Model) -> Ridge:
     squares, centre = xp.diag(gram), xp.append(centre, 1.0)
     seen = squares > 0
     lengths = seen * xp.sqrt(xp.where(seen, squares, 1.0) / xp.maximum(seen.sum(), 1))
-    flat = (lengths @ xp.abs(centre) == 0) & (variances.max() > 0)
-    return Ridge(gram, lengths, flat * _LEAST_SLOPE**2 / xp.where(flat, variances.max(), 1.0))
+    central = (lengths @ xp.abs(centre)) ** 2
+    return Ridge(gram, lengths, fixed(_LEAST_SLOPE**2 * xp.where(central > 0, central, 1 / widest)))
