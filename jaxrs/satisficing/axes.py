@@ -51,7 +51,11 @@ def of(tensor: Float[Array, "outputs n_x+1 n_z+1"], instance: Instance) -> Axes:
     points, moves = instance.points - mean[None], instance.typical_moves() * instance.scale
     covariance = (points.T * weights[None]) @ points
     spread = jnp.sqrt(jnp.diag(covariance))
-    variances = positive_or(_MOVES**2 * (moves**2 + spread**2), jnp.finfo(mean.dtype).tiny ** 0.5)
+    variances = _MOVES**2 * (moves**2 + spread**2)
+    # A column of zeros that may move counts like the narrowest other.
+    least = jnp.min(positive_or(variances, jnp.inf))
+    least = jnp.where(least < jnp.inf, least, _MOVES**2) * (instance.scale > 0)
+    variances = positive_or(variances, positive_or(least, jnp.finfo(mean.dtype).tiny ** 0.5))
     root, means = lapack.cholesky(covariance + jnp.diag(variances)), tensor @ with_one(mean)
     measure = jnp.vstack([(tensor[..., :-1] @ root).mT.reshape(-1, n_x + 1), means])
     first = measure @ with_one(centre)

@@ -85,6 +85,7 @@ class Recourse(Dualisable):
     )  # bounds on them, or sizes where there is none
     directions: Array | None = eqx.field(repr=False)
     parts: separable.Parts | None = eqx.field(repr=False, default=None)
+    usual: Float[Array, " rows"] | None = eqx.field(repr=False, default=None)  # if far below those
     complete: bool = eqx.field(static=True, repr=False, default=True)
     # If it is not, the sides of the support's box that might leave no second stage.
     sides: second_stage.Sides = eqx.field(static=True, repr=False, default=())
@@ -120,7 +121,7 @@ class Recourse(Dualisable):
         checks.require_finite(B, "B")
         checks.require_finite(d, "d")
         prices, self.complete = second_stage.prices(*fixed((B, d, self.layout)))
-        self.prices, self.sides = checks.as_float(prices, "prices"), ()
+        self.prices, self.sides, self.usual = checks.as_float(prices, "prices"), (), None
         if not self.complete and (rule == "primal" or loss is not None):
             raise ValueError(
                 'rule="primal" and a loss need complete recourse, which has a y for every right-hand '
@@ -153,6 +154,9 @@ class Recourse(Dualisable):
         if linear and self.rule != "primal" and bound.has_few_corners(support):
             d = None if self.complete else self.d
             parts = separable.of(self.B, d, rhs, joining=self.rule != "dual")
+        if self.loss is None and self.rule != "primal":
+            usual = second_stage.usual_prices(self.B, self.d, self.layout, rhs, decisions, support)
+            bound = replace(bound, usual=usual)
         bound = replace(bound, parts=parts)
         if self.loss is None or (self.domain is not None and self.loss.increasing):
             return bound
@@ -169,6 +173,11 @@ class Recourse(Dualisable):
         ends = checks.host(rises, lo)[0].where(rises, lo, np.nan), hi
         return replace(bound, domain=tuple(checks.as_float(end, "domain") for end in ends))
 
+    @property
+    def sizes(self) -> Array:
+        """Of the prices, which the rows are scaled by."""
+        return self.prices if self.usual is None else self.usual
+
     def has_few_corners(self, support: Set) -> bool:
         """Whether a second stage for each of a few corners shows that every outcome has one."""
         corners = 2 ** sum(map(all, self.sides))
@@ -176,7 +185,7 @@ class Recourse(Dualisable):
         return not any(map(any, self.sides)) or (support.is_box and few)
 
     def coefficients(self, n_x: int, n_z: int) -> Any:
-        xp, prices, tensor = checks.host(self.prices, self.rhs.tensor)
+        xp, prices, tensor = checks.host(self.sizes, self.rhs.tensor)
         return xp.append(prices, 1.0)[:, None, None] * tensor
 
     def pieces(self) -> Float[Array, "pieces parts n_x+1 n_z+1"]:

@@ -16,6 +16,7 @@ from jaxrs.satisficing.intervals import Bounds
 
 # A cost that a solve has found is moved by this share before a sign is read off it.
 SOLVED_TO = 1e-5
+_DEAR = 1e3  # times the cost of another way to meet a row
 _LINKS = 3  # rows, along which a price is traced back to a cost
 
 Sides = tuple[tuple[bool, bool], ...]  # for each coordinate, its lower and its upper side
@@ -113,3 +114,34 @@ def _slope_at_least(loss: Loss, least: Array, most: Array) -> Array:
 def increases(loss: Loss, least: Any, most: Any) -> checks.Flag:
     """Whether a convex loss increases on a range of the cost."""
     return np.True_ if loss.increasing else checks.host(_slope_at_least(loss, least, most))[1] >= 0
+
+
+def usual_prices(
+    B: Array, d: Array, layout: Layout, rhs: Biaffine, decisions: Any, support: Any
+) -> Any:
+    """The sizes of the prices while no dear slack is in use, if there are such slacks and some decision
+    needs none of them at the support's two far corners. Otherwise `None`.
+
+    The bounds on the prices are then a million times too large to scale the rows by.
+    """
+    n_x, n_z = (size - 1 for size in rhs.tensor.shape[1:])
+    A, b, cones = decisions.constraints(n_x)
+    xp, B, d, tensor, A, b, ends = checks.host(B, d, rhs.tensor, A, b, support.bounds(n_z))
+    if xp is not np or not np.isfinite(ends).all():
+        return None
+    alone = np.count_nonzero(B, axis=1) == 1
+    rates = np.abs(d) / np.where(B[~alone] == 0, np.nan, np.abs(B[~alone]))  # for a unit of a row
+    least = np.min(rates, axis=1, where=rates > 0, initial=np.inf, keepdims=True)
+    ordinary = np.max(rates, axis=1, where=rates < _DEAR * least, initial=0.0, keepdims=True)
+    capped = np.max(ordinary * np.abs(B[~alone]), axis=0, initial=0.0)
+    excess = np.where((capped > 0) & (d > _DEAR * capped), d - capped, 0.0)
+    if not excess.any():
+        return None
+    for corner in ends:
+        side = tensor[:-1] @ np.append(corner, 1.0)
+        rows = np.block([[A, np.zeros((len(A), d.size))], [side[:, :-1], -B]])
+        data = np.append(b, -side[:, -1])[None], np.append(np.zeros(n_x), excess)[None]
+        if not optima.minima(rows, *data, Layout([*cones, *layout.cones()]))[0][0] <= 0:
+            return None
+    own = ((B != 0) @ excess) / np.where(alone, np.abs(B).sum(axis=1), np.inf)
+    return checks.as_float(prices(B, d - excess, layout)[0] + own, "prices")

@@ -181,7 +181,7 @@ def fragility(recourse: Recourse, instance: Instance, corners: Any, x: np.ndarra
     x, search = np.append(x, 1.0), _Search(instance)
     if recourse.parts is not None and recourse.complete:
         return search.found(x @ np.asarray(recourse.pieces()), True, 1)
-    B, tensor, prices = map(np.asarray, (recourse.B, recourse.rhs.tensor, recourse.prices))
+    B, tensor, prices = map(np.asarray, (recourse.B, recourse.rhs.tensor, recourse.sizes))
     # In units of loss, and with each equality as two inequalities.
     factors = np.diag(np.where(prices > 0, prices, prices.max() or 1.0))
     factors = np.vstack([factors, -factors[recourse.layout.plan.equality]])

@@ -49,7 +49,7 @@ cho_solve = _unbatched_on_cpu(lambda lower, b: jax.scipy.linalg.cho_solve((lower
 lower_inverse = _unbatched_on_cpu(
     lambda a: jax.scipy.linalg.solve_triangular(a, jnp.eye(len(a), dtype=a.dtype), lower=True)
 )
-solve = _unbatched_on_cpu(lambda a, b: jnp.linalg.solve(a, b))
+_solve = _unbatched_on_cpu(lambda a, b: jnp.linalg.solve(a, b))
 inv = _unbatched_on_cpu(lambda a: jnp.linalg.inv(a))
 pinv = _unbatched_on_cpu(lambda a: jnp.linalg.pinv(a))
 svd = _unbatched_on_cpu(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)))
@@ -72,6 +72,14 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     eye = jnp.broadcast_to(jnp.eye(values.shape[-1], dtype=values.dtype), gaps.shape)
     rotation = (1 / (gaps + eye) - eye) * rotated
     return (values, vectors), (jnp.diagonal(rotated, axis1=-2, axis2=-1), vectors @ rotation)
+
+
+def solve(matrix: Array, rhs: Array) -> Array:
+    """`matrix⁻¹ rhs` for one square matrix, differentiable in both."""
+    fixed = jax.lax.stop_gradient(matrix)
+    return jax.lax.custom_linear_solve(
+        lambda v: matrix @ v, rhs, lambda _, v: _solve(fixed, v), lambda _, v: _solve(fixed.T, v)
+    )
 
 
 def solve_positive(matrix: Array, rhs: Array) -> Array:

@@ -41,7 +41,7 @@ def test_every_cone(method):
 @pytest.mark.parametrize("method", ["admm", "pdhg"])
 def test_portfolio(method):
     model = jaxrs.models.portfolio(
-        np.random.default_rng(0).normal(size=(6, 3)), 1.0, jaxrs.Budgeted(2), rule="dual"
+        np.random.default_rng(0).normal(0, 0.1, (6, 3)), 1.0, jaxrs.Budgeted(2), rule="dual"
     )
     lowered_for_cuda(lambda tau: jaxrs.satisfice(model, tau, method=method).x[0], 1.0)
 

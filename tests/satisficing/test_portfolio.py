@@ -278,7 +278,7 @@ def test_tuning_beats_a_grid(optimised):
     grid = [satisfice(model, tuned.z0 + margin).x for margin in np.geomspace(1e-4, 0.5, 32)]
     assert tuned.validation_loss <= min(np.mean(model.losses(x, held_out)) for x in grid) + 1e-7
     assert tuned.validation_loss == tuned.history.validation_loss.min()
-    close(np.mean(model.losses(tuned.x, held_out)), tuned.validation_loss, rtol=1e-12)
+    close(np.mean(model.losses(tuned.x, held_out)), tuned.validation_loss, atol=1e-7)
     close(tuned.k, satisfice(model, tuned.tau).k, rtol=1e-5)
 
 

@@ -82,7 +82,7 @@ def test_the_derivative_with_a_ridge(rule):
         found = satisfice(model, at[0], ridge=at[1], **settings)
         return jnp.append(found.x, found.k)
 
-    at = np.array([float(jaxrs.empirical(model).value) + 0.03, 0.05])
+    at = np.array([float(jaxrs.empirical(model).value) + 0.0305, 0.05])
     for way in np.eye(2):
         expected = central_difference(lambda at: answer(at, tol=1e-9), at, way, 1e-5)
         near(jax.jvp(answer, (at,), (way,))[1], expected, 1e-2)

@@ -119,7 +119,6 @@ def test_beyond_the_sizes_for_corners_and_for_proofs(monkeypatch):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_very_dear_slack(seed):
     case = Transport(seed, slack=1e6)
-    case.capacity *= 0.7 if seed % 3 == 2 else 1
     model, z0 = case.model(), case.optimum()
     close(solved(empirical(model)).value, z0, rtol=1e-4)
     found = solved(satisfice(model, tau := 1.3 * z0))

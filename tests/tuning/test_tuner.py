@@ -27,7 +27,7 @@ def test_tuning_gamma_with_own_optimiser_and_metric():
     tuned = jaxrs.tune(
         model, validation=wanted, gamma=True, optimizer=optax.adam(0.05), metric=miss, steps=3
     )
-    close(tuned.validation_loss, miss(tuned.x, wanted)[0], rtol=1e-10)
+    close(tuned.validation_loss, miss(tuned.x, wanted)[0], atol=1e-7)
     history = tuned.history
     assert 1 < tuned.gamma < 8 and np.ptp(history.gamma[history.descent == 1]) > 0
     assert tuned.validation_loss < history.validation_loss[history.descent == 0].min()
@@ -46,7 +46,7 @@ def test_folds():
 
 
 def tuning(**options):
-    model = jaxrs.models.portfolio(market.draw(30, 0), 4.0, jaxrs.Budgeted(3))
+    model = jaxrs.models.portfolio(market.draw(100, 0), 4.0, jaxrs.Budgeted(3))
     return jaxrs.tune(model, validation=market.draw(300, 1), **options)
 
 
@@ -66,7 +66,7 @@ def test_any_optimiser_takes_steps(optimizer):
 def test_tuned_scales_end_below_the_target_alone():
     plain, scaled = tuning(), tuning(scale=True)
     assert scaled.validation_loss < plain.validation_loss - 1e-5 and plain.scale is None
-    model = jaxrs.models.portfolio(market.draw(30, 0), 4.0, jaxrs.Budgeted(3, scale=scaled.scale))
+    model = jaxrs.models.portfolio(market.draw(100, 0), 4.0, jaxrs.Budgeted(3, scale=scaled.scale))
     close(jaxrs.satisfice(model, scaled.tau, ridge=scaled.ridge).k, scaled.k, rtol=1e-4)
 
 

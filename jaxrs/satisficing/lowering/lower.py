@@ -130,8 +130,8 @@ def _evaluation(model: Model, adversary: Adversary, rule: str | None) -> Any:
         if given.parts is not None and given.loss is None and _separates(model, adversary):
             return records.SumOfMaxima(given.pieces(), fixed(given.parts.coordinates))
         affine = records.Rule(str(rule), given.directions if rule == "tight" else None)
-        parts = given.B, given.d, given.rhs, given.layout, given.prices, given.loss, given.domain
-        return records.TwoStage(*parts, affine)
+        parts = given.B, given.d, given.rhs, given.layout, given.prices, given.sizes
+        return records.TwoStage(*parts, given.loss, given.domain, affine)
     if isinstance(given, Transshipment):
         affine = records.Rule(str(rule), np.ones(n_z) if rule == "tight" else None)
         return records.Network(given.order_cost, given.costs, affine)
@@ -164,11 +164,13 @@ def _instance(model: Model, question: Question, rule: str | None, moving: bool) 
     valid = is_sound(fixed(model), fixed(record), Static(moving))
     samples, weights = _samples(model)
     model = replace(model, samples=samples, sample_weight=weights)
-    ridge, radius = ties.ridge(model), ties.outer_radius(model)
+    scale, rooms = _scale_and_rooms(model)
+    ridge, radius = ties.ridge(model, rooms), ties.outer_radius(model)
     instance = Instance(
         checks.host(model.points())[1],
         weights,
-        *_scale_and_rooms(model),
+        scale,
+        rooms,
         _decisions(model.decisions, model.n_variables),
         _support(model),
         _penalty(model.penalty, samples.shape[1]),

@@ -14,8 +14,8 @@ _BEYOND_SIDES, _BEYOND_SAMPLES = 10.0, 1e4
 # Slopes count as at least this share of the central decision's; or, if it has none, of one unit over a
 # standard deviation.
 _LEAST_SLOPE = 1e-3
-# A coordinate that varies less than this share of the widest has a slope that rounding hides, and that
-# counts in proportion.
+# A coordinate whose spread and support are below this share of the widest spread has a slope that
+# rounding hides. That counts in proportion.
 _NARROW = 1e-4
 
 
@@ -39,13 +39,17 @@ def outer_radius(model: Model) -> Any:
     return xp.where(radius > 0, radius, _BEYOND_SAMPLES)
 
 
-def ridge(model: Model) -> Ridge:
+def ridge(model: Model, rooms: Any) -> Ridge:
     """Where no decision changes a slope, the function's values at the mean sample stand in for them."""
     n = model.n_variables
     parts = model.evaluation.coefficients(n, model.samples.shape[1]), model.scale(), moments(model)
-    xp, tensor, scale, (mean, variances), centre = checks.host(*parts, model.decisions.centre(n))
+    others = model.decisions.centre(n), fixed(rooms)
+    xp, tensor, scale, (mean, variances), centre, rooms = checks.host(*parts, *others)
     widest = xp.where(variances.max() > 0, variances.max(), 1.0)
-    shares = xp.where(variances.max() > 0, fixed(variances / widest) ** 0.5 / _NARROW, 1.0)
+    widths = (
+        xp.where(xp.isfinite(rooms), rooms, 0.0).sum(axis=0).max(axis=0) + fixed(variances) ** 0.5
+    )
+    shares = xp.where(variances.max() > 0, fixed(widths / widest**0.5) / _NARROW, 1.0)
     slopes = tensor[..., :-1] * (scale * xp.minimum(shares, 1.0))[None, None]
     levels = tensor @ xp.append(mean, 1.0)
     gram, last = xp.tensordot(slopes, slopes, ((0, 2), (0, 2))), np.diag(np.eye(n + 1)[-1])

@@ -104,8 +104,8 @@ def _multivariate(evaluation: CastLoss, cast: bool, moving: Array, spread: Array
 
 
 def _in_units_of_loss(recourse: TwoStage) -> tuple[Array, Biaffine]:
-    """`B` and `rhs` with each row times its highest price, so that its units drop out."""
-    prices = jax.lax.stop_gradient(recourse.prices)
+    """`B` and `rhs` with each row times its price, so that its units drop out."""
+    prices = jax.lax.stop_gradient(recourse.sizes)
     # A row that is never worth anything is weighed like the rows that it shares variables with.
     columns = jnp.max(jnp.abs(recourse.B) * prices[:, None], axis=0, initial=0.0)
     alike = jnp.max(jnp.abs(recourse.B) / positive_or(columns, jnp.inf)[None], axis=1, initial=0.0)
@@ -123,7 +123,8 @@ def _in_units_of_loss(recourse: TwoStage) -> tuple[Array, Biaffine]:
 def _two_stage(recourse: TwoStage, instance: Instance) -> DualForm:
     (B, rhs), (m, n) = _in_units_of_loss(recourse), recourse.B.shape
     if recourse.loss is None:
-        return dual_forms.conic(rhs, B, recourse.d, recourse.layout, jnp.ones(m))
+        bounds = jnp.maximum(recourse.prices / positive_or(recourse.sizes, jnp.inf), 1.0)
+        return dual_forms.conic(rhs, B, recourse.d, recourse.layout, jax.lax.stop_gradient(bounds))
     # Minimise v1 + P v2 with (cost + d·y, v1 + P, v2) in the perspective cone, and v2 >= 1.
     # Where nothing moves, v2 = 1, and the loss is not cast.
     moving, tensor = instance.question.moving, rhs.tensor

@@ -40,8 +40,9 @@ _TRIAL, _EMPIRICAL, _FINAL, _LOOSENED, _DONE = range(5)
 _TRIAL_BLOCKS = 12  # the trial has stalled once its error has not halved for this many blocks
 # Each move of the origin gains several digits, and more than these would chase a loss that is zero.
 _MOST_MOVES = 4
-# The ridge's weight has settled once it changes by less than this share, or has changed so often.
-_SETTLED, _MOST_WEIGHTS = 3e-3, 8
+# The ridge's weight has settled once it changes by less than so many roots of the tolerance, or has
+# changed so often.
+_SETTLED, _MOST_WEIGHTS = 3.0, 8
 # The numbers that an iteration touches for each one in the samples, without and with rules for each.
 _ENTRIES, _ENTRIES_WITH_RULES = 10, 300
 
@@ -179,11 +180,11 @@ def _after_loosened(state: _State, found: _Pass, instance: Instance) -> _State:
     return state._replace(number=code(_DONE), outcome=outcome, values=values, loosened=better)
 
 
-def _once_solved(found: _Pass, after: _State, instance: Instance) -> _State:
+def _once_solved(found: _Pass, after: _State, instance: Instance, tol: Array) -> _State:
     """What follows a trial or a final pass that is solved."""
     x, k, _ = found.values
     ridge = instance.question.ridge * (k > found.negligible) * k / instance.ridge.size(x)
-    unsettled = (jnp.abs(ridge - after.ridge) > _SETTLED * ridge) & (
+    unsettled = (jnp.abs(ridge - after.ridge) > _SETTLED * jnp.sqrt(tol) * ridge) & (
         after.weighings < _MOST_WEIGHTS
     )
     stale = after.outcome._replace(error=jnp.full_like(k, jnp.inf))
@@ -216,7 +217,7 @@ def _iterate(instance: Instance, start: Start, chosen: Options) -> _State:
         after = trees.where(state.number == _TRIAL, _after_trial(state, found, question), after)
         empirical = _after_empirical(state, found, chosen.tol)
         after = trees.where(
-            state.number == _EMPIRICAL, empirical, _once_solved(found, after, instance)
+            state.number == _EMPIRICAL, empirical, _once_solved(found, after, instance, chosen.tol)
         )
         loosened = _after_loosened(state, found, instance)
         return trees.where(
