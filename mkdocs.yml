@@ -5,6 +5,7 @@ nav:
   - tutorial.md
   - models.md
   - exact.md
+  - two-stages.md
   - portfolios.md
   - programs.md
   - derivatives.md

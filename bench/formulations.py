@@ -111,7 +111,7 @@ def worst_newsvendor(x: Any, prices: np.ndarray, z: np.ndarray, lo: Any, k: Any)
     """Each unit costs one. Only a fall in demand hurts."""
     unmet = -z * prices
     if k is not None:
-        unmet += cp.multiply(z - lo, cp.pos(prices - k)[None])
+        unmet = unmet + cp.multiply(z - lo, cp.pos(prices - k)[None])
     return cp.sum(x) + cp.sum(cp.maximum(-cp.multiply(prices, x)[None], unmet)) / len(z)
 
 

@@ -34,7 +34,7 @@ def demo(seed: int) -> None:
     returns, failed = market.draw(100, seed), 0
     for fold in range(5):
         training = np.delete(returns, slice(20 * fold, 20 * fold + 20), axis=0)
-        z0, target, problem, _ = _posed(training, 4.0, 8.0, returns)
+        z0, target, problem, _ = _posed(training, 4.0, 8.0, returns, lean=True)
         for margin in np.geomspace(1, 1e-4, 23):
             target.value = z0 + margin
             try:

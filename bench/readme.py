@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def main(data: Path | None) -> None:
-    for name in ("wall_clock", "exact_speed", "portfolio", "batch", "gradients"):
+    for name in ("wall_clock", "many_models", "exact_speed", "piecewise", "portfolio", "batch"):
         print(f"## {name}", flush=True)
         subprocess.run(
             [sys.executable, "-m", "bench", name, *([str(data)] if data else [])], check=True

@@ -28,7 +28,7 @@ _SEEDS = (0, 2)  # for the first run and the second; Clarabel gives up on seed 1
 
 def peer(seed: int) -> tuple[float, float]:
     """The paper's `k` by CVXPY, and the process's time."""
-    printed, seconds = common.process("", "-m", "bench.peer_script", "script", seed, 100)
+    printed, seconds = common.process("", "-m", "bench.peer_script", "script", seed, 100, 1)
     assert not math.isnan(float(printed)), "the peer gave up"
     return float(printed), seconds
 

@@ -6,7 +6,7 @@ piece for each choice of their rows.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,7 @@ class Parts(NamedTuple):
     ]  # one-hot rows, and rows of zeros in a narrower part
 
 
-def of(B: Array, d: Array | None, rhs: Biaffine, joining: bool) -> Parts | None:
+def of(B: Any, d: Array | None, rhs: Biaffine, joining: bool) -> Parts | None:
     """The parts that concrete data show, if there are any.
 
     The affine rule is exact for parts of one variable. Only with `joining` may a part have several.

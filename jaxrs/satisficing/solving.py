@@ -378,7 +378,7 @@ def _several(models: Sequence[Model], taus: Any, weights: Any, settings: Any) ->
     asked = zip(models, map(questions.satisfice, given["tau"]), rules, strict=True)
     whole = joint.Joint(tuple(lower(*each) for each in asked), given["weights"], models[0].n_x)
     data, chosen = fixed((whole, controls.for_data(call.chosen, whole)))
-    start = call.warm and fixed(call.warm.start)
+    start: Any = call.warm and fixed(call.warm.start)
     start = start if start is not None and alike(start, joint.start_shapes(data)) else None
     answer = deadline.within(
         call.time_limit,

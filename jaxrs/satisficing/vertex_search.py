@@ -192,7 +192,7 @@ def fragility(recourse: Recourse, instance: Instance, corners: Any, x: np.ndarra
         stage = _Prices(instance, factors @ B, np.asarray(recourse.d), eased, rhs[-1])
         try:
             if recourse.parts is None:
-                return stage.search(np.count_nonzero(search.scale) <= MOST_COORDINATES)
+                return stage.search(int(np.count_nonzero(search.scale)) <= MOST_COORDINATES)
             stage.at(np.vstack([search.points[:1], corners]))
             return search.found(x @ np.asarray(recourse.pieces()), True, 1)
         except _NoSecondStageError:

@@ -121,8 +121,16 @@ def test_a_very_dear_slack(seed):
     case = Transport(seed, slack=1e6)
     model, z0 = case.model(), case.optimum()
     close(solved(empirical(model)).value, z0, rtol=1e-4)
-    found = solved(satisfice(model, tau := 1.3 * z0))
+    found = solved(satisfice(model, tau := 1.1 * Transport(seed).optimum()))
     close(found.k, case.optimum(tau, affine=True), rtol=1e-4)
+    if seed < 2:  # at this target the worst case needs the slack, and `k` is near its cost
+        found, least = (
+            satisfice(model, tau := 1.1 * z0, max_iter=1000),
+            case.optimum(tau, affine=True),
+        )
+        assert found.k >= least * (1 - 1e-4) and (
+            found.status != Status.SOLVED or found.k <= least * 1.0001
+        )
 
 
 @pytest.mark.slow

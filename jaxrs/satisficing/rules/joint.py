@@ -135,7 +135,7 @@ def _one_pass(joint: Joint, chosen: Options, state: tuple[Any, ...]) -> tuple[An
     before = before._replace(status=jnp.where(conflict, code(Status.INFEASIBLE), before.status))
 
     prices = posed.costs * jnp.stack(
-        [top_multipliers(*own)[0] for _, *own in posed.each(found.point)]
+        [top_multipliers(*own[1:])[0] for own in posed.each(found.point)]
     )
     shares = jnp.where(prices.max() > 0, jnp.maximum(prices / prices.max(), _LEAST_SHARE), 1.0)
     done = jnp.where(empirical, conflict, solved | ~has_answer(found.status))
