@@ -56,7 +56,8 @@ def test_against_every_vertex(loss, norm):
         found = solved(satisfice(model, tau := z0 + draw.margin))
         close(found.k, draw.expected(loss, norm, tau=tau), rtol=2e-5, atol=1e-6)
         close(solved(robust(model, 0.2)).value, draw.expected(loss, norm, radius=0.2), atol=1e-5)
-        assert audit(model, found.x, tau).k <= found.k
+        own = draw.expected(loss, norm, tau=tau, limits=[draw.x == np.asarray(found.x)])
+        close([found.k, audit(model, found.x, tau).k], own, rtol=2e-5, atol=1e-6)
         assert satisfice(model, z0 - 1e-4).status == Status.INFEASIBLE
 
 

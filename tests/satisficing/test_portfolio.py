@@ -116,7 +116,7 @@ def test_extreme_targets():
     model = model_of()
     z0 = empirical(model).value
     edge = satisfice(model, z0, max_iter=600)
-    assert edge.status in (Status.SOLVED, Status.INACCURATE, Status.MAX_ITER)
+    assert edge.status != Status.INFEASIBLE and edge.k >= solved(satisfice(model, z0 + 1e-3)).k
     close(solved(satisfice(model, 50.0)).k, 0, atol=1e-7)
     for tau in (50.0, float(z0) - 1):
         _, (dx, dk) = jax.jvp(lambda tau: x_and_k(model, tau), (tau,), (1.0,))
