@@ -228,6 +228,14 @@ class Solved(NamedTuple):
     iterations: Array
 
 
+def _keeps_k(problem: Problem, first: Solved, second: State, tol: Array) -> Array:
+    """Whether the second pass found a decision that is no more fragile than the first's."""
+    unpriced = first.state.error == 0  # its worst case met the target at `k = 0`
+    k = jnp.where(unpriced, problem.least_k(problem.coefficients(second.at.u)), second.at.u[-1])
+    most = first.proof.bound + tol * first.proof.sizes.objective / 2
+    return (second.error <= jnp.maximum(tol, _LOOSENED_TOL)) & (k <= most)
+
+
 def solve(
     problem: Problem, start: Start, status: Array, radius: Array, options: Controls
 ) -> Solved:
@@ -239,27 +247,21 @@ def solve(
     def one_pass(carry: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
         before, second, _ = carry
         posed = problem._replace(question=problem.question.loosened(second, radius))
+        left = options.max_iter - before.iterations
+        finer = jnp.minimum(left, _LOOSENED_STEPS), jnp.minimum(options.aim, _NEAR_TIES)
+        limit, aim = trees.where(second, finer, (left, options.aim))
         first = _first(posed, trees.keep(~second, start, jnp.nan), status)
-        left = jnp.minimum(
-            options.max_iter - before.iterations, jnp.where(second, _LOOSENED_STEPS, ENDLESS)
-        )
-        state = _iterate(posed, first, replace(options, max_iter=left))
+        state = _iterate(posed, first, replace(options, max_iter=limit, aim=aim))
 
-        solved, iterations = state.error <= options.tol, before.iterations + state.iterations
-        most = before.proof.bound + options.tol * before.proof.sizes.objective / 2
+        iterations = before.iterations + state.iterations
         proof = trees.where(second, before.proof, state.certificate)
-        free = before.state.error == 0  # its worst case meets the target at no price at all
-        better = ~second | (
-            (state.error <= jnp.maximum(options.tol, _LOOSENED_TOL))
-            & (free | (state.at.u[-1] <= most))
-        )
+        better = ~second | _keeps_k(problem, before, state, options.tol)
         after = trees.where(better, Solved(state, proof, second, iterations), before)
         slack = (state.at.nu * radius < 1) | (state.certificate.bound == 0)
-        again = solved & posed.question.satisficing & slack
+        again = posed.question.satisficing & (state.error <= options.tol) & slack
         return after._replace(iterations=iterations), again, again
 
     blank, no = trees.zeros_like(_first(problem, start, status)), jnp.asarray(False)
     carry = Solved(blank, blank.certificate, no, code(0)), no, ~no
-    return loops.while_loop(lambda c: c[2], one_pass, trees.batched_with(status == RUNNING, carry))[
-        0
-    ]
+    carry = trees.batched_with(status == RUNNING, carry)
+    return loops.while_loop(lambda carry: carry[2], one_pass, carry)[0]
