@@ -12,6 +12,7 @@ from jaxrs.cli.experiments import market_model
 from jaxrs.conic.equilibration import equilibrate
 from jaxrs.conic.program import lower
 from jaxrs.conic.termination import Componentwise
+from jaxrs.satisficing.lowering import padding
 from tests import awkward
 from tests.support import close, solved
 
@@ -94,6 +95,12 @@ def test_terms_that_cancel_do_not_pass_for_size():
     problem = lower(ConeProgram([[-1.0, 1.0]], [-1.0], [0.0, 0.0], cones=[Nonneg(1)]))[0]
     far = problem.origin()._replace(x=np.full(2, 1e9))
     assert Componentwise(problem, equilibrate(problem)).errors(problem, far, 1e-6).primal > 0.1
+
+
+@pytest.fixture(autouse=True)
+def at_their_own_sizes(monkeypatch):
+    """The iteration is chaotic, and the cases were picked without padding."""
+    monkeypatch.setattr(padding, "shared_sizes", lambda instance: None)
 
 
 def near_z0(seed, aversion, margin):

@@ -240,7 +240,7 @@ def test_bad_traced_weights_and_scales_are_invalid():
             lambda: empirical(cvar_model(L1()), tolerance=1),
             "'tolerance'; the settings are method, tol",
         ),
-        (lambda: jaxrs.Recourse([[1.0], [-1.0]], [1.0], cvar), r"rows \[0, 1\].*add a column"),
+        (lambda: jaxrs.Recourse([[1.0], [-1.0]], [1.0], cvar, rule="primal"), "complete recourse"),
     ],
 )
 def test_mistakes_are_named(make, named):

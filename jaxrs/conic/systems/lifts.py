@@ -22,6 +22,10 @@ from jaxrs_kernels import blocks
 class Lift(eqx.Module):
     """`Q`, on arrays with two trailing axes over the uses."""
 
+    # Whether some multipliers may be far above their scale. The metric then needs a wider range, though
+    # that costs the linear system digits.
+    stiff: bool = eqx.field(static=True, default=False, kw_only=True)
+
     @property
     @abc.abstractmethod
     def height(self) -> int:

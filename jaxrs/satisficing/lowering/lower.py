@@ -130,7 +130,7 @@ def _evaluation(model: Model, adversary: Adversary, rule: str | None) -> Any:
         if given.parts is not None and given.loss is None and _separates(model, adversary):
             return records.SumOfMaxima(given.pieces(), fixed(given.parts.coordinates))
         affine = records.Rule(str(rule), given.directions if rule == "tight" else None)
-        parts = given.B, given.d, given.rhs, given.layout, given.prices, given.sizes
+        parts = given.B, given.d, given.rhs, given.layout, given.prices, given.usual
         return records.TwoStage(*parts, given.loss, given.domain, affine)
     if isinstance(given, Transshipment):
         affine = records.Rule(str(rule), np.ones(n_z) if rule == "tight" else None)

@@ -160,7 +160,7 @@ class TwoStage(eqx.Module):
     rhs: Biaffine
     layout: Layout
     prices: Float[Array, " rows"]  # bounds on the sizes of the rows' multipliers
-    sizes: Float[Array, " rows"]  # that those usually have
+    usual: Float[Array, " rows"] | None  # their sizes, if those are far below the bounds
     loss: Loss | None
     domain: Bounds | None
     rule: Rule

@@ -13,6 +13,7 @@ from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.orthant import Orthant
 from jaxrs.conic.cones.specs import Nonneg, Perspective, Zero
 from jaxrs.conic.systems.lifts import NetworkLift
+from jaxrs.runtime.records import replace
 from jaxrs.satisficing.biaffine import Biaffine, with_one
 from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs.satisficing.lowering.records import (
@@ -105,7 +106,7 @@ def _multivariate(evaluation: CastLoss, cast: bool, moving: Array, spread: Array
 
 def _in_units_of_loss(recourse: TwoStage) -> tuple[Array, Biaffine]:
     """`B` and `rhs` with each row times its price, so that its units drop out."""
-    prices = jax.lax.stop_gradient(recourse.sizes)
+    prices = jax.lax.stop_gradient(recourse.prices if recourse.usual is None else recourse.usual)
     # A row that is never worth anything is weighed like the rows that it shares variables with.
     columns = jnp.max(jnp.abs(recourse.B) * prices[:, None], axis=0, initial=0.0)
     alike = jnp.max(jnp.abs(recourse.B) / positive_or(columns, jnp.inf)[None], axis=1, initial=0.0)
@@ -122,9 +123,12 @@ def _in_units_of_loss(recourse: TwoStage) -> tuple[Array, Biaffine]:
 @dual_form.register
 def _two_stage(recourse: TwoStage, instance: Instance) -> DualForm:
     (B, rhs), (m, n) = _in_units_of_loss(recourse), recourse.B.shape
+    if recourse.usual is not None:
+        bounds = jax.lax.stop_gradient(recourse.prices / positive_or(recourse.usual, jnp.inf))
+        form = dual_forms.conic(rhs, B, recourse.d, recourse.layout, jnp.maximum(bounds, 1.0))
+        return form._replace(lift=replace(form.lift, stiff=True))
     if recourse.loss is None:
-        bounds = jnp.maximum(recourse.prices / positive_or(recourse.sizes, jnp.inf), 1.0)
-        return dual_forms.conic(rhs, B, recourse.d, recourse.layout, jax.lax.stop_gradient(bounds))
+        return dual_forms.conic(rhs, B, recourse.d, recourse.layout, jnp.ones(m))
     # Minimise v1 + P v2 with (cost + d·y, v1 + P, v2) in the perspective cone, and v2 >= 1.
     # Where nothing moves, v2 = 1, and the loss is not cast.
     moving, tensor = instance.question.moving, rhs.tensor
