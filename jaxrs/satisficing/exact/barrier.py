@@ -22,9 +22,8 @@ from jaxrs_kernels import loops, trees
 
 # A solve that will be differentiated goes on towards this gap, for at most so many more steps.
 REFINED, _REFINING_STEPS = 1e-9, 40
-_NEAR_TIES = (
-    1e-3  # the share of the tolerance that a solve goes on to while its decision still drifts
-)
+# A solve whose decision has not settled goes on, at most to this share of the tolerance.
+_NEAR_TIES = 1e-3
 _LOOSENED_TOL, _LOOSENED_STEPS = 1e-6, 200  # that suffice for a pass which only picks among ties
 _FINEST = 1e-10  # a μ that aims at a smaller gap leaves the multipliers to rounding
 # The share of the error aimed at that is left to each of μ, scenarios outside the pool, and infeasibility.
@@ -181,7 +180,9 @@ def _advance(problem: Problem, state: State, options: Controls) -> State:
     if options.verbose:
         _report(problem, state.iterations, taken.at, proof, error)
 
-    met, settled = error <= options.tol, ~problem.question.moving | (along.drift**2 <= options.tol)
+    # The squared distance to the decision: by the Newton step, and by what the gap leaves room for.
+    unsettled = jnp.maximum(along.drift, along.flatness * error * sizes.objective)
+    met, settled = error <= options.tol, ~problem.question.moving | (unsettled <= options.tol)
     # Rounding may stop a refinement short of its aim. Its μ first creeps a little lower, since rows
     # that are nearly active bend the derivative in proportion to it.
     stalled = refining & met & (mu <= finest / _CREEP) & (error > state.error / 2)

@@ -11,6 +11,7 @@ one all along the path.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -57,7 +58,10 @@ class Direction(NamedTuple):
     # The second-order correction: what `k` rises by, times the length squared, to follow the rows.
     correction: Array
     curvature: Array  # of the step, in the Newton matrix
-    drift: Array  # how far the loss's slopes have yet to move as μ falls to zero, in their size
+    # The squared change in the loss's slopes, over their size: as μ falls to zero; and for a unit of
+    # the objective, in a typical direction.
+    drift: Array
+    flatness: Array
 
 
 def _residuals(problem: Problem, at: Iterate, control: StepControl) -> tuple[Array, Array, Array]:
@@ -150,7 +154,7 @@ def _back_substituted(
         y - at.y,
         moving @ (point.curvatures * d_arguments**2) / (2 * paid),
         curvature,
-        jnp.zeros_like(mu),
+        *jnp.zeros((2,), mu.dtype),
     )
 
 
@@ -169,7 +173,10 @@ def find(
         neighbours = scenarios.neighbours_curvature(problem, at.pool, at.u, at.point)
     system = newton.system(problem, at, stiffness, control.caution * at.mu * neighbours)
     gradients = _gradients(problem, at, stiffness, system, control)
-    steps = -system.solve(gradients.T).T
+    hessian = problem.ridge_hessian() / problem.ridge.size(problem.decision(at.u))
+    probe = jnp.sqrt(jnp.diag(hessian)) * np.random.default_rng(0).choice([-1, 1], at.u.size)
+    steps = -system.solve(jnp.vstack([gradients, probe]).T).T
+    steps, flatness = steps[:-1], -steps[-1] @ probe
 
     centring = jnp.stack([1.0, at.mu, 0.0])
     decrement = (centring @ steps) @ -(centring @ gradients) / at.mu
@@ -183,7 +190,4 @@ def find(
     fall = jnp.clip(excess, -largest, largest)
     du = jnp.stack([1.0, mu, satisficing * fall / compliance]) @ steps
     found = _back_substituted(problem, at, stiffness, system, control, du, mu, fall)
-    drift = (
-        steps[0] @ problem.ridge_hessian() @ steps[0] / problem.ridge.size(problem.decision(at.u))
-    )
-    return found._replace(drift=jnp.sqrt(jnp.abs(drift))), mu
+    return found._replace(drift=steps[0] @ hessian @ steps[0], flatness=flatness), mu
