@@ -145,7 +145,9 @@ def extract(function: Function, n_x: int, n_z: int, name: str, vector: bool = Fa
     else:  # under `jit` too, so that a mistake can be raised
         with jax.ensure_compile_time_eval() if is_staged() else contextlib.nullcontext():
             tensor, seen, in_range = _read_off_now(traced, *points)
-    checks.require(in_range, f"{name} indexes past the end of an array; it is given {sizes}.")
+    in_range = checks.require(
+        in_range, f"{name} indexes past the end of an array; it is given {sizes}."
+    )
     fits = checks.require(
         _fits(*fixed((tensor, seen)), *points),
         f"{name} must be finite and bi-affine: affine in x for each z, and the reverse. For abs(x) "

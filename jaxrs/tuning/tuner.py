@@ -244,7 +244,8 @@ def _spread(model: Model, x: Array) -> Array:
     mean = weights @ losses
     spread = jnp.sqrt(weights @ (losses - mean) ** 2)
     resolved = spread > 1e-6 * jnp.maximum(jnp.abs(mean), 1e-3)
-    return resolved * jnp.fmax(spread, _LEAST_UNIT * (weights @ central - mean))
+    gain = jnp.nan_to_num(weights @ central - mean, posinf=0.0)  # it may have no second stage
+    return resolved * jnp.maximum(spread, _LEAST_UNIT * gain)
 
 
 def _range(validation: Validation, whole: Decision) -> tuple[Any, Any, Any]:

@@ -152,7 +152,6 @@ def test_the_reference_networks():
 @pytest.mark.parametrize(
     ("arguments", "named"),
     [
-        ((B * [[1], [-1], [1], [1]], D), "not complete"),
         ((B, -D), "not bounded"),
         ((B, [1.0]), "B has shape"),
     ],

@@ -25,7 +25,7 @@ def test_tuning_gamma_with_own_optimiser_and_metric():
         return ((x - samples) ** 2).sum(axis=1)
 
     tuned = jaxrs.tune(
-        model, validation=wanted, gamma=True, optimizer=optax.adam(0.05), metric=miss, steps=3
+        model, validation=wanted, gamma=True, optimizer=optax.adam(0.05), metric=miss, steps=8
     )
     close(tuned.validation_loss, miss(tuned.x, wanted)[0], atol=1e-7)
     history = tuned.history
