@@ -85,7 +85,7 @@ class Recourse(Dualisable):
     )  # bounds on them, or sizes where there is none
     directions: Array | None = eqx.field(repr=False)
     parts: separable.Parts | None = eqx.field(repr=False, default=None)
-    usual: Float[Array, " rows"] | None = eqx.field(repr=False, default=None)  # if far below those
+    usual: second_stage.Usual | None = eqx.field(repr=False, default=None)
     complete: bool = eqx.field(static=True, repr=False, default=True)
     # If it is not, the sides of the support's box that might leave no second stage.
     sides: second_stage.Sides = eqx.field(static=True, repr=False, default=())
@@ -176,7 +176,10 @@ class Recourse(Dualisable):
     @property
     def sizes(self) -> Array:
         """Of the prices, which the rows are scaled by."""
-        return self.prices if self.usual is None else self.usual
+        if self.usual is None:
+            return self.prices
+        xp, (usual, _, avoidable), bounds = checks.host(self.usual, self.prices)
+        return xp.where(avoidable, usual, bounds)
 
     def has_few_corners(self, support: Set) -> bool:
         """Whether a second stage for each of a few corners shows that every outcome has one."""

@@ -1,6 +1,6 @@
 """What a two-stage model's builder and its engine both ask of a second stage."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -116,18 +116,22 @@ def increases(loss: Loss, least: Any, most: Any) -> checks.Flag:
     return np.True_ if loss.increasing else checks.host(_slope_at_least(loss, least, most))[1] >= 0
 
 
+class Usual(NamedTuple):
+    """The sizes of the prices while no dear slack is in use. Their bounds are far larger."""
+
+    prices: Array
+    slacks: Array  # whether each row is the bound on such a slack
+    avoidable: Array  # whether some decision needs none at the support's two far corners
+
+
 def usual_prices(
     B: Array, d: Array, layout: Layout, rhs: Biaffine, decisions: Any, support: Any
-) -> Any:
-    """The sizes of the prices while no dear slack is in use, if there are such slacks and some decision
-    needs none of them at the support's two far corners. Otherwise `None`.
-
-    The bounds on the prices are then a million times too large to scale the rows by.
-    """
+) -> Usual | None:
+    """`None` if there are no dear slacks."""
     n_x, n_z = (size - 1 for size in rhs.tensor.shape[1:])
     A, b, cones = decisions.constraints(n_x)
     xp, B, d, tensor, A, b, ends = checks.host(B, d, rhs.tensor, A, b, support.bounds(n_z))
-    if xp is not np or not np.isfinite(ends).all():
+    if xp is not np:
         return None
     alone = np.count_nonzero(B, axis=1) == 1
     rates = np.abs(d) / np.where(B[~alone] == 0, np.nan, np.abs(B[~alone]))  # for a unit of a row
@@ -137,11 +141,14 @@ def usual_prices(
     excess = np.where((capped > 0) & (d > _DEAR * capped), d - capped, 0.0)
     if not excess.any():
         return None
-    for corner in ends:
+
+    def does_without(corner: np.ndarray) -> bool:
         side = tensor[:-1] @ np.append(corner, 1.0)
         rows = np.block([[A, np.zeros((len(A), d.size))], [side[:, :-1], -B]])
         data = np.append(b, -side[:, -1])[None], np.append(np.zeros(n_x), excess)[None]
-        if not optima.minima(rows, *data, Layout([*cones, *layout.cones()]))[0][0] <= 0:
-            return None
+        return optima.minima(rows, *data, Layout([*cones, *layout.cones()]))[0][0] <= 0
+
     own = ((B != 0) @ excess) / np.where(alone, np.abs(B).sum(axis=1), np.inf)
-    return checks.as_float(prices(B, d - excess, layout)[0] + own, "prices")
+    sizes = checks.as_float(prices(B, d - excess, layout)[0] + own, "prices")
+    avoidable = np.isfinite(ends).all() and all(map(does_without, ends))
+    return Usual(sizes, *checks.on_device((own > 0, np.array(avoidable))))

@@ -116,19 +116,17 @@ def test_beyond_the_sizes_for_corners_and_for_proofs(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_very_dear_slack():
-    """At the tighter target the worst case needs the slack, and `k` is near its cost."""
-    statuses = []
+@pytest.mark.parametrize("need", ["none", "by the target", "by the support", "by the samples"])
+def test_a_very_dear_slack(need):
+    """Where the worst case needs the slack, `k` is near its cost."""
     for seed in range(12):
         case = Transport(seed, slack=1e6)
+        if total := {"by the support": 9, "by the samples": 6}.get(need):
+            case.capacity *= total / case.capacity.sum(axis=0)
         model, z0 = case.model(), case.optimum()
         close(solved(empirical(model)).value, z0, rtol=1e-4)
-        for tau in [1.1 * Transport(seed).optimum(), 1.1 * z0][: 1 + (seed == 0)]:
-            found, least = satisfice(model, tau), case.optimum(tau, affine=True)
-            assert found.k >= least * (1 - 1e-4)
-            assert found.status != Status.SOLVED or found.k <= least * (1 + 1e-4)
-            statuses.append(found.status == Status.SOLVED)
-    assert sum(statuses) >= 11
+        tau = 1.1 * Transport(seed).optimum() if need == "none" else 1.05 * z0
+        close(solved(satisfice(model, tau)).k, case.optimum(tau, affine=True), rtol=1e-4)
 
 
 @pytest.mark.slow

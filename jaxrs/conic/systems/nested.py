@@ -66,7 +66,7 @@ class NestedArrow(Arrow):
     @property
     def metric_range(self) -> float:
         # Eliminating through multipliers loses more digits than one Cholesky factorisation.
-        return 1.5e4 if self.lift is None or self.lift.stiff else 1e3
+        return 1.5e4 if self.lift is None else 4e3 if self.lift.stiff else 1e3
 
     def _unstack(self, rows: Array) -> tuple[Array, Array]:
         """The inverse of `stack`; any axes between the first and the last two go along."""

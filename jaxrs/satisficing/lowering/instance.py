@@ -40,6 +40,7 @@ class Units(NamedTuple):
     distance: Array
     level: Array | float = 0.0
     chart: Chart | None = None
+    steep: Array | float = 1.0  # the unit of `k`, in those of loss over distance
 
     def decision(self, v: Array) -> Array:
         return v if self.chart is None else self.chart.origin + self.chart.basis @ v
@@ -74,6 +75,7 @@ class Instance(NamedTuple):
     ridge: Ridge
     outer_radius: Array  # at which a robust decision has the least `k` of all
     origin: Array | None = None  # a decision near the solution; NaN if none is known
+    near_k: Array | float = 0.0  # likewise
 
     @property
     def n_x(self) -> int:

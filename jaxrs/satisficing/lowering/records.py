@@ -17,6 +17,7 @@ from jaxrs.losses import Loss
 from jaxrs.runtime.status import Status
 from jaxrs.satisficing.biaffine import Biaffine, with_one
 from jaxrs.satisficing.intervals import Bounds, box_maximum
+from jaxrs.satisficing.second_stage import Usual
 
 
 class Constraints(NamedTuple):
@@ -160,7 +161,7 @@ class TwoStage(eqx.Module):
     rhs: Biaffine
     layout: Layout
     prices: Float[Array, " rows"]  # bounds on the sizes of the rows' multipliers
-    usual: Float[Array, " rows"] | None  # their sizes, if those are far below the bounds
+    usual: Usual | None
     loss: Loss | None
     domain: Bounds | None
     rule: Rule

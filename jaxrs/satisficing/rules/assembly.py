@@ -98,7 +98,8 @@ def assemble(instance: Instance, blocks: Blocks, ridge: Array | float = 0.0) -> 
     # Where `k` has no other part to play, a cost holds it at zero.
     unpriced = 0.0 if blocks.prices_k else 1.0
     radius = (question.parameter / units.distance) ** power if priced else unpriced
-    cost, k_unit = jnp.where(satisficing, 1.0, radius), units.loss / units.distance**power
+    cost = jnp.where(satisficing, 1.0, radius)
+    k_unit = units.steep * units.loss / units.distance**power
     P, pull = trees.scale(ridge * cost / k_unit, _ridge(instance, units))
     system = blocks.system(General(Dense(A), None, layout), jnp.where(satisficing, weights, 0.0), P)
     c = trees.zeros_like(blocks.columns)._replace(

@@ -28,6 +28,7 @@ from jaxrs.conic.cones.specs import Exp, Nonneg, Perspective
 from jaxrs.conic.systems.lifts import DenseLift, Lift
 from jaxrs.losses import Loss
 from jaxrs.satisficing.biaffine import Biaffine
+from jaxrs.satisficing.rules.dear_slacks import Dear
 from jaxrs_kernels import blocks, curve, lapack, loops
 from jaxrs_kernels.blocks import positive_or
 
@@ -35,6 +36,7 @@ _HALVINGS = 72  # enough to go from the horizon to rounding
 _LEAST_ARC = 1e-5  # in the loss's unit, on each side of zero, so that the dual set has an interior
 # The points along the curve and along the lid whose moments whiten the dual set.
 _ON_CURVE, _ON_LID = 24, 12
+_REACHES = 2.0 ** np.arange(-4, 5)  # of the points that bound a slope, in the domain's size
 _LEAST_SQUARE = 1e-6  # stands for the squared mean where that is zero, in the floor of a variance
 
 
@@ -56,6 +58,8 @@ class DualForm(NamedTuple):
     # For the tight rule: the arguments that bound the parts of a scalar loss's dual set, and
     # whether the loss is cast. Each part is the convex hull of its arc of the curve.
     arcs: tuple[Float[Array, " parts+1"], Array | bool] | None = None
+
+    dear: Dear | None = None
 
     @property
     def parts(self) -> int:
@@ -211,25 +215,25 @@ def lifted(
 
 
 def multivariate(
-    loss: Loss,
-    argument: Biaffine,
-    depth: Array | None,
-    cast: Array,
-    probes: Float[Array, "probes n"],
+    loss: Loss, argument: Biaffine, domain: tuple[Array, Array], cast: bool, moving: Array
 ) -> DualForm:
     """A loss of several arguments, on the features `(1, ρ, σ)`.
 
-    The sizes of `ρ` and `σ` are estimated at the `probes`, which are extreme arguments.
+    On the dual set `-ℓ(0) <= σ <= depth`, and `ρ·w <= ℓ(w) + depth` for any `w`.
     """
-    n = argument.outputs
-    values, slopes = jax.vmap(jax.value_and_grad(loss))(probes)
-    seen = jnp.column_stack([jnp.ones_like(values), slopes, jnp.sum(probes * slopes, 1) - values])
+    n, depth = argument.outputs, loss.perspective_depth(*domain)
+    lengths = jnp.outer(_REACHES, jnp.max(jnp.abs(jnp.stack(domain)), axis=0))
+    along = (
+        jnp.array([1.0, -1.0])[:, None, None, None] * (lengths[..., None] * np.eye(n)[None])[None]
+    )
+    slopes = (jnp.vectorize(loss, signature="(n)->()")(along) + depth) / lengths[None]
+    most = jnp.maximum(jnp.abs(depth), jnp.abs(loss(jnp.zeros(n))))
+    bounds = jnp.hstack([1.0, jnp.max(jnp.nanmin(slopes, axis=1), axis=0), most])
     eye = jnp.eye(n + 2)
     generators, cones = [-eye[:, 1:-1], eye[:, :1], eye[:, -1:]], [Perspective(loss, n)]
-    if depth is not None:
-        generators.append(jnp.where(cast, depth * eye[:, :1] - eye[:, -1:], 0.0))
-    layout = Layout([*cones, Nonneg(int(depth is not None))])
-    bounds = jnp.max(jnp.abs(seen), axis=0)
+    if cast:
+        generators.append(jnp.where(moving, depth * eye[:, :1] - eye[:, -1:], 0.0))
+    layout = Layout([*cones, Nonneg(int(cast))])
     return lifted(argument, eye[:, 1:-1], -eye[-1], eye[0], jnp.hstack(generators), layout, bounds)
 
 

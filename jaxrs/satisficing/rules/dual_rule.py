@@ -41,6 +41,7 @@ from jaxrs.conic.systems.nested import NestedArrow, stack
 from jaxrs.satisficing.biaffine import Biaffine
 from jaxrs.satisficing.lowering.instance import Instance, Units
 from jaxrs.satisficing.lowering.records import Rule
+from jaxrs.satisficing.rules import dear_slacks
 from jaxrs.satisficing.rules import pieces as piece_rows
 from jaxrs.satisficing.rules import units as unit_of
 from jaxrs.satisficing.rules.assembly import Blocks, Excess
@@ -100,7 +101,9 @@ def _links(form: DualForm, pieces: Pieces, gain: Array) -> _Links:
     )
 
 
-def _excess(form: DualForm, pieces: Pieces, x: Variables, rows: Rows, slacks: Rows) -> Excess:
+def _excess(
+    form: DualForm, pieces: Pieces, unit: Units, x: Variables, rows: Rows, slacks: Rows
+) -> Excess:
     head = (
         rows[0]
         if form.lift is None
@@ -108,12 +111,17 @@ def _excess(form: DualForm, pieces: Pieces, x: Variables, rows: Rows, slacks: Ro
     )
     shortfall = -blocks.once(form.least(head))
     r, _, n = pieces.rules.shape
-    return pieces.excess(shortfall[: r * n].reshape(r, n, head.shape[-1]), shortfall[r * n :])
+    level, slope = pieces.excess(
+        shortfall[: r * n].reshape(r, n, head.shape[-1]), shortfall[r * n :]
+    )
+    return Excess(level, slope / unit.steep)
 
 
 def build(form: DualForm, instance: Instance, rule: Rule) -> Blocks:
     points, weights = instance.points, instance.weights
     unit = units(form, instance)
+    if form.dear is not None:
+        unit = dear_slacks.with_steepness(unit, form.dear, instance)
     pieces = piece_rows.of(instance, rule, unit.distance)
     if form.parts > 1:
         pieces = pieces.repeated(form.parts)
@@ -135,14 +143,15 @@ def build(form: DualForm, instance: Instance, rule: Rule) -> Blocks:
         ],
         axis=2,
     )
+    on_shared = jnp.append(np.ones(instance.n_x), unit.steep)
     system = functools.partial(
         NestedArrow,
         piece_rules=pieces.rules,
         piece_links=by_link,
-        links=links,
+        links=links * on_shared[None, None],
         tie_rules=pieces.tie_rules,
         tie_own=-jnp.outer(form.one, jnp.asarray(pieces.is_loss)),
-        tie_shared=tie_shared,
+        tie_shared=tie_shared * on_shared[None, None, :, None],
         lift=form.lift,
     )
     height = q if form.lift is None else form.lift.height
@@ -164,7 +173,11 @@ def build(form: DualForm, instance: Instance, rule: Rule) -> Blocks:
     )
     cones = (form.cone, *(() if form.lift is None else form.lift.tail()))
     row_scales = (jnp.broadcast_to(scale[None], b.shape), *tail_scales)
-    excess = functools.partial(_excess, form, pieces)
+    if form.dear is not None:
+        row_scales, columns = dear_slacks.rescaled(
+            row_scales, columns, pieces, form.dear, unit.steep
+        )
+    excess = functools.partial(_excess, form, pieces, unit)
     return Blocks(
         system, (b, *tail), cones, row_scales, jnp.ones(1), columns, unit, excess, weights
     )

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrs import losses
@@ -28,6 +27,7 @@ from jaxrs.satisficing.lowering.records import (
 )
 from jaxrs.satisficing.question import Adversary
 from jaxrs.satisficing.rules import (
+    dear_slacks,
     dual_forms,
     dual_rule,
     euclidean,
@@ -53,7 +53,7 @@ def blocks(instance: Instance) -> Blocks:
         return quadratic.build(evaluation.residual, evaluation.linear, instance)
     rule = evaluation.rule if isinstance(evaluation, CastLoss | TwoStage | Network) else Rule()
     if rule.name == "primal" and adversary is Adversary.PRICED:
-        B, rhs = _in_units_of_loss(evaluation)
+        B, rhs = _in_units_of_loss(evaluation, evaluation.prices)
         return primal_rule.build(B, evaluation.d, rhs, instance)
     form = dual_form(evaluation, instance)
     if not isinstance(instance.penalty, Euclidean) or adversary is Adversary.ABSENT:
@@ -97,16 +97,12 @@ def _multivariate(evaluation: CastLoss, cast: bool, moving: Array, spread: Array
         jnp.where(moving & jnp.isfinite(end), end, sign * spread)
         for end, sign in zip(evaluation.domain, (-1, 1), strict=True)
     )
-    depth = evaluation.loss.perspective_depth(*evaluation.domain) if cast else None
-    upper = np.eye(lo.size, dtype=bool)
-    corners = np.vstack([upper, ~upper, upper[:1] | ~upper[:1], upper[:1] & ~upper[:1]])
-    probes = jax.lax.stop_gradient(jnp.where(corners, hi[None], lo[None]))
-    return dual_forms.multivariate(evaluation.loss, evaluation.argument, depth, moving, probes)
+    return dual_forms.multivariate(evaluation.loss, evaluation.argument, (lo, hi), cast, moving)
 
 
-def _in_units_of_loss(recourse: TwoStage) -> tuple[Array, Biaffine]:
+def _in_units_of_loss(recourse: TwoStage, prices: Array) -> tuple[Array, Biaffine]:
     """`B` and `rhs` with each row times its price, so that its units drop out."""
-    prices = jax.lax.stop_gradient(recourse.prices if recourse.usual is None else recourse.usual)
+    prices = jax.lax.stop_gradient(prices)
     # A row that is never worth anything is weighed like the rows that it shares variables with.
     columns = jnp.max(jnp.abs(recourse.B) * prices[:, None], axis=0, initial=0.0)
     alike = jnp.max(jnp.abs(recourse.B) / positive_or(columns, jnp.inf)[None], axis=1, initial=0.0)
@@ -122,11 +118,16 @@ def _in_units_of_loss(recourse: TwoStage) -> tuple[Array, Biaffine]:
 
 @dual_form.register
 def _two_stage(recourse: TwoStage, instance: Instance) -> DualForm:
-    (B, rhs), (m, n) = _in_units_of_loss(recourse), recourse.B.shape
+    sizes, layout = dear_slacks.sizes(recourse, instance), recourse.layout
+    (B, rhs), (m, n) = _in_units_of_loss(recourse, sizes), recourse.B.shape
     if recourse.usual is not None:
-        bounds = jax.lax.stop_gradient(recourse.prices / positive_or(recourse.usual, jnp.inf))
-        form = dual_forms.conic(rhs, B, recourse.d, recourse.layout, jnp.maximum(bounds, 1.0))
-        return form._replace(lift=replace(form.lift, stiff=True))
+        bounds = jnp.maximum(
+            jax.lax.stop_gradient(recourse.prices) / positive_or(sizes, jnp.inf), 1
+        )
+        form = dual_forms.conic(rhs, B, recourse.d, layout, bounds)
+        own = layout.split(layout.gather(recourse.usual.slacks))
+        dear = dear_slacks.Dear(own, jnp.max(bounds))
+        return form._replace(lift=replace(form.lift, stiff=True), dear=dear)
     if recourse.loss is None:
         return dual_forms.conic(rhs, B, recourse.d, recourse.layout, jnp.ones(m))
     # Minimise v1 + P v2 with (cost + d·y, v1 + P, v2) in the perspective cone, and v2 >= 1.

@@ -8,7 +8,8 @@ is solved needs no such proof. So a solve has up to three passes, through one co
 3. the *final* pass takes the trial up where it stopped, unless the target is below `Z0`.
 
 A pass that ends far from its origin, by the units that it would have there, is made again from there.
-So is one whose `k` gives the ridge another weight. If the target then does not bind, a *loosened* pass
+So is one whose `k` gives the ridge another weight, and a trial that stalls among `dear_slacks`.
+ If the target then does not bind, a *loosened* pass
 finds the least worst-case loss at the same `k`.
 """
 
@@ -31,7 +32,7 @@ from jaxrs.satisficing.engine import Answer, Values, reported
 from jaxrs.satisficing.lowering.instance import Instance, Units
 from jaxrs.satisficing.lowering.records import SumOfMaxima
 from jaxrs.satisficing.question import Adversary, Question
-from jaxrs.satisficing.rules import casting, forms
+from jaxrs.satisficing.rules import casting, dear_slacks, forms
 from jaxrs.satisficing.rules.assembly import Reformulation, assemble
 from jaxrs.satisficing.rules.guarantee import Guarantee, negligible_k, top_multipliers, value_size
 from jaxrs_kernels import loops, trees
@@ -49,7 +50,7 @@ _ENTRIES, _ENTRIES_WITH_RULES = 10, 300
 
 class Start(NamedTuple):
     iterates: method.Start
-    origin: Array  # of the decisions; NaN for their centre
+    origin: Array  # a decision and a `k` near the solution; NaN where none is known
 
 
 class Solved(NamedTuple):
@@ -62,7 +63,9 @@ class Solved(NamedTuple):
 def reformulate(
     instance: Instance, origin: Array | None = None, ridge: Array | float = 0.0
 ) -> Reformulation:
-    instance = instance._replace(origin=None if instance.decisions.compact else origin)
+    if origin is not None:
+        x = None if instance.decisions.compact else origin[:-1]
+        instance = instance._replace(origin=x, near_k=origin[-1])
     return assemble(instance, forms.blocks(instance), ridge)
 
 
@@ -70,7 +73,7 @@ def reformulate(
 def start_shapes(instance: Instance) -> Start:
     problem, scales, *_ = reformulate(instance)
     iterates = method.Start(problem.origin(), problem.metric(scales.rows))
-    return Start(iterates, instance.decisions.centre)
+    return Start(iterates, jnp.append(instance.decisions.centre, 0.0))
 
 
 class _State(NamedTuple):
@@ -91,6 +94,7 @@ class _Pass(NamedTuple):
     units: Units
     slack: Array  # whether the target's multiplier is as good as zero
     negligible: Array  # in `k`
+    estimate: Array  # of `k`, with no repair
 
 
 def unless(empirical: Any, question: Question) -> Question:
@@ -135,10 +139,16 @@ def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
     status = jnp.where(lost, code(Status.NUMERICAL_ERROR), outcome.status)
     price = top_multipliers(problem, outcome.point)[0]
     slack = question.satisficing & (
-        price * (instance.outer_radius / units.distance) ** instance.power < 1
+        price * posed.fragility_unit * instance.outer_radius**instance.power < units.loss
     )
     negligible = negligible_k(posed, k, chosen.tol)
-    return _Pass(outcome._replace(status=status), values, units, slack, negligible)
+    estimate = shared[-1] * posed.fragility_unit
+    return _Pass(outcome._replace(status=status), values, units, slack, negligible, estimate)
+
+
+def _stalled(found: _Pass, chosen: Options) -> Array:
+    unsolved = found.outcome.status != code(Status.SOLVED)
+    return unsolved & (found.outcome.iterations < chosen.max_iter) & ~chosen.halted
 
 
 def _after_final(state: _State, found: _Pass) -> _State:
@@ -196,20 +206,22 @@ def _once_solved(found: _Pass, after: _State, instance: Instance, tol: Array) ->
     return trees.where(solved, trees.where(unsettled, again, following), after)
 
 
-def _with_origin_near(state: _State, found: _Pass, after: _State) -> _State:
-    """`after`, or the same pass again, cold, from the decision that it found."""
-    if found.units.chart is None:
+def _with_origin_near(state: _State, found: _Pass, after: _State, retry: Array | bool) -> _State:
+    """`after`, or the same pass again, cold, from the decision that it found; to `retry`, from its `k` too."""
+    x, outcome, chart = found.values[0], found.outcome, found.units.chart
+    far = retry if chart is None else retry | chart.is_far(x)
+    if far is False:
         return after
-    x, outcome = found.values[0], found.outcome
-    far = found.units.chart.is_far(x) & has_answer(outcome.status) & (state.moves < _MOST_MOVES)
-    cold = Start(trees.filled(state.start.iterates, jnp.nan), x)
+    far &= has_answer(outcome.status) & (state.moves < _MOST_MOVES)
+    k = jnp.where(retry, found.estimate, state.start.origin[-1])
+    cold = Start(trees.filled(state.start.iterates, jnp.nan), jnp.append(x, k))
     stale = after.outcome._replace(error=jnp.full_like(outcome.error, jnp.inf))
     again = state._replace(moves=state.moves + 1, start=cold, outcome=stale, values=after.values)
     return trees.where(far, again, after)
 
 
 def _iterate(instance: Instance, start: Start, chosen: Options) -> _State:
-    question = instance.question
+    question, dear = instance.question, dear_slacks.has_any(instance)
 
     def one_pass(state: _State) -> _State:
         found = _solve(instance, state, chosen)
@@ -219,17 +231,18 @@ def _iterate(instance: Instance, start: Start, chosen: Options) -> _State:
         after = trees.where(
             state.number == _EMPIRICAL, empirical, _once_solved(found, after, instance, chosen.tol)
         )
+        retry = dear and (state.number == _TRIAL) & question.satisficing & _stalled(found, chosen)
+        after = _with_origin_near(state, found, after, retry)
         loosened = _after_loosened(state, found, instance)
-        return trees.where(
-            state.number == _LOOSENED, loosened, _with_origin_near(state, found, after)
-        )
+        return trees.where(state.number == _LOOSENED, loosened, after)
 
     # With no use for `Z0`, and no origin to move, nothing would follow a trial but the same again.
-    trying = (not instance.decisions.compact) | (question.satisficing & jnp.isnan(question.z0))
+    movable = dear or not instance.decisions.compact
+    trying = movable | (question.satisficing & jnp.isnan(question.z0))
     zero, two = jnp.zeros_like(chosen.tol), jnp.zeros(2, chosen.tol.dtype)
     nothing = Outcome(start.iterates.point, *start.iterates, code(0), code(0), zero + jnp.inf, two)
     number, least = jnp.where(trying, code(_TRIAL), code(_FINAL)), question.z0.astype(zero.dtype)
-    values, no = (start.origin, zero, zero), jnp.asarray(False)
+    values, no = (start.origin[:-1], zero, zero), jnp.asarray(False)
     first = _State(number, code(0), least, start, nothing, values, zero, code(0), no)
     first = trees.batched_with(instance.is_sound(), first)
     return loops.while_loop(lambda state: state.number != _DONE, one_pass, first)
