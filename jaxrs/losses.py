@@ -31,7 +31,7 @@ __all__ = [
     "SquaredHinge",
 ]
 
-_MOST_POINTS = 4096
+_MOST_POINTS, _STRETCHES = 4096, 2.0 ** np.arange(-8, 3)  # for the depth of a `Custom` loss
 
 
 def horizon(dtype: DTypeLike) -> float:
@@ -315,7 +315,11 @@ class Custom(Loss):
 
     @precise
     def perspective_depth(self, lo: ArrayLike, hi: ArrayLike) -> Array:
-        """As for any loss. On a box in several arguments, the largest value on a grid."""
+        """As for any loss. On a box in several arguments, an upper bound.
+
+        By convexity `s u·∇ℓ(u) <= ℓ(u + s u) - ℓ(u)` for any `s > 0`, and `ℓ` is above its tangent at
+        the middle of a grid's cell. That bound is convex in `u`, so it is largest at a corner of the cell.
+        """
         lo, hi = jnp.broadcast_arrays(checks.as_float(lo, "lo"), checks.as_float(hi, "hi"))
         if lo.size == 1:
             return super().perspective_depth(lo.reshape(()), hi.reshape(()))
@@ -325,12 +329,24 @@ class Custom(Loss):
                 f"depth, and the limit is {_MOST_POINTS:,}, which is 12 arguments. Use LogSumExp, "
                 "MaxAffine or Recourse for more."
             )
-        ticks = np.linspace(0, 1, int(_MOST_POINTS ** (1 / lo.size) + 1e-9))
-        grid = np.stack(np.meshgrid(*[ticks] * lo.size), axis=-1).reshape(-1, lo.size)
+        cells = max(int(_MOST_POINTS ** (1 / lo.size) / 2 + 1e-9), 1)
         bounded = jnp.all(jnp.isfinite(hi - lo))
-        points = jnp.where(bounded, lo[None] + grid * (hi - lo)[None], 0.0)
-        heights = jax.vmap(lambda u: u @ jax.grad(self)(u) - self(u))(points)
-        return jnp.where(bounded, jnp.max(heights), jnp.inf)
+        lo, step = jnp.where(bounded, lo, 0.0), jnp.where(bounded, hi - lo, 0.0) / cells
+        corners = (np.array(list(np.ndindex((2,) * lo.size))) - 0.5) * step[None]
+
+        def of_cell(place: Array) -> Array:
+            value, slope = jax.value_and_grad(self)(middle := lo + (place + 0.5) * step)
+
+            def bounds(s: Array) -> Array:
+                further = jax.vmap(self)((1 + s) * (middle[None] + corners))
+                return jnp.max(further - (1 + s) * (value + corners @ slope)) / s
+
+            best = jnp.nanargmin(jax.lax.stop_gradient(jax.vmap(bounds)(stretches)))
+            return bounds(stretches[best])
+
+        stretches = jnp.asarray(_STRETCHES, lo.dtype)
+        places = np.array(list(np.ndindex((cells,) * lo.size)), lo.dtype)
+        return jnp.where(bounded, jnp.max(jax.vmap(of_cell)(places)), jnp.inf)
 
     def jet(self, u: Array) -> tuple[Array, Array, Array]:
         value, slope, bend = jnp.vectorize(super().jet)(u)

@@ -1,6 +1,7 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -97,3 +98,16 @@ def test_depths_on_infinite_domains():
     )
     close(losses.Exponential(2.0).perspective_depth(-np.inf, 0.0), 0.5, rtol=1e-12)
     assert losses.Custom(planted.cosh_loss).perspective_depth(0.0, np.inf) == np.inf
+
+
+@pytest.mark.parametrize("n", [2, 8])
+def test_the_depth_of_several_arguments_is_a_bound(n):
+    """The loss bends along a diagonal that meets the box's edge far from any corner."""
+
+    def loss(w):
+        return w[1] ** 2 + jnp.logaddexp(40 * w[0], 12 * w[1] ** 2)
+
+    points = np.random.default_rng(0).uniform(-1.5, 1.5, (20_000, n)).clip(-1, 1)
+    true = jax.vmap(lambda u: u @ jax.grad(loss)(u) - loss(u))(points).max()
+    bound = losses.Custom(loss).perspective_depth(-np.ones(n), np.ones(n))
+    assert true <= bound <= (1.7 if n == 2 else 12) * true
