@@ -1,13 +1,12 @@
-"""What does the back-test show on the industry portfolios, and how long does its process take?
-
-With `JAXRS_EARLIER` set to a checkout of another release, its `jaxrs demo` is timed too.
-"""
+"""What does the back-test show on the industry portfolios, and does their last bit change that?"""
 
 import json
-import os
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
+import jaxrs
 from bench import common
 
 _FLAGS = "--percent --last 420 --window 60 --every 12 --cost 0.002 --json"
@@ -37,8 +36,10 @@ def main(data: Path | None) -> None:
         ]
         heading = "return, volatility, Sharpe, drawdown, turnover, certainty equivalent, less satisficing's"
         common.table([f"{count} industries", *heading.split(", ")], rows)
-    if earlier := os.environ.get("JAXRS_EARLIER"):
-        with tempfile.TemporaryDirectory() as store:
-            print(
-                f"that release's demo: {common.process(store, '-m', 'jaxrs', 'demo', checkout=earlier)[1]:.1f} s"
-            )
+    table = common.french_table(data, _FILES[49], "--last", "420")
+    for seed in range(3):
+        ways = np.random.default_rng(seed).choice([-np.inf, np.inf], table.shape)
+        summary = jaxrs.backtest(
+            np.nextafter(table, ways), 4.0, window=60, every=12, cost=0.002
+        ).summary
+        print(f"with the last bits changed: {summary.certainty_equivalent.iloc[0]:.4%}", flush=True)

@@ -45,7 +45,7 @@ threading.Thread(target=late).start()
 """,
     "an exit during a sparse solve": """
 A = scipy.sparse.diags_array(list(random.normal(size=(3, 6000))), offsets=[0, -1, -6000], shape=(12000, 6000))
-program = jaxrs.ConeProgram(A, np.ones(12000), -A.sum(0), cones=[jaxrs.Nonneg(12000)])
+program = jaxrs.ConeProgram(A, np.ones(12000), -A.tocsr().sum(0), cones=[jaxrs.Nonneg(12000)])
 jax.jit(lambda program: jaxrs.solve(program, tol=1e-300, max_iter=600).x)(program)
 print(0)
 """,

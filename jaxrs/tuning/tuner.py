@@ -28,6 +28,7 @@ from jaxrs.satisficing.solving import Decision
 from jaxrs.tuning import folds as splits
 from jaxrs.tuning.descent import Bracketing, Optax, descend
 from jaxrs.tuning.validation import Metric, Position, Trial, Validation
+from jaxrs_kernels.precision import precise
 
 if TYPE_CHECKING:
     import optax
@@ -184,6 +185,7 @@ class Options(NamedTuple):
     progress: bool | None = False
 
 
+@precise
 def on_folds(
     model: Model, scored: Model, folds: splits.Folds, options: Options, settings: dict[str, Any]
 ) -> Tuned:

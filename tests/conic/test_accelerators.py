@@ -104,7 +104,8 @@ def test_every_product_of_the_public_interface_has_full_precision():
             whole = function if function is tuning else lambda z, f=function: jax.jvp(f, (z,), (z,))
             text = jax.jit(whole).trace(z).lower(lowering_platforms=("cuda",)).as_text()
         products = re.findall(r"stablehlo.dot_general.*", text)
-        assert products and not [product for product in products if "HIGHEST" not in product]
+        rounded = [product for product in products if "HIGHEST" not in product]
+        assert products and not rounded, (function.__name__, rounded[:3])
 
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])

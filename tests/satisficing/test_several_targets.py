@@ -10,7 +10,7 @@ import pytest
 
 import jaxrs
 from jaxrs import Box, Model, Status, satisfice
-from tests.support import central_difference, close, near, slow, solved
+from tests.support import central_difference, close, slow, solved
 
 Z = np.random.default_rng(3).normal([0.1, 0.03, 0.06], [0.2, 0.04, 0.1], (8, 3)).clip(-0.5, 0.5)
 SUPPORT, SIMPLEX = Box(-0.6, 0.7), jaxrs.Simplex(3)
@@ -111,4 +111,4 @@ def test_each_pairing(pair):
 
     way = np.array([1.0, -0.7])
     expected = central_difference(lambda taus: answer(taus, tol=1e-9), taus, way, 1e-5)
-    near(jax.jvp(answer, (taus,), (way,))[1], expected, 1e-2)
+    close(jax.jvp(answer, (taus,), (way,))[1], expected, atol=1e-2 * abs(expected).max() + 1e-8)
