@@ -226,3 +226,12 @@ def test_limits_intersect_decisions_and_mistakes_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             portfolio(table(0), 2.0, **limits)
+
+
+@pytest.mark.parametrize("dust", [1e-9, 1e-13, 1e-17, 1e-21, 1e-300])
+def test_holdings_that_are_rounding_are_no_conflict(dust):
+    returns = np.random.default_rng(0).normal(0, 0.05, (20, 49))
+    previous = np.append([0.5, 0.3, 0.2], dust * np.random.default_rng(1).uniform(1, 9, 46))
+    jaxrs.models.markowitz(returns, 4.0, previous=previous, cost=0.001)
+    with pytest.raises(ValueError, match="turnover"):
+        jaxrs.models.markowitz(returns, 4.0, previous=previous, turnover=0.1, bounds=(0, 0.4))

@@ -21,6 +21,9 @@ from jaxrs.runtime.status import Status
 
 _EQUILIBRATION_PASSES = 8
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+# Most entries may be the rounding of zeros. So the typical bound is at least the first of these shares of
+# any that excludes the origin, and the typical cost the second of the largest.
+_LEAST_BOUND, _LEAST_COST = 1e-3, 1e-6
 _FAILURES = {2: np.inf, 3: -np.inf}  # SciPy's codes for infeasible and unbounded
 
 
@@ -30,8 +33,8 @@ def _factors(sizes: np.ndarray, axis: int) -> np.ndarray:
     return np.where(largest > 0, largest, 1.0) ** -0.5
 
 
-def _typical(values: np.ndarray) -> float:
-    return float(np.median(np.abs(values[values != 0]))) if values.any() else 1.0
+def _typical(values: np.ndarray, least: float) -> float:
+    return max(float(np.median(np.abs(values[values != 0]))), least) if values.any() else 1.0
 
 
 def _by_highs(A: Any, bs: Any, cs: Any, equal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,7 +47,9 @@ def _by_highs(A: Any, bs: Any, cs: Any, equal: np.ndarray) -> tuple[np.ndarray, 
         rows *= _factors(np.abs(A) * np.outer(rows, columns), 1)
     A, values, points = A * np.outer(rows, columns), [], []
     for b, c in zip(bs * rows, cs * columns, strict=True):
-        size, cost = _typical(b[A.any(axis=1)]), _typical(c)
+        forced = np.max(np.where(equal, np.abs(b), -b), where=A.any(axis=1), initial=0.0)
+        size = _typical(b[A.any(axis=1)], _LEAST_BOUND * forced)
+        cost = _typical(c, _LEAST_COST * np.abs(c).max(initial=0.0))
         data = c / cost, A[~equal], b[~equal] / size, A[equal], b[equal] / size, (None, None)
         # Its presolve cannot always tell an infeasible program from an unbounded one.
         found = scipy.optimize.linprog(*data, options={"presolve": False, **_TOLERANCES})
