@@ -49,10 +49,8 @@ def _model(case: Case) -> Any:
     kind, z, gamma, prices = case
     n, box = z.shape[1], jaxrs.Box(*case.box)
     penalty = {n: jaxrs.L1(), 1: jaxrs.LInf()}.get(gamma) or jaxrs.Budgeted(gamma)
-    support, cube = (
-        jaxrs.Reals(n) if kind in ENDLESS else box,
-        jaxrs.Box(np.full(n, -_BOUND), _BOUND),
-    )
+    support = jaxrs.Reals(n) if kind in ENDLESS else box
+    cube = jaxrs.Box(np.full(n, -_BOUND), _BOUND)
     if kind == "exponential":
         return models.portfolio(z, _AVERSION, penalty, support)
     if kind in ("square", "huber"):
@@ -144,9 +142,7 @@ def theirs(seed: int) -> Iterator[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    began, jobs = (
-        time.perf_counter(),
-        {"ours": ours, "cvxpy": theirs, "gradients": lambda s: ours(s, True)},
-    )
+    began = time.perf_counter()
+    jobs = {"ours": ours, "cvxpy": theirs, "gradients": lambda s: ours(s, True)}
     for line in jobs[sys.argv[1]](int(sys.argv[2])):
         print(json.dumps({**line, "seconds": time.perf_counter() - began}))

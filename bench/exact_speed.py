@@ -31,10 +31,8 @@ def _around_clarabel(model: jaxrs.Model, a: float, gamma: float, tau: float) -> 
         if worst.k <= k.value * (1 + 1e-5):
             return float(k.value), seconds
         moved = np.flatnonzero(np.any(worst.scenarios != samples, axis=1))
-        points, owners = (
-            np.vstack([points, np.asarray(worst.scenarios)[moved]]),
-            np.append(owners, moved),
-        )
+        points = np.vstack([points, np.asarray(worst.scenarios)[moved]])
+        owners = np.append(owners, moved)
     return np.nan, seconds
 
 

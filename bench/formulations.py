@@ -77,10 +77,8 @@ def lot_sizing(
     levels = cp.hstack([tau - order @ x - capacity * cp.sum(level), level + k, level])
     target = cp.reshape(x - capacity * cp.sum(slope, axis=0), (1, n), order="C")
     slopes = cp.vstack([target, slope - np.eye(n), slope])
-    flows, orders = (
-        cp.Variable((2 * n + 1, n * n), nonneg=True),
-        cp.Variable((2 * n + 1, n), nonneg=True),
-    )
+    flows = cp.Variable((2 * n + 1, n * n), nonneg=True)
+    orders = cp.Variable((2 * n + 1, n), nonneg=True)
     inflow = scipy.sparse.csr_array(np.tile(np.eye(n), (n, 1)) - np.repeat(np.eye(n), n, axis=0))
     constraints = [
         x <= capacity,

@@ -72,10 +72,8 @@ def by_clarabel(data: Standard, **options: Any) -> Answer:
     settings = clarabel.DefaultSettings()
     for name, value in {"verbose": False, **options}.items():
         setattr(settings, name, value)
-    A, P = (
-        scipy.sparse.csc_matrix(scipy.sparse.csr_array(data.A)[order]),
-        scipy.sparse.triu(data.P, format="csc"),
-    )
+    A = scipy.sparse.csc_matrix(scipy.sparse.csr_array(data.A)[order])
+    P = scipy.sparse.triu(data.P, format="csc")
     found = clarabel.DefaultSolver(P, data.c, A, data.b[order], cones, settings).solve()
     names = {"Solved": "solved", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
     status = names.get(str(found.status).removeprefix("Almost"), str(found.status))

@@ -23,10 +23,8 @@ def _cvar(samples: int, n: int) -> tuple[jaxrs.Model, Any]:
 
 def _newsvendor(samples: int, n: int) -> tuple[jaxrs.Model, Any]:
     random = np.random.default_rng(0)
-    demands, prices = (
-        random.gamma(9, random.uniform(1, 3, n), (samples, n)),
-        random.uniform(1.5, 3, n),
-    )
+    demands = random.gamma(9, random.uniform(1, 3, n), (samples, n))
+    prices = random.uniform(1.5, 3, n)
     stage = jaxrs.Recourse(
         np.vstack([np.eye(n)] * 2), prices, lambda x, z: -jnp.append(x, z), cost=jnp.sum
     )
@@ -56,10 +54,8 @@ def _row(build: Any, samples: int, n: int, raced: bool) -> list[Any]:
     best = min(times, key=times.__getitem__, default=None)
     memory = f"{solve.memory_analysis().temp_size_in_bytes / 1e6:.3g} MB"
     jax.clear_caches()
-    name, peer = (
-        f"{build.__name__[1:]}, {samples:,} × {n}",
-        best and f"{times[best] / seconds:.2g}, {best.title()}",
-    )
+    name = f"{build.__name__[1:]}, {samples:,} × {n}"
+    peer = best and f"{times[best] / seconds:.2g}, {best.title()}"
     return [name, seconds, int(found.iterations), memory, peer or ""]
 
 

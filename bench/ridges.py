@@ -18,10 +18,8 @@ def main(data: Path | None) -> None:
         row, excess = [f"{ridge:g}"], 0.0
         for draws, loss in (tuning.papers_market(_SEEDS), tuning.factor_market(_SEEDS[:30])):
             tuned, others, _ = tuning.decisions(draws, ridge)
-            gains, least = (
-                loss(tuned.empirical_x) - loss(common.all_solved(tuned).x),
-                others.k[:, 1],
-            )
+            gains = loss(tuned.empirical_x) - loss(common.all_solved(tuned).x)
+            least = others.k[:, 1]
             row.append(f"{tuning.with_interval(gains)}; worst {1e3 * gains.min():.1f}")
             excess = np.max(
                 tuned.k / least - 1, where=least > 1e-2 * np.median(least), initial=excess

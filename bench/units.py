@@ -27,10 +27,8 @@ def _programs(tally: Counter[Any]) -> None:
         sizes |= {"q": [3, 4], "ep": 2} if family == "conic" else {}
         for seed in range(_PROGRAMS):
             case = awkward.draw(family, seed)
-            program, standard = (
-                jaxrs.ConeProgram(**case.data, cones=cones),
-                peers.Standard(**case.data, cones=sizes),
-            )
+            program = jaxrs.ConeProgram(**case.data, cones=cones)
+            standard = peers.Standard(**case.data, cones=sizes)
             for method, limit in (("admm", None), ("pdhg", _PDHG_STEPS)):
                 found = jaxrs.solve(program, method, max_iter=limit)
                 status = jaxrs.Status(int(found.status)).name

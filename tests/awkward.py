@@ -64,10 +64,8 @@ def _lopsided(rows, random):
     first, power = [-13, -10, -6, -3][random.integers(4)], random.choice([-6, 6])
     one, two, three = range(first, first + 3)
     if first < -6:  # the sum and the difference of a second-order cone's first rows
-        u, v = (
-            (rows[one] + rows[two]) * 10 ** (power / 2),
-            (rows[one] - rows[two]) / 10 ** (power / 2),
-        )
+        u = (rows[one] + rows[two]) * 10 ** (power / 2)
+        v = (rows[one] - rows[two]) / 10 ** (power / 2)
         rows[one], rows[two] = (u + v) / 2, (u - v) / 2
     else:
         rows[one] += np.log(10.0**power) * rows[two]

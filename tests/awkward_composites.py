@@ -63,10 +63,8 @@ def verdicts(seed, loss, norm):
     draw, random = Draw(seed), np.random.default_rng(seed)
     tau, (rescaled, power) = draw.expected(loss, norm) + draw.margin, RESCALED[loss]
     expected = draw.expected(loss, norm, tau=tau)
-    (x_unit, z_unit), unit = (
-        10 ** random.uniform(-6, 6, (2, 3)),
-        10 ** (bool(power) * random.uniform(-4, 4)),
-    )
+    x_unit, z_unit = 10 ** random.uniform(-6, 6, (2, 3))
+    unit = 10 ** (bool(power) * random.uniform(-4, 4))
     # The argument has the product of the two shifts, so they share the eight digits.
     x_origin, z_origin = 10 ** (8 * random.dirichlet([0.3, 0.3]))[:, None] * [x_unit, z_unit]
     # The plain (x, 1) is `back` times the new one.

@@ -179,10 +179,8 @@ def draw(family, seed):
     elif question == "robust":
         parameter, expected = (z * margin,), loss * optimum(plain, question, margin)
     elif question == "satisfice":
-        parameter, expected = (
-            (level + loss * (z0 + margin),),
-            loss / z * optimum(plain, question, z0 + margin),
-        )
+        parameter = (level + loss * (z0 + margin),)
+        expected = loss / z * optimum(plain, question, z0 + margin)
     else:
         question, parameter, expected = "satisfice", (level + loss * (z0 - margin / 100),), np.inf
     return Case(model, question, parameter, expected, plain, (x, z, loss), origins)

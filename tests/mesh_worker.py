@@ -36,10 +36,8 @@ def of_exact(level):
 
 function = globals()[sys.argv[1]]
 mesh, split = jax.make_mesh((2,), ("members",)), PartitionSpec("members")
-batch, levels = (
-    jax.vmap(jax.value_and_grad(function)),
-    jax.device_put(LEVELS, NamedSharding(mesh, split)),
-)
+batch = jax.vmap(jax.value_and_grad(function))
+levels = jax.device_put(LEVELS, NamedSharding(mesh, split))
 found = {
     "one device": np.transpose([jax.value_and_grad(function)(level) for level in LEVELS]),
     "explicit": jax.jit(batch)(levels),

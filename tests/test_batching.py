@@ -14,10 +14,8 @@ from jaxrs.cli import market
 from jaxrs.runtime import workers
 from tests.support import ROOT, close, solved
 
-MODEL, TARGET = (
-    jaxrs.models.portfolio(market.draw(100, 0), 2.0, jaxrs.Budgeted(3), rule="dual"),
-    -0.1,
-)
+MODEL = jaxrs.models.portfolio(market.draw(100, 0), 2.0, jaxrs.Budgeted(3), rule="dual")
+TARGET = -0.1
 EXACT = jaxrs.models.portfolio(market.draw(100, 0), 2.0, jaxrs.Budgeted(3), rule="exact")
 LEVELS = np.linspace(1, 2, 11)
 

@@ -22,10 +22,8 @@ def series(*values, index=NAMES):
 WEIGHTS = series(*RANDOM.uniform(1, 2, 12), index=ROWS)
 SCALE, LO, HI = series(1, 2, 3, 4.0), series(-0.9, -0.8, -0.7, -0.6), series(0.9, 0.5, 0.7, 0.6)
 HELD, FEES = series(0.1, 0.2, 0.3, 0.4), series(1e-3, 2e-3, 3e-3, 4e-3)
-MASK, LIMITS = (
-    series(True, False, False, True),
-    pd.DataFrame([[1, 2, 0, 0.5]], ["p"], NAMES),
-)
+MASK = series(True, False, False, True)
+LIMITS = pd.DataFrame([[1, 2, 0, 0.5]], ["p"], NAMES)
 BUILDERS = {
     "portfolio": (
         lambda z, w, scale, lo, hi, cap, held, fees, mask, cash, H, h: models.portfolio(
@@ -68,10 +66,8 @@ def test_any_order_gives_the_same_model_and_other_labels_are_refused(name):
         for ours, theirs in zip(jax.tree.leaves(found), expected, strict=True):
             close(ours, theirs, rtol=1e-12)
     for i, value in enumerate(others):
-        renamed, longer = (
-            value.rename(lambda label: f"{label}?"),
-            pd.concat([value, value[:1].rename(lambda _: "z")]),
-        )
+        renamed = value.rename(lambda label: f"{label}?")
+        longer = pd.concat([value, value[:1].rename(lambda _: "z")])
         for wrong in (renamed, longer, value[1:], value.reset_index(drop=True)):
             with pytest.raises(ValueError, match="matched by label"):
                 build(first, *others[:i], wrong, *others[i + 1 :])

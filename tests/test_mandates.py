@@ -67,10 +67,8 @@ def expected(returns, limits, **question):
 def test_each_limit_matches_cvxpy(name):
     for seed in range(2):
         limits, returns = LOOSE | MANDATES[name], table(seed)
-        model, z0 = (
-            portfolio(returns, 2.0, support=SUPPORT, rule="exact", **limits),
-            expected(returns, limits),
-        )
+        model = portfolio(returns, 2.0, support=SUPPORT, rule="exact", **limits)
+        z0 = expected(returns, limits)
         close(solved(empirical(model)).value, z0, atol=1e-6)
         found = solved(satisfice(model, z0 + 0.01))
         close(found.k, expected(returns, limits, tau=z0 + 0.01), rtol=1e-4)
@@ -95,10 +93,8 @@ def test_each_limit_matches_cvxpy(name):
 @pytest.mark.parametrize("rule", ["dual", "tight"])
 def test_the_other_rules_take_them(rule):
     limits, returns = LOOSE | MANDATES["all"], table(0)
-    model, z0 = (
-        portfolio(returns, 2.0, support=SUPPORT, rule=rule, **limits),
-        expected(returns, limits),
-    )
+    model = portfolio(returns, 2.0, support=SUPPORT, rule=rule, **limits)
+    z0 = expected(returns, limits)
     close(solved(empirical(model)).value, z0, atol=1e-5)
     found = solved(jaxrs.frontier(model, [z0 + 0.01]))
     assert found.x.shape == (1, 3) and found.k >= expected(returns, limits, tau=z0 + 0.01) * (
@@ -186,10 +182,8 @@ def test_labels_in_and_out():
         returns, 2.0, support=SUPPORT, rule="exact", **LOOSE | {"groups": [(["c", "a"], 0, 0.4)]}
     )
     found = solved(satisfice(model, tau := float(empirical(model).value) + 0.01))
-    weights, worst = (
-        model.labelled(found.x),
-        model.labelled(jaxrs.audit(model, found.x, tau).scenarios),
-    )
+    weights = model.labelled(found.x)
+    worst = model.labelled(jaxrs.audit(model, found.x, tau).scenarios)
     assert weights[["a", "c"]].sum() <= 0.4 + 1e-7 and worst.index.equals(returns.index)
     close(model.losses(weights[::-1], returns[["c", "a", "b"]]), model.losses(found.x), atol=1e-15)
     with pytest.raises(ValueError, match="lacks 'b'"):

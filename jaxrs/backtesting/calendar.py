@@ -9,9 +9,8 @@ _YEAR = 365.25  # days
 _FIRST_YEAR = 1800  # whole numbers from this one up to the present are years
 # Rows are missing where two are further apart than an exchange closes for, and than so many periods.
 _LONGEST_CLOSURE, _MOST_PERIODS = 20, 1.7
-_UNEVEN = (
-    0.035  # a count of periods this near a whole number is that number: months differ in length
-)
+# A count of periods this near a whole number is that number: months differ in length.
+_UNEVEN = 0.035
 _ISO = r"\d{4}(-\d\d?(\D.*)?)?|\d{8}"
 # Other spellings, with a slash for each separator.
 _FORMATS = (

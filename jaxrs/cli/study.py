@@ -38,10 +38,8 @@ def run(arguments: argparse.Namespace) -> None:
         elif part == "rules":
             table, draw = experiments.rules(), figures.rules
         else:
-            table, draw = (
-                experiments.lot_sizing(arguments.nodes, arguments.seed),
-                figures.lot_sizing,
-            )
+            table = experiments.lot_sizing(arguments.nodes, arguments.seed)
+            draw = figures.lot_sizing
         table.to_csv(stem.with_suffix(".csv"), index=False)
         draw(table).savefig(stem.with_suffix(".png"), dpi=110)
         print(table.to_string(index=False, na_rep="", float_format="{:.5g}".format))

@@ -106,10 +106,8 @@ class Layer:
         *,
         smoothing: ArrayLike | None = None,
     ):
-        self._parameters, self._settings = (
-            list(parameters),
-            {"verbose": verbose, "smoothing": smoothing, **translated(solver_args)},
-        )
+        self._parameters = list(parameters)
+        self._settings = {"verbose": verbose, "smoothing": smoothing, **translated(solver_args)}
         unlisted = [p for p in problem.parameters() if not any(p is given for given in parameters)]
         if len(parameters) + len(unlisted) != len(problem.parameters()) or not all(
             isinstance(p, cp.CallbackParam) for p in unlisted

@@ -33,10 +33,8 @@ def stored_at(leaf: Any) -> np.ndarray:
         return members[..., None, None] + members.size * symmetric.positions(shape[-1])
     if not attributes["diag"] and leaf.sparse_idx is None:
         return np.arange(leaf.size).reshape(shape, order="F")
-    places, free = (
-        np.full(shape, -1),
-        np.diag_indices(shape[0]) if attributes["diag"] else tuple(leaf.sparse_idx),
-    )
+    places = np.full(shape, -1)
+    free = np.diag_indices(shape[0]) if attributes["diag"] else tuple(leaf.sparse_idx)
     places[free] = np.arange(len(free[0]))
     return places
 
@@ -49,10 +47,8 @@ def range_of(leaf: Any) -> tuple[np.ndarray, np.ndarray]:
             leaf.attributes["bounds"] or (None, None), (-np.inf, np.inf), strict=True
         )
     )
-    lo, hi = (
-        np.maximum(lo, 0) if leaf.is_nonneg() else lo,
-        np.minimum(hi, 0) if leaf.is_nonpos() else hi,
-    )
+    lo = np.maximum(lo, 0) if leaf.is_nonneg() else lo
+    hi = np.minimum(hi, 0) if leaf.is_nonpos() else hi
     return np.broadcast_to(lo, leaf.shape).astype(float), np.broadcast_to(hi, leaf.shape).astype(
         float
     )
@@ -73,10 +69,8 @@ class _Linear(eqx.Module):
 
 
 def _selection(places: np.ndarray, width: int, factors: Any = 1.0) -> Any:
-    (rows,), factors = (
-        np.nonzero(places.ravel() >= 0),
-        np.broadcast_to(factors, places.shape).ravel(),
-    )
+    (rows,) = np.nonzero(places.ravel() >= 0)
+    factors = np.broadcast_to(factors, places.shape).ravel()
     return scipy.sparse.coo_array(
         (factors[rows], (rows, places.ravel()[rows])), (places.size, width)
     )
@@ -84,11 +78,9 @@ def _selection(places: np.ndarray, width: int, factors: Any = 1.0) -> Any:
 
 def _dual_map(read: Any, rows: int) -> _Linear:
     """`read` is linear. It usually scales one entry for each of its own, which two probes then show."""
-    ones, counted, probe = (
-        read(np.ones(rows)),
-        read(np.arange(1.0, rows + 1)),
-        np.cos(np.arange(rows)),
-    )
+    ones = read(np.ones(rows))
+    counted = read(np.arange(1.0, rows + 1))
+    probe = np.cos(np.arange(rows))
     places = np.rint(counted / np.where(ones == 0, np.inf, ones)).astype(int) - 1
     matrix = _selection(np.clip(places, -1, rows - 1), rows, ones)
     if not np.allclose(matrix @ probe, read(probe).ravel()):
@@ -98,9 +90,8 @@ def _dual_map(read: Any, rows: int) -> _Linear:
 
 class Maps(eqx.Module):
     pattern: Pattern
-    sources: (
-        Array  # for each of CVXPY's columns, a place among the parameters' entries and then a one
-    )
+    # For each of CVXPY's columns, a place among the parameters' entries and then a one.
+    sources: Array
     logged: Array  # which of those take the logarithm
     data: tuple[_Linear | None, _Linear, _Linear | None]  # P, q and A
     readers: tuple[_Linear, ...]

@@ -173,9 +173,7 @@ def classification(
         penalty = replace(penalty, scale=checks.as_float(xp.append(scale, 0.0), "scale"))
     margin = float(isinstance(loss, losses.SquaredHinge))
     argument = from_array(np.diag(np.append(-np.ones(n), margin))[None])
-    evaluation, chosen = (
-        Composite(loss, argument, domain, rule=rule),
-        _coefficients(n, bound, decisions, named),
-    )
+    evaluation = Composite(loss, argument, domain, rule=rule)
+    chosen = _coefficients(n, bound, decisions, named)
     model = LabelledModel(evaluation, samples, chosen, box, penalty, sample_weight=weights)
     return replace(model, _labels=named)

@@ -85,10 +85,8 @@ def in_lanes(function: Callable[..., Result], entries: int | None) -> Callable[.
         def run(varying: Any) -> Any:
             if entries is None:
                 return jax.lax.map(member, varying)
-            cpu, accelerator = (
-                plan(_CPU_ENTRIES, _CPU_LANES),
-                plan(_ACCELERATOR_ENTRIES, _ACCELERATOR_LANES),
-            )
+            cpu = plan(_CPU_ENTRIES, _CPU_LANES)
+            accelerator = plan(_ACCELERATOR_ENTRIES, _ACCELERATOR_LANES)
             return loops.by_platform(varying, cpu=cpu, accelerator=accelerator)
 
         results = _on_each_device(run, varying)

@@ -113,10 +113,8 @@ def _of_two_stages(model: Model, x: Array, tau: Array) -> tuple[Fragility, Any]:
         linear and stages.loss is None and model.support.is_box and isinstance(model.penalty, L1)
     ):
         raise ValueError("audit needs a linear second stage with no loss, under L1 on a Box.")
-    instance, variables = (
-        lower(model, question.satisfice(tau), "dual"),
-        np.asarray(model.variables(x)),
-    )
+    instance = lower(model, question.satisfice(tau), "dual")
+    variables = np.asarray(model.variables(x))
     points = None if stages.complete else corners.of(model, stages)
     found = vertex_search.fragility(stages, instance, points, variables)
     k, status = found.k, Status.SOLVED if found.k < np.inf else Status.INFEASIBLE

@@ -80,9 +80,7 @@ class Recourse(Dualisable):
     loss: losses.Loss | None
     domain: Any
     rule: str = eqx.field(static=True)
-    prices: Float[Array, " rows"] = eqx.field(
-        repr=False
-    )  # bounds on them, or sizes where there is none
+    prices: Float[Array, " rows"] = eqx.field(repr=False)  # their bounds, or else their sizes
     directions: Array | None = eqx.field(repr=False)
     parts: separable.Parts | None = eqx.field(repr=False, default=None)
     usual: second_stage.Usual | None = eqx.field(repr=False, default=None)

@@ -25,9 +25,7 @@ class Parts(NamedTuple):
     """Zeros and ones. A part with fewer pieces repeats them."""
 
     rows: Float[Array, "pieces parts rows"]  # that each piece sums
-    coordinates: Float[
-        Array, "parts width n_z"
-    ]  # one-hot rows, and rows of zeros in a narrower part
+    coordinates: Float[Array, "parts width n_z"]  # one-hot rows, and zeros in a narrower part
 
 
 def of(B: Any, d: Array | None, rhs: Biaffine, joining: bool) -> Parts | None:
@@ -52,10 +50,8 @@ def of(B: Any, d: Array | None, rhs: Biaffine, joining: bool) -> Parts | None:
     joined = count < B.shape[1]
     if (joined and not joining) or most > _MOST_PIECES or most * count * width > _MOST_SLOPES:
         return None
-    rows, coordinates = (
-        np.zeros((int(most), count, len(B))),
-        np.zeros((count, width, uses.shape[1])),
-    )
+    rows = np.zeros((int(most), count, len(B)))
+    coordinates = np.zeros((count, width, uses.shape[1]))
     for p in range(count):
         for piece, chosen in zip(rows, itertools.cycle(itertools.product(*choices[p]))):
             piece[p, list(chosen)] = 1
@@ -75,8 +71,6 @@ def has_response(B: Array, outputs: Array) -> Array:
     """Whether each variable's bounds leave it a value, for these outputs of the right-hand side."""
     rhs, slack = outputs[:-1], _ROUNDING * jnp.max(jnp.abs(outputs[:-1]))
     bounds = (rhs - slack)[:, None] / jnp.where(B == 0, 1.0, B)
-    lo, hi = (
-        jnp.max(bounds, 0, where=B > 0, initial=-jnp.inf),
-        jnp.min(bounds, 0, where=B < 0, initial=jnp.inf),
-    )
+    lo = jnp.max(bounds, 0, where=B > 0, initial=-jnp.inf)
+    hi = jnp.min(bounds, 0, where=B < 0, initial=jnp.inf)
     return jnp.all(lo <= hi) & jnp.all(B.any(axis=1) | (rhs <= slack))

@@ -207,10 +207,8 @@ class Box(_Explicit):
 
     def bounds(self, n: int) -> Bounds:
         xp, lo, hi = checks.host(self.lo, self.hi)
-        lo, hi = (
-            xp.where(lo <= -INFINITE_BOUND, -np.inf, lo),
-            xp.where(hi >= INFINITE_BOUND, np.inf, hi),
-        )
+        lo = xp.where(lo <= -INFINITE_BOUND, -np.inf, lo)
+        hi = xp.where(hi >= INFINITE_BOUND, np.inf, hi)
         return xp.broadcast_to(lo, n), xp.broadcast_to(hi, n)
 
     def constraints(self, n: int) -> Constraints:

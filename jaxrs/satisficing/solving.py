@@ -209,10 +209,8 @@ def frontier(
     taus = checks.as_float(taus, "taus", 1)
     checks.require_finite(taus, "taus")
     call, ridge = read(model, **settings), _amount(ridge, "ridge")
-    instance, ridged = (
-        lower(model, questions.satisfice(np.zeros(()), ridge), call.rule),
-        _is_ridged(ridge),
-    )
+    instance = lower(model, questions.satisfice(np.zeros(()), ridge), call.rule)
+    ridged = _is_ridged(ridge)
     plain, first = is_plain((instance, taus, call.chosen, call.warm)), call.warm
     if not plain:  # a scan's state keeps one shape
         sizes = _sizes(instance, call, plain)

@@ -35,10 +35,8 @@ class Transshipment(Dualisable):
     def as_recourse(self, model: Any) -> Recourse:
         """The same cost, as a general second stage that is bound to the model."""
         n, costs = self.order_cost.size, np.asarray(self.costs).ravel()
-        B, tensor = (
-            np.vstack([-self._incidence().T, np.eye(costs.size)]),
-            np.zeros((n + costs.size + 1, n + 1, n + 1)),
-        )
+        B = np.vstack([-self._incidence().T, np.eye(costs.size)])
+        tensor = np.zeros((n + costs.size + 1, n + 1, n + 1))
         tensor[:n], tensor[-1, :n, n] = self.coefficients(n, n), self.order_cost
         return Recourse(B, costs, from_array(tensor)).bind(n, n, model.decisions, model.support)
 

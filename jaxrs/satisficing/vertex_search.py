@@ -127,10 +127,8 @@ class _Prices(_Search):
             ]
         )
         counts, sizes = [n, *[len(eye)] * 3], [rows, 1, len(eye), len(eye)]
-        lower, upper = (
-            np.repeat([0, -np.inf, -np.inf, -np.inf], counts),
-            np.repeat([0, 1, big, 0], counts),
-        )
+        lower = np.repeat([0, -np.inf, -np.inf, -np.inf], counts)
+        upper = np.repeat([0, 1, big, 0], counts)
         found = scipy.optimize.milp(
             -np.concatenate([whole @ point, rooms * steepest, 0 * rooms]) * _OBJECTIVE_SIZE / size,
             integrality=np.repeat([0, 0, 0, 1], sizes),

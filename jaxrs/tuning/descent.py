@@ -56,11 +56,9 @@ class Optax:
     def __init__(self, optimizer: Any, steps: Stepping, visit: Visit):
         import optax  # here, so that importing the solver stays quick
 
-        self.optimizer, self.steps, self.visit = (
-            optax.with_extra_args_support(optimizer),
-            steps,
-            visit,
-        )
+        self.optimizer = optax.with_extra_args_support(optimizer)
+        self.steps = steps
+        self.visit = visit
 
     def init(self, origin: Position) -> Any:
         return self.optimizer.init(jax.tree.map(jnp.asarray, origin))

@@ -35,11 +35,9 @@ def test_batches_and_transformations():
 
 
 def test_structured_variables_and_duals_match_cvxpy():
-    X, D, C = (
-        cp.Variable((3, 3), symmetric=True),
-        cp.Variable((2, 2), diag=True),
-        cp.Parameter((3, 3), symmetric=True),
-    )
+    X = cp.Variable((3, 3), symmetric=True)
+    D = cp.Variable((2, 2), diag=True)
+    C = cp.Parameter((3, 3), symmetric=True)
     u, t = cp.Variable((2, 3)), cp.Variable(3)
     rows = [X >> 0, cp.trace(X) == 1, cp.SOC(t, u), cp.diag(D) >= [1, 2]]
     cost = (
@@ -254,18 +252,14 @@ def test_signs_hold_exactly_and_callbacks_are_called():
 
 @pytest.mark.slow
 def test_stacked_semidefinite_and_power_duals():
-    X, W, z, C = (
-        cp.Variable((2, 3, 3), symmetric=True),
-        cp.Variable(3),
-        cp.Variable(),
-        cp.Parameter((2, 3, 3)),
-    )
+    X = cp.Variable((2, 3, 3), symmetric=True)
+    W = cp.Variable(3)
+    z = cp.Variable()
+    C = cp.Parameter((2, 3, 3))
     rows = [X >> 0, cp.PowConeND(W, z, np.array([0.2, 0.3, 0.5]))]
     cost = cp.sum_squares(X - C) + cp.sum_squares(W - 1) + cp.square(z - 3)
-    problem, duals = (
-        cp.Problem(cp.Minimize(cost), rows),
-        [v for row in rows for v in row.dual_variables],
-    )
+    problem = cp.Problem(cp.Minimize(cost), rows)
+    duals = [v for row in rows for v in row.dual_variables]
     value = np.random.default_rng(0).normal(size=(2, 3, 3))
     found = front.Layer(problem, [C], [X, W, z, *duals], canon_backend="SCIPY")(value)
     point, W, z, semidefinite, on_W, on_z = found

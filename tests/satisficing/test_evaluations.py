@@ -95,12 +95,10 @@ def test_the_reference_regressions(name):
 def test_custom_loss_on_a_polyhedron_with_a_general_penalty():
     H, h = np.array([[1.0, 1], [-1, 0], [0, -2]]), np.array([2.0, 1.1, 2.4])
     # A norm that steepens beyond a distance of one half.
-    M, N, s, t = (
-        np.vstack([np.eye(2), -np.eye(2), [0, 0]]),
-        np.zeros((5, 1)),
-        np.array([-2.0] * 4 + [1]),
-        np.ones(5),
-    )
+    M = np.vstack([np.eye(2), -np.eye(2), [0, 0]])
+    N = np.zeros((5, 1))
+    s = np.array([-2.0] * 4 + [1])
+    t = np.ones(5)
     loss = losses.Custom(planted.cosh_loss)
     decisions = [jaxrs.Simplex(2), Ball([0.5, 0.5], 0.4)]
 

@@ -104,10 +104,8 @@ def test_frontiers_and_warm_starts_compile_nothing_more():
     model, z0 = draw.model("exponential", "budgeted"), draw.expected("exponential", "budgeted")
     cold, taus = solved(satisfice(model, z0 + 0.021)), z0 + np.array([0.02, -0.01, 0.1, -0.02])
     with compilations() as compiled:
-        warm, found = (
-            solved(satisfice(model, taus[0], warm_start=cold)),
-            jaxrs.frontier(model, taus),
-        )
+        warm = solved(satisfice(model, taus[0], warm_start=cold))
+        found = jaxrs.frontier(model, taus)
         other = solved(satisfice(Draw(4).model("exponential", "budgeted"), 1.0, warm_start=cold))
     assert not compiled and warm.iterations < cold.iterations
     assert list(found.status) == [Status.SOLVED, Status.INFEASIBLE] * 2

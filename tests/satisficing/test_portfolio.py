@@ -196,10 +196,8 @@ def test_the_audit_never_exceeds_the_solver():
 
 def test_units_do_not_matter():
     lo, hi = model_of().support.bounds(8)
-    fractions, percent = (
-        satisfice(model_of(), -0.1),
-        satisfice(model_of(100 * RETURNS, 0.02, support=Box(100 * lo, 100 * hi)), -10.0),
-    )
+    fractions = satisfice(model_of(), -0.1)
+    percent = satisfice(model_of(100 * RETURNS, 0.02, support=Box(100 * lo, 100 * hi)), -10.0)
     close(solved(percent).x, fractions.x, atol=1e-4)
     close(percent.k, fractions.k, rtol=1e-5)
 

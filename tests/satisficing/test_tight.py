@@ -32,10 +32,8 @@ def both_rules(loss, penalty, seed):
     """Each rule's `k`, after checking it against the audit of its own decision."""
     random, found = np.random.default_rng(seed), []
     samples = random.uniform(-1, 1, (7, 3))
-    support, margin = (
-        Box(-random.uniform(1, 1.5, 3), random.uniform(1, 1.5, 3)),
-        random.uniform(0.02, 0.3),
-    )
+    support = Box(-random.uniform(1, 1.5, 3), random.uniform(1, 1.5, 3))
+    margin = random.uniform(0.02, 0.3)
     for rule in ("tight", "dual"):
         model = Model(Composite(loss, residual, rule=rule), samples, SIGNED, support, penalty)
         tau = float(solved(empirical(model)).value) + margin

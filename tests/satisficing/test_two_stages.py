@@ -20,19 +20,15 @@ class Transport:
 
     def __init__(self, seed, exactly=False, slack=None, plants=2, markets=3):
         random = np.random.default_rng(seed)
-        self.stock, self.route = (
-            random.uniform(1, 2, plants),
-            random.uniform(0.5, 3, (plants, markets)),
-        )
+        self.stock = random.uniform(1, 2, plants)
+        self.route = random.uniform(0.5, 3, (plants, markets))
         self.capacity = random.uniform(1.2, 2, self.route.shape) * 10 / plants
         self.samples, self.exactly, self.slack = random.uniform(3, 8, (4, markets)), exactly, slack
         self.lo, self.hi, self.most = np.ones(markets), np.full(markets, 10.0), 40.0
 
     def stage(self, x, z):
-        y, short = (
-            cp.Variable(self.route.shape, nonneg=True),
-            cp.Variable(len(self.lo), nonneg=True),
-        )
+        y = cp.Variable(self.route.shape, nonneg=True)
+        short = cp.Variable(len(self.lo), nonneg=True)
         served, cost = y.sum(axis=0), self.stock @ x + cp.sum(cp.multiply(self.route, y))
         if self.slack:
             served, cost = served + short, cost + self.slack * short.sum()

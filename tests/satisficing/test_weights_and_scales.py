@@ -46,10 +46,8 @@ def cvar_oracle(dual_norm, scale, sides, *, tau=None, radius=None, limited=False
 )
 def test_weighted_cvar_with_a_scale(norm, dual_norm, polyhedral):
     for scale in (SCALE + [0, 0, 1], np.array([0.0, 2.0, 0.7])):
-        model, posed = (
-            cvar_model(norm(scale=scale), polyhedral=polyhedral),
-            (dual_norm, scale, 6 + polyhedral),
-        )
+        model = cvar_model(norm(scale=scale), polyhedral=polyhedral)
+        posed = (dual_norm, scale, 6 + polyhedral)
         z0 = float(solved(empirical(model)).value)
         close(z0, cvar_oracle(*posed, radius=0), atol=1e-6)
         found = solved(satisfice(model, z0 + 0.02))
@@ -90,16 +88,12 @@ def test_a_scale_is_the_model_in_rescaled_data(kind):
             return Model(
                 jaxrs.QuadraticForm(residual), Z / unit, Reals(3), None, jaxrs.SquaredL2(**penalty)
             )
-        evaluation, box = (
-            Composite(losses.Huber(0.1), residual, rule="dual"),
-            Box(-0.5 / unit, 0.5 / unit),
-        )
+        evaluation = Composite(losses.Huber(0.1), residual, rule="dual")
+        box = Box(-0.5 / unit, 0.5 / unit)
         return Model(evaluation, Z / unit, Reals(3), box, jaxrs.Budgeted(2, **penalty))
 
-    scaled, rescaled = (
-        model_of(np.ones(3), {"scale": scale}),
-        model_of(scale, {"scale": np.ones(3)}),
-    )
+    scaled = model_of(np.ones(3), {"scale": scale})
+    rescaled = model_of(scale, {"scale": np.ones(3)})
     tau = 1.3 * float(empirical(scaled).value)
     close(solved(satisfice(scaled, tau)).k, solved(satisfice(rescaled, tau)).k, rtol=1e-5)
 

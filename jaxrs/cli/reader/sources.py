@@ -73,20 +73,16 @@ def _looks(book: Any, name: str, engine: str) -> tuple[bool, list[tuple[int, int
         return book[name].sheet_state != "visible", [
             (c.row - 1, c.column - 1, c.number_format) for c in filled
         ]
-    sheet, formats = (
-        book.sheet_by_name(name),
-        [book.format_map[xf.format_key].format_str for xf in book.xf_list],
-    )
+    sheet = book.sheet_by_name(name)
+    formats = [book.format_map[xf.format_key].format_str for xf in book.xf_list]
     places = ((i, j) for i in range(sheet.nrows) for j in range(sheet.row_len(i)))
     return sheet.visibility > 0, [(i, j, formats[sheet.cell_xf_index(i, j)]) for i, j in places]
 
 
 def _workbook(data: bytes, path: str, engine: str) -> list[Source]:
     _needs(engine, "Excel files")
-    options, found = (
-        {"logfile": sys.stderr, "formatting_info": True} if engine == "xlrd" else {},
-        [],
-    )
+    options = {"logfile": sys.stderr, "formatting_info": True} if engine == "xlrd" else {}
+    found = []
     with (
         _unpacking(path, "workbook"),
         pd.ExcelFile(io.BytesIO(data), engine, engine_kwargs=options) as file,

@@ -140,10 +140,8 @@ class Table:
         decimal = decimal or ("." if self.typed else cells.decimal_mark(voters, self.delimiter))
         frame = self._parse(places, na_values=cells.COMMON_GAPS, decimal=decimal)
         plain = np.array([dtype.kind in "fiu" for dtype in frame.dtypes[places]])
-        values, percent = (
-            np.empty((len(frame), len(places))),
-            np.zeros((len(frame), len(places)), bool),
-        )
+        values = np.empty((len(frame), len(places)))
+        percent = np.zeros((len(frame), len(places)), bool)
         values[:, plain] = frame[np.array(places)[plain]].to_numpy(float)
         del frame
         if not plain.all():

@@ -60,10 +60,8 @@ class Consensus(System):
         for part, own, floor, weight in zip(
             self.parts, self.divide(roots), shift[0], weights, strict=True
         ):
-            solve, none = (
-                replace(part, curvature=jnp.diag(weight)).factor(own, floor),
-                trees.zeros_like(floor),
-            )
+            solve = replace(part, curvature=jnp.diag(weight)).factor(own, floor)
+            none = trees.zeros_like(floor)
             response = jax.vmap(lambda row, solve=solve, none=none: solve(pushed(none, row)))(
                 jnp.diag(weight)
             )

@@ -49,9 +49,8 @@ class Start(NamedTuple):
 class State(NamedTuple):
     at: Iterate
     control: StepControl
-    certificate: (
-        Certificate  # with the bound of the latest iterate that met the tolerance, if any has
-    )
+    # With the bound of the latest iterate that met the tolerance, if any has.
+    certificate: Certificate
     error: Array
     status: Array
     iterations: Array
@@ -141,12 +140,10 @@ def _status(done: Array, proof: Certificate, broken: Array) -> Array:
 
 
 def _step_control(problem: Problem, state: State, taken: _Step) -> StepControl:
-    control, sizes, at, slack = (
-        state.control,
-        state.certificate.sizes,
-        taken.at,
-        taken.at.point.target_slack,
-    )
+    control = state.control
+    sizes = state.certificate.sizes
+    at = taken.at
+    slack = taken.at.point.target_slack
     violation = taken.full * at.nu * taken.separation.gain
     foreseen = taken.full & ((violation < at.mu) | ~jnp.any(taken.separation.joined))
     tightened = jnp.clip(_TIGHTENING * control.caution, _LEAST_CAUTION, 1.0)
@@ -186,10 +183,8 @@ def _advance(problem: Problem, state: State, options: Controls) -> State:
     # Rounding may stop a refinement short of its aim. Its μ first creeps a little lower, since rows
     # that are nearly active bend the derivative in proportion to it.
     stalled = refining & met & (mu <= finest / _CREEP) & (error > state.error / 2)
-    relapsed, deadline = (
-        refining & ~met,
-        jnp.minimum(state.deadline, state.iterations + _REFINING_STEPS),
-    )
+    relapsed = refining & ~met
+    deadline = jnp.minimum(state.deadline, state.iterations + _REFINING_STEPS)
     return State(
         taken.at,
         control,

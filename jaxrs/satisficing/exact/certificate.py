@@ -95,12 +95,10 @@ def sizes_at(problem: Problem, at: newton.Iterate) -> Sizes:
 
 
 def of(problem: Problem, at: newton.Iterate) -> Certificate:
-    question, constraints, weights, n_x = (
-        problem.question,
-        problem.constraints,
-        problem.weights,
-        problem.n_x,
-    )
+    question = problem.question
+    constraints = problem.constraints
+    weights = problem.weights
+    n_x = problem.n_x
     u, pool, nu, y, (_, losses, slopes, *_) = at.u, at.pool, at.nu, at.y, at.point
     owners, pushed = Owners(pool, weights), weights * slopes[: weights.size]
     sizes = sizes_at(problem, at)

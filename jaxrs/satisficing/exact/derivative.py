@@ -71,10 +71,8 @@ def _as_vertices(problem: Problem, pool: Pool) -> Pool:
     d_level = jnp.sum(sets_level * _moved(rooms), axis=0) / jnp.maximum(
         jnp.sum(sets_level, axis=0), 1
     )
-    moves, level = (
-        pool.moves + directions * jnp.where(whole, _moved(rooms), d_level[None]),
-        pool.level + d_level,
-    )
+    moves = pool.moves + directions * jnp.where(whole, _moved(rooms), d_level[None])
+    level = pool.level + d_level
     return Pool(
         moves,
         jnp.where(is_used(pool), scenarios.costs(problem, moves, level), -1.0),
@@ -113,12 +111,10 @@ def _central_mu(s: Array, y: Array) -> Array:
 
 def _merit(problem: Problem, solution: Solution, stiffness: Stiffness) -> Callable[[Array], Array]:
     """`Q`, as a function of `u`."""
-    at, constraints, question, weights = (
-        solution.at,
-        problem.constraints,
-        problem.question,
-        problem.weights,
-    )
+    at = solution.at
+    constraints = problem.constraints
+    question = problem.question
+    weights = problem.weights
     pool = _as_vertices(problem, at.pool)
     owners, D = Owners(pool, weights), stiffness.rows
     multipliers = stiffness.multipliers * owners.each(at.nu / owners.total(stiffness.multipliers))
@@ -149,9 +145,8 @@ def _merit(problem: Problem, solution: Solution, stiffness: Stiffness) -> Callab
         (linear, *cones), of_cones = constraints.parts(d_slack), constraints.parts(at.y)[1:]
         for s, ds, y in zip(constraints.parts(at.s)[1:], cones, of_cones, strict=True):
             along = inverse(s) @ ds
-            growth = 2 * along + (ds[0] ** 2 - ds[1:] @ ds[1:]) / determinant(
-                s
-            )  # of the determinant
+            # The determinant's relative change.
+            growth = 2 * along + (ds[0] ** 2 - ds[1:] @ ds[1:]) / determinant(s)
             value += _central_mu(s, y) * (along - jnp.log1p(growth) / 2)
         return value + stiffness.constraints.linear @ linear**2 / 2
 

@@ -115,21 +115,17 @@ def _back_substituted(
     """The changes in what was eliminated, for a step `du` and a `fall` of the target."""
     constraints, pool, point = problem.constraints, at.pool, at.point
     satisficing, compliance = problem.question.satisficing, stiffness.compliance
-    owners, central, along = (
-        Owners(pool, problem.weights),
-        mu / point.target_slack,
-        system.target @ du,
-    )
+    owners = Owners(pool, problem.weights)
+    central = mu / point.target_slack
+    along = system.target @ du
     rise = jnp.where(satisficing, (along + fall) / compliance, 1 - central)  # of ν, over its centre
     d_arguments = arguments(problem, pool, problem.linear @ du)
     D, d_rows = stiffness.rows, point.slopes * d_arguments - du[-1] * pool.cost
     total, moved = owners.total(jnp.stack([D, D * d_rows]))
     multipliers = central * point.shares + D * (d_rows + owners.each((rise - moved) / total))
 
-    (residual, equalities, barrier), d_constraints = (
-        _residuals(problem, at, control),
-        constraints.A @ du,
-    )
+    residual, equalities, barrier = _residuals(problem, at, control)
+    d_constraints = constraints.A @ du
     ds = jnp.where(constraints.equal, 0.0, residual - d_constraints)
     y = (
         equalities

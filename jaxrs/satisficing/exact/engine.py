@@ -117,11 +117,4 @@ def run(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
     )
 
 
-EXACT = Engine(
-    _options,
-    _start_shapes,
-    run,
-    derivative.implicit,
-    derivative.check,
-    small=1_000_000,
-)
+EXACT = Engine(_options, _start_shapes, run, derivative.implicit, derivative.check, small=1_000_000)

@@ -13,9 +13,8 @@ _WARM = 0.02  # a warm start's μ and slacks, beside a cold one's
 _HIGH_K = 1.5  # times the `k` at which the first corners gain nothing, so that few samples move
 _LEAST_MARGIN = 1e-3  # between the rows and the first target, in the variation of the loss
 _GAIN_SHARE = 0.1  # of what the first corners gain, in that margin where there is no target
-_SLACK_SHARE = (
-    1 / 3
-)  # of the margin, for the target; a sample's own row and its corner have the rest
+# Of the margin, for the target; a sample's own row and its corner have the rest.
+_SLACK_SHARE = 1 / 3
 _LEAST_DEPTH = 0.1  # of a constraint's slack, in its width
 
 

@@ -148,12 +148,10 @@ def _rows_on_k(
 def pose(instance: Instance, frame: Frame | None = None) -> Problem:
     evaluation, question = instance.evaluation, instance.question
     frame = frame_of(instance) if frame is None else frame
-    n_x, loss, move_scale, rooms = (
-        instance.n_x,
-        evaluation.loss,
-        instance.move_scale,
-        instance.rooms.mT,
-    )
+    n_x = instance.n_x
+    loss = evaluation.loss
+    move_scale = instance.move_scale
+    rooms = instance.rooms.mT
     tensor = evaluation.argument.tensor[0]
     tensor = tensor.at[:, -1].set(tensor @ with_one(frame.mean))
     theta = jnp.column_stack([tensor[:-1].T @ frame.basis, with_one(frame.origin) @ tensor])

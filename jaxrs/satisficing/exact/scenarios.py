@@ -50,10 +50,8 @@ def first(problem: Problem, theta: Array, earlier: Pool, warm: Array) -> Pool:
     height = jnp.where(problem.penalty.budget * longest < lengths, longest, 0.0)
 
     owner = jnp.where(warm, earlier.owner, 0.0)
-    owners, run = (
-        Owners(earlier._replace(owner=owner), problem.weights),
-        jnp.arange(earlier.cost.size) // height.size,
-    )
+    owners = Owners(earlier._replace(owner=owner), problem.weights)
+    run = jnp.arange(earlier.cost.size) // height.size
     used = jnp.where(warm, is_used(earlier), run == 1) & problem.question.moving & (run > 0)
     kept, kept_level = _same_vertices(earlier, owners.each(problem.rooms))
     moves = jnp.where(used[None], jnp.where(warm, kept, owners.each(corner)), 0.0)

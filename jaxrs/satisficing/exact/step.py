@@ -47,12 +47,10 @@ def separate(
     problem: Problem, at: Iterate, step: Direction, length: Array, enough: Array, iteration: Array
 ) -> Separation:
     """The worst cases at the far end of a step; see `separation.find`."""
-    pool, target_slack, weights, u = (
-        at.pool,
-        at.point.target_slack,
-        problem.weights,
-        _moved(problem, at, step, length)[0],
-    )
+    pool = at.pool
+    target_slack = at.point.target_slack
+    weights = problem.weights
+    u = _moved(problem, at, step, length)[0]
     owners = Owners(pool, weights)
     rows = rows_of(pool, problem.loss(at.point.arguments + length * step.arguments), u[-1])
     top = owners.largest(rows)

@@ -124,10 +124,8 @@ class Guarantee(Criteria):
         inner = sum(v.size for v in jax.tree.leaves(relative[1:]))
         mean = jnp.maximum(jnp.mean(relative.shared), trees.total(relative[1:]) / inner)
 
-        objective, weighed = (
-            without_ridge(problem, x),
-            jnp.stack([trees.dot(y, primal), trees.dot(x, dual)]),
-        )
+        objective = without_ridge(problem, x)
+        weighed = jnp.stack([trees.dot(y, primal), trees.dot(x, dual)])
         # The duality gap is the difference of those two products, since `s` and `y` are orthogonal.
         estimate = jnp.abs(weighed[0] - weighed[1]) + jnp.sum(jnp.abs(weighed))
         added = repair.rise * c.shared[-1]

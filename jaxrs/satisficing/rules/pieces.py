@@ -203,11 +203,9 @@ def by_coordinate(instance: Instance) -> bool:
 
 
 def of(instance: Instance, rule: Rule, distance: Array) -> Pieces:
-    penalty, question, (samples, n_z) = (
-        instance.penalty,
-        instance.question,
-        instance.points.shape,
-    )
+    penalty = instance.penalty
+    question = instance.question
+    samples, n_z = instance.points.shape
     if question.adversary is Adversary.ABSENT:
         none, nothing = jnp.zeros(0), jnp.zeros((1, 0, 1, samples))
         rows = jnp.zeros((0, 0, 1)), jnp.zeros((0, n_z)), none, none

@@ -42,11 +42,9 @@ def _units(tensor: Array, instance: Instance) -> tuple[Units, Array]:
 
 def build(evaluation: SumOfMaxima, instance: Instance) -> Blocks:
     """The shared variables are the decision, then `u` and `d` for each slope, and then `k`."""
-    (pieces, parts), picks, weights = (
-        evaluation.tensor.shape[:2],
-        evaluation.coordinates,
-        instance.weights,
-    )
+    pieces, parts = evaluation.tensor.shape[:2]
+    picks = evaluation.coordinates
+    weights = instance.weights
     units, levels = _units(evaluation.tensor, instance)
     charted = units.charted(Biaffine(evaluation.tensor.reshape(-1, *evaluation.tensor.shape[2:])))
     tensor = charted.tensor.reshape(evaluation.tensor.shape)
