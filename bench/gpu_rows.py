@@ -19,7 +19,7 @@ from jaxrs_kernels import loops
 WINDOW, _RISK_AVERSION, _GAMMA = 100, 2.0, 3.0
 _CHECKED_A_CORE, _PEER_MEMBERS = 32, 4
 # With no GPU, each count of members or of samples is replaced by a small one.
-_SMALL, _SMALL_WINDOW = {1: 1, 1024: 2, 16_384: 2, 1_000_000: 2000}, 20
+_SMALL, _SMALL_WINDOW = {1: 1, 1024: 2, 16_384: 2, 1_000_000: 2000}, 10
 
 
 class Answers(NamedTuple):

@@ -96,9 +96,14 @@ class Loss(Readable):
         return self._levels_off
 
     @property
+    def is_lipschitz(self) -> bool:
+        """Whether its kind assures that."""
+        return all(self._levels_off)
+
+    @property
     def may_be_lipschitz(self) -> bool:
         """Whether its kind allows that, whatever its parameters."""
-        return all(self._levels_off) or isinstance(self, Custom)
+        return self.is_lipschitz or isinstance(self, Custom)
 
     def has_depth(self, lo: Array, hi: Array) -> checks.Flag:
         """Whether `perspective_depth(lo, hi)` is finite, short of an overflow."""

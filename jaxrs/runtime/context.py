@@ -22,6 +22,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def device() -> Any:
     """Where a new array goes. Unlike `jax.default_backend`, it heeds `jax.default_device`."""
+    return _device_under(jax.config.jax_default_device)  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _device_under(default: Any) -> Any:
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.zeros(())).device
 

@@ -176,7 +176,7 @@ class Composite(Dualisable):
         """Whether the exact rule can price every infinite side that moves the argument."""
         n_x, n_z = (size - 1 for size in self.argument.tensor.shape[1:])
         xp, (lo, hi) = checks.host(fixed(support).bounds(n_z))
-        if xp is np and np.isfinite([lo, hi]).all():
+        if self.loss.is_lipschitz or (xp is np and np.isfinite([lo, hi]).all()):
             return np.True_
         rays = Box(xp.where(xp.isinf(lo), lo, 0.0), xp.where(xp.isinf(hi), hi, 0.0))
         _, tensor, box = checks.host(*fixed((self.argument.tensor, decisions.bounds(n_x))))

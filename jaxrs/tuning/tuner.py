@@ -253,7 +253,7 @@ def _spread(model: Model, x: Array) -> Array:
 def _range(validation: Validation, whole: Decision) -> tuple[Any, Any, Any]:
     """The unit of the losses, that of the margins, and the widest margin that changes anything."""
     model, xp = validation.model, validation.steps.xp
-    spread, radius = xp.asarray(_spread(model, whole.x)), ties.outer_radius(model)
+    spread, radius = xp.asarray(_spread(model, whole.x)), ties.outer_radii(model)[0]
     if validation.robust:
         unit = _RADIUS_UNIT * xp.sqrt(ties.moments(model)[1]).sum()
         unit = xp.where(unit > 0, unit, radius / _WIDEST)

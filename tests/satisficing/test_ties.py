@@ -120,3 +120,14 @@ def test_padding_changes_no_status_value_or_derivative(kind, monkeypatch):
         if margin > 0:
             close(values, expected[1], rtol=1e-4, atol=1e-4)
         near(slopes, expected[2], 1e-2)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 0.05])
+def test_a_classifier_with_no_fragility_keeps_the_base_rate(ridge):
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        features, labels = random.normal(size=(100, 12)), random.random(100) < 0.35
+        features = (features - features.mean(axis=0)) / features.std(axis=0)
+        model = jaxrs.models.classification(features, labels, jaxrs.losses.LogExp(), jaxrs.L2())
+        odds = np.log(labels.mean() / (1 - labels.mean()))
+        close(solved(jaxrs.satisfice(model, 0.8, ridge=ridge)).x, [0] * 12 + [odds], atol=1e-4)

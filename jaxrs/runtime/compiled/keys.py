@@ -25,8 +25,8 @@ from jaxrs.runtime.context import device
 from jaxrs_kernels import loops
 
 NAMELESS = "<code from outside jaxrs>"
-# Settings that report on a compilation, or say where to keep it, and do not change it.
-_IDLE = ("log", "cache", "traceback", "explain", "pprint", "dump")
+# Settings that report on a compilation, say where to keep it, or that a stored function overrides.
+_IDLE = ("log", "cache", "traceback", "explain", "pprint", "dump", "default_matmul_precision")
 
 
 class _ForeignError(Exception):

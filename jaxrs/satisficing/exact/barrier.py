@@ -220,7 +220,7 @@ def _iterate(problem: Problem, first: State, options: Controls) -> State:
 class Solved(NamedTuple):
     state: State
     proof: Certificate  # for the question as it was asked
-    loosened: Array  # whether the state is that of the robust question at the outer radius
+    radius: Array  # of the robust question that the state answers instead; or zero
     iterations: Array
 
 
@@ -233,7 +233,7 @@ def _keeps_k(problem: Problem, first: Solved, second: State, tol: Array) -> Arra
 
 
 def solve(
-    problem: Problem, start: Start, status: Array, radius: Array, options: Controls
+    problem: Problem, start: Start, status: Array, radii: tuple[Array, Array], options: Controls
 ) -> Solved:
     """Iterate until a test passes, unless the status is settled already.
 
@@ -242,6 +242,7 @@ def solve(
 
     def one_pass(carry: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
         before, second, _ = carry
+        radius = second * jnp.where(before.proof.bound > 0, *radii)
         posed = problem._replace(question=problem.question.loosened(second, radius))
         left = options.max_iter - before.iterations
         finer = jnp.minimum(left, _LOOSENED_STEPS), jnp.minimum(options.aim, _NEAR_TIES)
@@ -252,12 +253,12 @@ def solve(
         iterations = before.iterations + state.iterations
         proof = trees.where(second, before.proof, state.certificate)
         better = ~second | _keeps_k(problem, before, state, options.tol)
-        after = trees.where(better, Solved(state, proof, second, iterations), before)
-        slack = (state.at.nu * radius < 1) | (state.certificate.bound == 0)
+        after = trees.where(better, Solved(state, proof, radius, iterations), before)
+        slack = (state.at.nu * radii[0] < 1) | (state.certificate.bound == 0)
         again = posed.question.satisficing & (state.error <= options.tol) & slack
         return after._replace(iterations=iterations), again, again
 
     blank, no = trees.zeros_like(_first(problem, start, status)), jnp.asarray(False)
-    carry = Solved(blank, blank.certificate, no, code(0)), no, ~no
+    carry = Solved(blank, blank.certificate, blank.error, code(0)), no, ~no
     carry = trees.batched_with(status == RUNNING, carry)
     return loops.while_loop(lambda carry: carry[2], one_pass, carry)[0]

@@ -49,7 +49,7 @@ class Solution(NamedTuple):
     status: Array
     error: Array
     k: Array  # as reported
-    loosened: Array  # whether the iterate is that of the robust question at the outer radius
+    radius: Array  # of the robust question that the iterate answers instead; or zero
 
 
 def _moved(tree: Any) -> Any:
@@ -167,7 +167,7 @@ def _solver(problem: Problem, at: Iterate, stiffness: Stiffness) -> Callable[...
 
 
 def _posed(instance: Instance, solution: Solution) -> Problem:
-    question = instance.question.loosened(solution.loosened, instance.outer_radius)
+    question = instance.question.loosened(solution.radius > 0, solution.radius)
     return pose(instance._replace(question=question), solution.frame)
 
 
@@ -178,7 +178,7 @@ def _pull(problem: Problem, solution: Solution, u: Array) -> Array:
 
 @in_context
 def implicit(satisficing: bool, ridged: bool, instance: Instance, solution: Solution) -> Values:
-    unique = solution.loosened | ~(satisficing & (solution.k == 0))
+    unique = (solution.radius > 0) | ~(satisficing & (solution.k == 0))
     counts = has_answer(solution.status) & jnp.isfinite(solution.k) & unique
     # Selecting, unlike multiplying by zero, keeps a failed member's NaN out of shared gradients.
     problem = _posed(trees.where(counts, instance, jax.lax.stop_gradient(instance)), solution)
@@ -194,7 +194,7 @@ def implicit(satisficing: bool, ridged: bool, instance: Instance, solution: Solu
 
     u = jax.lax.custom_root(stationarity, at.u, lambda _, guess: guess, tangent_solve)
     value = _envelope(merit, u, at.u) - _pull(fixed, solution, at.u) @ (u - at.u)
-    k = jnp.where(solution.loosened, (solution.k > 0) * u[-1], value) if satisficing else u[-1]
+    k = jnp.where(solution.radius > 0, (solution.k > 0) * u[-1], value) if satisficing else u[-1]
     return trees.keep(counts, (problem.decision(u), k, value))
 
 

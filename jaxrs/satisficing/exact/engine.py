@@ -84,8 +84,8 @@ def run(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
         problem, question = pose(instance), instance.question
         status = initial(instance.is_sound(), question.satisficing & (question.z0 == jnp.inf))
         start = start or trees.filled(shapes, jnp.nan)
-        last, proof, loosened, iterations = barrier.solve(
-            problem, start, status, instance.outer_radius, chosen
+        last, proof, radius, iterations = barrier.solve(
+            problem, start, status, (instance.outer_radius, instance.zero_radius), chosen
         )
         # The decision is judged by its own feasibility, and against the bound for the target.
         proof = proof._replace(infeasibility=last.certificate.infeasibility)
@@ -108,7 +108,7 @@ def run(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
             iterations,
             Start(x, jnp.where(has_answer(status) & jnp.isfinite(k), at.u[-1], jnp.nan), at.pool),
             derivative.Solution(
-                problem.frame, at, last.certificate.sizes, status, state.error, k, loosened
+                problem.frame, at, last.certificate.sizes, status, state.error, k, radius
             ),
         )
 

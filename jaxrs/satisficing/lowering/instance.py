@@ -74,6 +74,7 @@ class Instance(NamedTuple):
     valid: Any  # a flag: false if traced data break a requirement
     ridge: Ridge
     outer_radius: Array  # at which a robust decision has the least `k` of all
+    zero_radius: Array  # likewise, if that is zero
     origin: Array | None = None  # a decision near the solution; NaN if none is known
     near_k: Array | float = 0.0  # likewise
 

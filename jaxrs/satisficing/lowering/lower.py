@@ -165,7 +165,7 @@ def _instance(model: Model, question: Question, rule: str | None, moving: bool) 
     samples, weights = _samples(model)
     model = replace(model, samples=samples, sample_weight=weights)
     scale, rooms = _scale_and_rooms(model)
-    ridge, radius = ties.ridge(model, rooms), ties.outer_radius(model)
+    ridge, radii = ties.ridge(model, rooms), ties.outer_radii(model)
     instance = Instance(
         checks.host(model.points())[1],
         weights,
@@ -178,7 +178,7 @@ def _instance(model: Model, question: Question, rule: str | None, moving: bool) 
         question,
         valid,
         ridge,
-        radius,
+        *radii,
     )
     if isinstance(model.evaluation, Recourse) and not model.evaluation.complete:
         return corners.served(instance, model, model.evaluation)

@@ -28,15 +28,19 @@ def moments(model: Model) -> tuple[Any, Any]:
     return mean, xp.where(scale > 0, variances / xp.where(scale > 0, scale, 1.0) ** 2, 0.0)
 
 
-def outer_radius(model: Model) -> Any:
-    """A radius at which the robust decision has the least `k` that any target allows."""
+def outer_radii(model: Model) -> tuple[Any, Any]:
+    """A radius at which the robust decision has the least `k` that any target allows; and one that does
+    if that `k` is zero. There the loss has a kink, so a shorter one serves, which costs fewer digits."""
     parts = model.rooms(), model.weights(), model.scale(), moments(model)
     xp, rooms, weights, scale, (mean, variances) = checks.host(*fixed(parts))
     unit = xp.where(scale > 0, scale, np.inf)
     longest = weights @ (xp.where(xp.isfinite(rooms), rooms, 0.0).max(axis=0) / unit[None]).sum(1)
     spreads = xp.where(variances > 0, xp.sqrt(variances), xp.abs(mean) / unit)
-    radius = _BEYOND_SIDES * longest + _BEYOND_SAMPLES * spreads @ xp.isinf(rooms).any(axis=(0, 1))
-    return xp.where(radius > 0, radius, _BEYOND_SAMPLES)
+    endless = xp.isinf(rooms).any(axis=(0, 1))
+    radius = _BEYOND_SIDES * longest + _BEYOND_SAMPLES * spreads @ endless
+    radius = xp.where(radius > 0, radius, _BEYOND_SAMPLES)
+    shorter = _BEYOND_SIDES * (longest + (spreads + xp.abs(mean) / unit) @ endless)
+    return radius, xp.where(shorter > 0, xp.minimum(shorter, radius), radius)
 
 
 def ridge(model: Model, rooms: Any) -> Ridge:
