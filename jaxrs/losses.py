@@ -350,7 +350,7 @@ class Custom(Loss):
             return bounds(stretches[best])
 
         stretches = jnp.asarray(_STRETCHES, lo.dtype)
-        places = np.array(list(np.ndindex((cells,) * lo.size)), lo.dtype)
+        places = jnp.array(list(np.ndindex((cells,) * lo.size)), lo.dtype)
         return jnp.where(bounded, jnp.max(jax.vmap(of_cell)(places)), jnp.inf)
 
     def jet(self, u: Array) -> tuple[Array, Array, Array]:

@@ -52,7 +52,7 @@ def has_any(instance: Instance) -> bool:
 
 
 def rescaled(
-    rows: Rows, columns: Variables, pieces: Pieces, dear: Dear, steepness: Array
+    rows: Rows, columns: Variables, pieces: Pieces, dear: Dear, steepness: Array | float
 ) -> tuple[Rows, Variables]:
     """The first feature of a row or a rule is its cost."""
     (r, _, n), (head, *tail) = pieces.rules.shape, rows
