@@ -15,14 +15,15 @@ from tests.support import close, solved
 MODEL = jaxrs.models.portfolio(market.draw(100, 0), 4.0)
 
 
+def miss(x, samples):
+    return ((x - samples) ** 2).sum(axis=1)
+
+
 @pytest.mark.slow
 def test_tuning_gamma_with_own_optimiser_and_metric():
     """The metric asks for weights that a Γ of about 2.5 gives, so the best Γ is at neither limit."""
     model = jaxrs.models.portfolio(market.draw(30, 0), 4.0, jaxrs.Budgeted(3))
     wanted = np.array([[0.24, 0.14, 0, 0, 0.2, 0.08, 0.14, 0.2]])
-
-    def miss(x, samples):
-        return ((x - samples) ** 2).sum(axis=1)
 
     tuned = jaxrs.tune(
         model, validation=wanted, gamma=True, optimizer=optax.adam(0.05), metric=miss, steps=8
@@ -45,11 +46,6 @@ def test_folds():
     assert held_out[-1, -1]
 
 
-def tuning(**options):
-    model = jaxrs.models.portfolio(market.draw(100, 0), 4.0, jaxrs.Budgeted(3))
-    return jaxrs.tune(model, validation=market.draw(300, 1), **options)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
@@ -57,14 +53,23 @@ def tuning(**options):
     ids=["lbfgs", "rprop", "warm-up"],
 )
 def test_any_optimiser_takes_steps(optimizer):
-    history = tuning(optimizer=optimizer, steps=3).history
+    """The metric asks for the weights of a target that lies between two of the sweep's."""
+    model = jaxrs.models.portfolio(market.draw(100, 0), 4.0, jaxrs.Budgeted(3))
+    tau = jaxrs.empirical(model).value + 0.009
+    wanted = solved(jaxrs.satisfice(model, tau, ridge=0.05)).x[None]
+    history = jaxrs.tune(
+        model, validation=wanted, ridge=0.05, optimizer=optimizer, metric=miss, steps=3
+    ).history
     path = history.validation_loss[history.descent == 1]
-    assert len(path) > 1 and path.min() < path[0]
+    assert path.min() < path[0] / 2 and path[0] > 1e-4
 
 
 @pytest.mark.slow
 def test_tuned_scales_end_below_the_target_alone():
-    plain, scaled = tuning(), tuning(scale=True)
+    model = jaxrs.models.portfolio(market.draw(100, 0), 4.0, jaxrs.Budgeted(3))
+    plain, scaled = (
+        jaxrs.tune(model, validation=market.draw(300, 1), scale=scale) for scale in (False, True)
+    )
     assert scaled.validation_loss < plain.validation_loss - 1e-5 and plain.scale is None
     model = jaxrs.models.portfolio(market.draw(100, 0), 4.0, jaxrs.Budgeted(3, scale=scaled.scale))
     close(jaxrs.satisfice(model, scaled.tau, ridge=scaled.ridge).k, scaled.k, rtol=1e-4)
