@@ -38,6 +38,9 @@ RIDGE = 0.05  # `docs/benchmarks.md` says how it was chosen
 _SWEEP = 12  # margins
 # The sweep's ends, and the least margin of a gradient step, in standard deviations of the loss.
 _WIDEST, _NARROWEST, _LEAST = 30.0, 1e-3, 1e-5
+# The margin at which `k` stops falling stands for the least fragile decision. Each fold has a limit of its
+# own, so within the first of these of that margin, in logarithms, the folds go the second further.
+_AT_LIMIT, _PAST_LIMIT = 1e-9, 0.7
 _FLAT = 1e-4  # in the same: a smaller change in the validation loss may be the solves' own error
 _FIRST_STEP = 0.45  # in a logarithm: about half of the sweep's spacing
 _GAMMAS = 4  # that are tried before the gradient steps
@@ -251,19 +254,19 @@ def _spread(model: Model, x: Array) -> Array:
 
 
 def _range(validation: Validation, whole: Decision) -> tuple[Any, Any, Any]:
-    """The unit of the losses, that of the margins, and the widest margin that changes anything."""
+    """The unit of the losses, that of the margins, and the margin beyond which nothing changes."""
     model, xp = validation.model, validation.steps.xp
     spread, radius = xp.asarray(_spread(model, whole.x)), ties.outer_radii(model)[0]
     if validation.robust:
         unit = _RADIUS_UNIT * xp.sqrt(ties.moments(model)[1]).sum()
         unit = xp.where(unit > 0, unit, radius / _WIDEST)
-        return spread, unit, xp.minimum(_WIDEST * unit, radius)
+        return spread, unit, radius
     far = solving.robust(model, radius, **{"max_iter": _LIMIT_ITERATIONS, **validation.settings})
     value, k, status, z0 = map(xp.asarray, (far.value, far.k, far.status, whole.value))
     limit = value - k * radius**model.penalty.power - z0
     known = status <= int(Status.INACCURATE)
     unit = xp.where(spread > 0, spread, xp.where(known & (limit > 0), limit / _WIDEST, 1.0))
-    return spread, unit, xp.clip(xp.where(known, limit, np.inf), _NARROWEST * unit, _WIDEST * unit)
+    return spread, unit, xp.maximum(xp.where(known, limit, np.inf), _NARROWEST * unit)
 
 
 def _search(
@@ -271,15 +274,20 @@ def _search(
 ) -> tuple[Trial, np.ndarray]:
     """Every trial, stacked, and the number of the descent that each belongs to."""
     steps, xp, dimension = validation.steps, validation.steps.xp, validation.model.samples.shape[1]
-    own, (spread, unit, widest) = _own(validation.model, options, xp), _range(validation, whole)
+    own, (spread, unit, limit) = _own(validation.model, options, xp), _range(validation, whole)
+    widest = xp.minimum(limit, _WIDEST * unit)
     unit, flat = xp.minimum(unit, widest), _FLAT * spread
     limits = {"margin": (xp.log(_LEAST * unit), xp.log(widest)), "gamma": (0.0, np.log(dimension))}
     if options.scale:
         limits["scale"] = own["scale"] - np.log(_SCALE_RANGE), own["scale"] + np.log(_SCALE_RANGE)
 
+    def of_folds(margin: Any) -> Any:
+        return margin + _PAST_LIMIT * (margin > xp.log(limit) - _AT_LIMIT)
+
     def visit(position: Position) -> Trial:
         shown.update()
-        return validation.visit({name: xp.clip(v, *limits[name]) for name, v in position.items()})
+        at = {name: xp.clip(v, *limits[name]) for name, v in position.items()}
+        return validation.visit(at | {"margin": of_folds(at["margin"])})._replace(position=at)
 
     def best() -> Position:
         """Of those that the solves cannot tell apart, the earliest: in the sweep, the tightest."""
@@ -303,7 +311,7 @@ def _search(
     found: list[Trial] = []
     numbers: list[int] = []
     margins = xp.linspace(xp.log(_NARROWEST * unit), xp.log(widest), _SWEEP)
-    record(Trial({"margin": margins}, validation.sweep(xp.exp(margins)), {}), 0)
+    record(Trial({"margin": margins}, validation.sweep(xp.exp(of_folds(margins))), {}), 0)
     shown.update()
     if options.gamma:
         margin, gammas = best()["margin"], np.linspace(*limits["gamma"], _GAMMAS)

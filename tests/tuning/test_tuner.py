@@ -148,3 +148,12 @@ def test_a_batch_of_tunings_gives_the_plain_answers():
         close([found.tau[i], *found.x[i]], [plain.tau, *plain.x], atol=1e-3)
     with pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda returns: tuning(returns).k)(draws[0])
+
+
+@pytest.mark.slow
+def test_the_loosest_target_scores_each_folds_least_fragile_decision():
+    """Where `k` is zero, a fee keeps what is held. Just short of that, a fold would trade."""
+    returns, held = market.draw(60, 3), np.array([0.5, 0.3, 0.2, 0, 0, 0, 0, 0])
+    model = jaxrs.models.portfolio(returns, 1.0, previous=held, cost=1e-3)
+    losses = jaxrs.tune(model, 3, steps=0).history.validation_loss
+    close(losses[11], np.expm1(-returns @ held).mean(), atol=1e-7)
