@@ -35,7 +35,7 @@ class Row(NamedTuple):
     size: int
     tolerance: float = common.ACCURACY
     float64: bool = True
-    # Whether the members run in a batch, and not as plain calls: on the device, and on the CPU.
+    # Whether the members run under `jit`, and not as plain calls: on the device, and on the CPU.
     batched: tuple[bool, bool] = True, True
 
 
@@ -172,23 +172,27 @@ def prepare(name: str, table: np.ndarray | None) -> Callable[[], dict[str, Any]]
     placed = jax.device_put(data)
     solve = jax.jit(jax.vmap(row.solve, (0, 0, None)))
 
-    def in_turn(data: Any, limit: int) -> Answers:
+    some, cpu = [part[sample] for part in data], jax.devices("cpu")[0]
+    # Neither side's time includes tracing, which `jaxrs.batch` would repeat on each call.
+    one = jax.jit(row.solve) if row.batched[1] else row.solve
+
+    def in_turn(one: Any, data: Any, limit: Any) -> Answers:
         if len(data[0]) == 1:  # whose own work takes the cores
-            return jax.tree.map(lambda part: part[None], row.solve(*(v[0] for v in data), limit))
-        each = list(workers.each(lambda member: row.solve(*member, limit), zip(*data, strict=True)))
+            each = [one(*(v[0] for v in data), limit)]
+        else:
+            members = zip(*data, strict=True)
+            each = list(workers.each(lambda member: jax.device_get(one(*member, limit)), members))
         return jax.tree.map(lambda *parts: np.stack(parts), *each)
 
     def on_device(limit: int) -> Answers:
         with loops.known_platform("gpu"):
-            found = solve(*placed, np.int32(limit)) if row.batched[0] else in_turn(data, limit)
-            return jax.block_until_ready(found)
+            if row.batched[0]:
+                return jax.block_until_ready(solve(*placed, np.int32(limit)))
+            return in_turn(row.solve, data, limit)
 
     def on_cpu(limit: int) -> Answers:
-        some, limits = [part[sample] for part in data], np.full(sample.size, limit, np.int32)
-        with jax.default_device(jax.devices("cpu")[0]):
-            if row.batched[1]:
-                return jaxrs.batch(row.solve, *some, limits, progress=False)
-            return in_turn(some, limit)
+        with jax.default_device(cpu), loops.known_platform("cpu"):
+            return in_turn(one, some, np.int32(limit))
 
     # Processor time, since other rows compile meanwhile and this one is paused while they are timed.
     began = time.process_time()
