@@ -317,3 +317,21 @@ def test_coefficients_that_end_at_zero(optimised):
     for seed in (101, 1, 2, 3, 4):
         for case in itertools.islice(families.drawn("classification", seed), 6):
             solved(satisfice(case.build(rule="exact"), case.tau, max_iter=150))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_crawl_along_a_cone_among_many_inequalities(seed):
+    """Near the target that a constant meets, the path runs along the cone `k >= |(w, 1)|`."""
+    random, x = np.random.default_rng(seed), cp.Variable(4)
+    X, y = random.normal(size=(60, 3)), random.normal(size=60)
+    y += X @ [0.3, -0.2, 0]
+    model = models.regression(X, y, losses.Huber(1.0), L2(), bound=10.0)
+    loss = cp.mean(cp.huber(X @ x[:3] + x[3] - y)) / 2
+    z0, constant = (
+        cp.Problem(cp.Minimize(loss), rows).solve(**vertices.SETTINGS)
+        for rows in ([], [x[:3] == 0])
+    )
+    for tau in z0 + (constant - z0) * np.array([0.9, 0.99, 1.01]):
+        least = cp.Problem(cp.Minimize(cp.norm2(cp.hstack([x[:3], 1]))), [loss <= tau])
+        found = solved(satisfice(model, tau, max_iter=60))
+        close(found.k, least.solve(**vertices.SETTINGS), rtol=1e-5)

@@ -65,8 +65,9 @@ class _Step(NamedTuple):
 
 
 def _finest_mu(problem: Problem, at: Iterate, sizes: Sizes, aim: Array) -> Array:
-    """On the central path the gap is `μ` for each row of a sample, the target and the constraints."""
-    terms = Owners(at.pool, problem.weights).each(problem.weights) @ is_used(at.pool) + 2
+    """On the central path the gap is `μ` for each row of a sample, the target and each kind of cone."""
+    rows = Owners(at.pool, problem.weights).each(problem.weights) @ is_used(at.pool)
+    terms = rows + 2 + bool(problem.constraints.cones)
     return _SHARE * (jnp.maximum(aim, _FINEST) * sizes.objective + at.nu * sizes.rounding) / terms
 
 

@@ -77,9 +77,11 @@ class Constraints(eqx.Module):
         return np.concatenate([~self.equal[: self.linear], *heads]).astype(float)
 
     @property
-    def share(self) -> float:
-        """Of the barrier, for each cone. Together they weigh as much as one row of every sample."""
-        return 1 / float(self.axis.sum())
+    def share(self) -> np.ndarray:
+        """Of the barrier, for each row. The inequalities together weigh as much as one row of every
+        sample, and so do the second-order cones: a weaker curved wall lets the path crawl along it."""
+        counts = self.linear - self.equalities, len(self.cones)
+        return 1 / np.repeat(counts, [self.linear, sum(self.cones)])
 
     def parts(self, v: Any) -> list[Any]:
         """The linear rows, and then each second-order cone's."""
@@ -104,7 +106,8 @@ class Constraints(eqx.Module):
     def barrier(self, s: Array) -> Array:
         linear, *cones = self.parts(s)
         logs = jnp.sum(jnp.log(linear[self.equalities :]))
-        return -self.share * (logs + sum(jnp.log(determinant(cone)) / 2 for cone in cones))
+        curved = sum(jnp.log(determinant(cone)) / 2 for cone in cones)
+        return -self.share[0] * logs - self.share[-1] * curved
 
     def weights(self, s: Array, y: Array, stiffness: Array) -> Scaling:
         ratio = jnp.where(self.equal, stiffness / self.width**2, y / jnp.where(self.equal, 1.0, s))

@@ -87,7 +87,7 @@ def line_search(
     raised = top + jnp.maximum(target_slack, _OVERSHOOT * (top - at.target))
     target = jnp.where(at.target - top > _LEAST_SLACK * target_slack, at.target, raised)
     on_constraints = jnp.stack(
-        [constraints.barrier(at.s), -constraints.share * constraints.inverse(at.s) @ step.s]
+        [constraints.barrier(at.s), -(constraints.share * constraints.inverse(at.s)) @ step.s]
     )
     on_ridge = at.ridge * step.u @ problem.ridge_hessian() @ step.u / 2
     correction = (step.correction * cost_of_k(problem) + on_ridge) / at.mu
