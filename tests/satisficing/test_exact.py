@@ -335,3 +335,16 @@ def test_no_crawl_along_a_cone_among_many_inequalities(seed):
         least = cp.Problem(cp.Minimize(cp.norm2(cp.hstack([x[:3], 1]))), [loss <= tau])
         found = solved(satisfice(model, tau, max_iter=60))
         close(found.k, least.solve(**vertices.SETTINGS), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_small_weights_that_tie_just_short_of_no_fragility(optimised):
+    """A fee keeps three assets held, and the other 27 are bought in tiny and equal amounts."""
+    for seed in range(3):
+        returns = families.factor_returns(60, 30, seed)
+        previous = np.pad([0.2, 0.3, 0.5], (0, 27))
+        model = models.portfolio(returns, 4.0, previous=previous, cost=0.002)
+        z0, limit = jaxrs.empirical(model).value, np.expm1(-4 * model.support.lo[0]) / 4
+        ks = [solved(satisfice(model, limit - gap * (limit - z0))).k for gap in (1e-2, 1e-3)]
+        # The least fragility falls linearly to zero at the loss of the worst corner.
+        close(ks[0] / ks[1], 10, rtol=1e-2)

@@ -28,6 +28,9 @@ _LOOSENED_TOL, _LOOSENED_STEPS = 1e-6, 200  # that suffice for a pass which only
 _FINEST = 1e-10  # a μ that aims at a smaller gap leaves the multipliers to rounding
 # The share of the error aimed at that is left to each of μ, scenarios outside the pool, and infeasibility.
 _SHARE = 0.1
+# Where many vertices tie, the multipliers may need some that gain next to nothing, or may need the pool to
+# rest. So in every other spell of this many steps, any gain is enough to join.
+_SPELL = 250
 _CREEP = 10.0  # how far below its aim the μ of a stalled refinement goes
 _LOOSENING = 0.03  # of a constraint's width, at a μ as large as the Lagrangian's terms
 # The weight on the neighbours' curvature is multiplied by the first after a step that the pool foresaw,
@@ -91,7 +94,8 @@ def _take_step(
 ) -> _Step:
     at, sizes, first = state.at, state.certificate.sizes, state.iterations == 0
     longest = step.largest(problem, at, along, sizes)
-    enough = _SHARE * aim * sizes.objective / at.nu
+    eager = state.iterations // _SPELL % 2 == 1
+    enough = jnp.where(eager, 0.0, _SHARE * aim * sizes.objective / at.nu)
     found = step.separate(problem, at, along, longest, enough, state.iterations)
     at, stale = at._replace(pool=found.pool, mu=mu), jnp.any(found.joined) | first
     at, length = step.line_search(problem, at, along, longest, sizes.rounding, stale)
@@ -146,7 +150,7 @@ def _step_control(problem: Problem, state: State, taken: _Step) -> StepControl:
     at = taken.at
     slack = taken.at.point.target_slack
     violation = taken.full * at.nu * taken.separation.gain
-    foreseen = taken.full & ((violation < at.mu) | ~jnp.any(taken.separation.joined))
+    foreseen = (taken.full & (violation < at.mu)) | ~jnp.any(taken.separation.joined)
     tightened = jnp.clip(_TIGHTENING * control.caution, _LEAST_CAUTION, 1.0)
     caution = jnp.where(foreseen, _RELAXING * control.caution, tightened)
     no_interior = (slack < _NO_INTERIOR * sizes.leeway) & (at.mu > _SHARE * sizes.objective)
