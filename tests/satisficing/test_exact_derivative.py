@@ -72,6 +72,16 @@ def test_through_second_order_cones():
     agrees_with_differences(figures, {"X": X, "radius": 1.0, "delta": 0.7}, 1e-2)
 
 
+def test_forward_mode_on_the_axis_of_a_cone():
+    """Nothing moves in the empirical problem, so the slack of `k >= |slopes|` has no sideways part."""
+    X, y = np.split(np.random.default_rng(0).normal(size=(8, 3)), [2], axis=1)
+
+    def fit(y):
+        return jaxrs.empirical(models.regression(X, y, losses.Huber(10.0), L2())).x
+
+    close(jax.jacfwd(fit)(y[:, 0]), np.linalg.pinv(np.column_stack([X, np.ones(8)])), atol=1e-5)
+
+
 @pytest.mark.slow
 def test_forward_mode_under_jit_and_a_second_derivative():
     model = model_of(DATA)

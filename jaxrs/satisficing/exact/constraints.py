@@ -31,7 +31,7 @@ def inverse(v: Array) -> Array:
     return _mirrored(v) / determinant(v)
 
 
-def _scaling(s: Array, y: Array) -> Array:
+def scaling(s: Array, y: Array) -> Array:
     """The matrix of Nesterov and Todd, which takes `s` to `y`."""
     size_s, size_y = jnp.sqrt(determinant(s)), jnp.sqrt(determinant(y))
     axis = _mirrored(s) / size_s + y / size_y
@@ -111,7 +111,7 @@ class Constraints(eqx.Module):
 
     def weights(self, s: Array, y: Array, stiffness: Array) -> Scaling:
         ratio = jnp.where(self.equal, stiffness / self.width**2, y / jnp.where(self.equal, 1.0, s))
-        cones = map(_scaling, self.parts(s)[1:], self.parts(y)[1:])
+        cones = map(scaling, self.parts(s)[1:], self.parts(y)[1:])
         return Scaling(self.parts(ratio)[0], tuple(cones))
 
     def weighed(self, weights: Scaling, v: Array) -> Array:

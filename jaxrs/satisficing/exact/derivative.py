@@ -25,7 +25,7 @@ from jaxrs.satisficing.engine import Values
 from jaxrs.satisficing.exact import newton, scenarios
 from jaxrs.satisficing.exact.barrier import REFINED
 from jaxrs.satisficing.exact.certificate import Sizes, cost_of_k, ridge_weight
-from jaxrs.satisficing.exact.constraints import Scaling, determinant, inverse
+from jaxrs.satisficing.exact.constraints import Scaling, determinant, inverse, scaling
 from jaxrs.satisficing.exact.newton import Iterate, Stiffness
 from jaxrs.satisficing.exact.pool import Owners, Pool, arguments, is_used
 from jaxrs.satisficing.exact.problem import Frame, Problem, pose
@@ -81,18 +81,24 @@ def _as_vertices(problem: Problem, pool: Pool) -> Pool:
     )
 
 
+def _cones(problem: Problem, solution: Solution) -> list[tuple[Array, Array]]:
+    """Each second-order cone's slack, and the `μ` at which its barrier has the multiplier's first entry.
+
+    The slack is moved in from the wall until it is no stiffer than an inequality may be.
+    """
+    at, constraints = solution.at, jax.lax.stop_gradient(problem.constraints)
+    least = at.y * constraints.width**2 / (_STIFFEST * solution.sizes.force(at.nu))
+    inside = at.s + constraints.axis * jnp.maximum(least - constraints.depth(at.s), 0.0)
+    pairs = zip(constraints.parts(inside)[1:], constraints.parts(at.y)[1:], strict=True)
+    return [(s, y[0] * determinant(s) / s[0]) for s, y in pairs]
+
+
 def _stiffness(problem: Problem, solution: Solution, factor: Array | float = 1.0) -> Stiffness:
     """A second-order cone gets the Hessian of its own barrier, whose curvature is the cone's."""
     at, sizes, constraints = solution.at, solution.sizes, problem.constraints
-    found = newton.stiffness_at(problem, at, sizes.force(at.nu), sizes.radius)
-    central = [
-        _central_mu(s, y) * inverse(s)
-        for s, y in zip(constraints.parts(at.s)[1:], constraints.parts(at.y)[1:], strict=True)
-    ]
-    cones = constraints.weights(
-        at.s, jnp.concatenate([at.y[: constraints.linear], *central]), at.mu
-    ).cones
     force = sizes.force(at.nu)
+    found = newton.stiffness_at(problem, at, force, sizes.radius)
+    cones = tuple(scaling(s, mu * inverse(s)) for s, mu in _cones(problem, solution))
     most, width = _STIFFEST * at.nu**2 / force, constraints.width[: constraints.linear]
     return found._replace(
         rows=factor * jnp.minimum(found.rows, most),
@@ -102,11 +108,6 @@ def _stiffness(problem: Problem, solution: Solution, factor: Array | float = 1.0
         compliance=jnp.maximum(found.compliance, 1 / most) / factor,
         prox=factor * found.prox,
     )
-
-
-def _central_mu(s: Array, y: Array) -> Array:
-    """The `μ` at which a second-order cone's barrier has the first entry of this multiplier."""
-    return y[0] * determinant(s) / s[0]
 
 
 def _merit(problem: Problem, solution: Solution, stiffness: Stiffness) -> Callable[[Array], Array]:
@@ -128,6 +129,8 @@ def _merit(problem: Problem, solution: Solution, stiffness: Stiffness) -> Callab
 
     first = jax.lax.stop_gradient(measured(at.u))
     bounds = owners.total(multipliers * first[0]) / at.nu
+    # Outside `merit`, whose constants get tangents of zero: a norm on a cone's axis makes those NaN.
+    cones = [(mu, inverse(s), determinant(s)) for s, mu in _cones(problem, solution)]
 
     def merit(u: Array) -> Array:
         rows, target, slack = now = measured(u)
@@ -142,12 +145,12 @@ def _merit(problem: Problem, solution: Solution, stiffness: Stiffness) -> Callab
             question.satisficing * missed**2 / (2 * stiffness.compliance)
             + stiffness.prox @ (u - at.u) ** 2 / 2
         )
-        (linear, *cones), of_cones = constraints.parts(d_slack), constraints.parts(at.y)[1:]
-        for s, ds, y in zip(constraints.parts(at.s)[1:], cones, of_cones, strict=True):
-            along = inverse(s) @ ds
+        linear, *changes = constraints.parts(d_slack)
+        for (mu, reciprocal, size), ds in zip(cones, changes, strict=True):
+            along = reciprocal @ ds
             # The determinant's relative change.
-            growth = 2 * along + (ds[0] ** 2 - ds[1:] @ ds[1:]) / determinant(s)
-            value += _central_mu(s, y) * (along - jnp.log1p(growth) / 2)
+            growth = 2 * along + (ds[0] ** 2 - ds[1:] @ ds[1:]) / size
+            value += mu * (along - jnp.log1p(growth) / 2)
         return value + stiffness.constraints.linear @ linear**2 / 2
 
     return merit
