@@ -301,14 +301,15 @@ def test_samples_taken_in_parts(optimised):
         found, fixed = satisfice(model, tau), robust(model, 0.02)
         return jnp.array([*found.x, found.k, fixed.value]), found.status + fixed.status
 
-    tau = float(empirical(models.portfolio(returns, 3.0, rule="exact")).value) + 0.02
+    z0 = float(empirical(models.portfolio(returns, 3.0, rule="exact")).value)
     sloped = jax.jit(
-        lambda table: jax.jvp(lambda t: answers(table, t), (tau,), (1.0,), has_aux=True)
+        lambda table, tau: jax.jvp(lambda t: answers(table, t), (tau,), (1.0,), has_aux=True)
     )
-    (values, slopes, status), expected = sloped(copies), sloped(returns)
-    assert status == expected[2] == 0
-    close(values, expected[0], atol=1e-4)
-    close(slopes, expected[1], rtol=1e-2, atol=1e-3)
+    for margin in (0.002, 0.03, 0.05):  # two weights move, then none, then all
+        (values, slopes, status), expected = (sloped(t, z0 + margin) for t in (copies, returns))
+        assert status == expected[2] == 0
+        close(values, expected[0], atol=1e-4)
+        close(slopes, expected[1], rtol=1e-2, atol=1e-3)
 
 
 @pytest.mark.slow
