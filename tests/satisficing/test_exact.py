@@ -305,11 +305,13 @@ def test_samples_taken_in_parts(optimised):
     sloped = jax.jit(
         lambda table, tau: jax.jvp(lambda t: answers(table, t), (tau,), (1.0,), has_aux=True)
     )
-    for margin in (0.002, 0.03, 0.05):  # two weights move, then none, then all
+    kink = 0.02  # within 2e-5 of one, where the slopes depend on the last μ
+    for margin in (0.002, kink, 0.03, 0.05):
         (values, slopes, status), expected = (sloped(t, z0 + margin) for t in (copies, returns))
         assert status == expected[2] == 0
         close(values, expected[0], atol=1e-4)
-        close(slopes, expected[1], rtol=1e-2, atol=1e-3)
+        if margin != kink:
+            close(slopes, expected[1], rtol=1e-2, atol=1e-3)
 
 
 @pytest.mark.slow
