@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrs_kernels import blocks, lapack
+from jaxrs_kernels import blocks, lapack, loops
 from jaxrs_kernels.precision import precise
+
+_SWEEPS = 5  # of Jacobi's method, which at order three reaches rounding in four
+_MANY = 16  # matrices, from which one pass over all of them is quicker than a library call for each
 
 
 def order_of(rows: int) -> int:
@@ -48,6 +51,28 @@ def compose(values: Array, vectors: Array) -> Array:
     return (vectors * values[..., None, :]) @ vectors.mT
 
 
+def eigen(v: Array) -> tuple[Array, Array]:
+    """The eigenvalues of each stored matrix, in any order, and their eigenvectors."""
+    if len(v) != 6 or v[0].size < _MANY:
+        return lapack.eigh(unpack(v))
+
+    def rotate(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Jacobi's rotation of the first two axes. The first axis then goes last."""
+        (a, b, c, ab, bc, ca), p, q, r = state
+        gap = (b - a) / 2
+        tangent = ab / blocks.positive_or(jnp.abs(gap) + jnp.hypot(gap, ab), 1.0)
+        tangent = blocks.once(jnp.where(gap < 0, -tangent, tangent))
+        cos = 1 / jnp.sqrt(1 + tangent**2)
+        sin, shift = tangent * cos, tangent * ab
+        entries = b + shift, c, a - shift, sin * ca + cos * bc, cos * ca - sin * bc, 0 * ab
+        return jnp.stack(entries), sin[None] * p + cos[None] * q, r, cos[None] * p - sin[None] * q
+
+    entries = jnp.stack([v[0], v[3], v[5], *(v[i] * math.sqrt(0.5) for i in (1, 4, 2))])
+    axes = jnp.broadcast_to(blocks.identity(3, v[None]), (3, 3, *v.shape[1:]))
+    entries, *vectors = loops.few(3 * _SWEEPS, rotate, (entries, *axes))
+    return jnp.moveaxis(entries[:3], 0, -1), blocks.batch_first(jnp.stack(vectors, axis=1))
+
+
 def slopes(values: Array) -> Array:
     """Divided differences of `max(λ, 0)`: the eigenvalues of the projection's Jacobian."""
     positive = jnp.where(values > 0, values, 0.0)
@@ -65,7 +90,7 @@ def hadamard(vectors: Array, weights: Array, v: Array) -> Array:
 @precise
 def project(v: Array) -> Array:
     """The nearest positive semidefinite matrix. The derivative is finite at tied eigenvalues."""
-    values, vectors = lapack.eigh(unpack(v))
+    values, vectors = eigen(v)
     return pack(compose(jnp.maximum(values, 0.0), vectors))
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrs.conic.cones.group import Function, Group, Reshape, Spectral
 from jaxrs.conic.scalings import Congruence, Hadamard, Scaling
-from jaxrs_kernels import blocks, lapack, symmetric
+from jaxrs_kernels import blocks, symmetric
 
 
 class Semidefinite(Group):
@@ -39,14 +39,14 @@ class Semidefinite(Group):
     def adapt(
         self, metric: Congruence, start: Array, s: Array, y: Array, gain: Function, reshape: Reshape
     ) -> Scaling:
-        values, vectors = lapack.eigh(symmetric.unpack(y - s))
+        values, vectors = symmetric.eigen(y - s)
         factors = jnp.where(values > 0, gain(values), 1 / gain(values))
         square = symmetric.congruence(metric.forward, symmetric.compose(factors, vectors))
-        values, vectors = lapack.eigh(square)
+        values, vectors = symmetric.eigen(symmetric.pack(square))
         values = start[:1] * reshape(jnp.moveaxis(values, -1, 0) / start[:1])
         root = jnp.sqrt(jnp.moveaxis(values, 0, -1))
         return Congruence(symmetric.compose(root, vectors), symmetric.compose(1 / root, vectors))
 
     def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
-        values, vectors = lapack.eigh(symmetric.unpack(w))
+        values, vectors = symmetric.eigen(w)
         return lambda f: Hadamard(vectors, f(symmetric.slopes(values)))
