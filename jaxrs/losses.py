@@ -70,8 +70,8 @@ class Loss(Readable):
         def first(t: Array) -> tuple[Array, Array]:
             return jax.jvp(self, (t,), (jnp.ones_like(t),))
 
-        (value, slope), (_, bend) = jax.jvp(first, (u,), (jnp.ones_like(u),))
-        return value, slope, bend
+        (value, slope), (_, curvature) = jax.jvp(first, (u,), (jnp.ones_like(u),))
+        return value, slope, curvature
 
     def height(self, u: Array) -> Array:
         value, slope, _ = self.jet(u)
@@ -132,7 +132,7 @@ class Loss(Readable):
         return np.True_
 
     def curved(self, width: Array) -> tuple["Loss", Array | float]:
-        """A loss that bends over this width, and the share of its bending that this one has."""
+        """A loss with visible curvature over this width, and the share of that which this one has."""
         return self, 1.0
 
 
@@ -168,8 +168,8 @@ class Exponential(Loss):
 
     def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         unit = 1 / positive_or(self.a, 1.0)
-        reach = float(np.log(horizon(dtype))) * unit
-        return -reach, reach, unit
+        limit = float(np.log(horizon(dtype))) * unit
+        return -limit, limit, unit
 
     @property
     def least(self) -> Array:  # type: ignore[override]
@@ -200,8 +200,8 @@ class Quadratic(Loss):
         return jnp.square(jnp.asarray(w))
 
     def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
-        reach = horizon(dtype) ** 0.5
-        return -reach, reach, 1.0
+        limit = horizon(dtype) ** 0.5
+        return -limit, limit, 1.0
 
 
 class SquaredHinge(Loss):
@@ -269,8 +269,8 @@ class LogExp(Loss):
         return value, jnp.where(u > 0, share, tail * share), tail * share * share
 
     def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
-        reach = -float(np.log(jnp.finfo(dtype).eps))
-        return -reach, reach, 1.0
+        limit = -float(np.log(jnp.finfo(dtype).eps))
+        return -limit, limit, 1.0
 
 
 class LogSumExp(Loss):
@@ -354,26 +354,32 @@ class Custom(Loss):
         return jnp.where(bounded, jnp.max(jax.vmap(of_cell)(places)), jnp.inf)
 
     def jet(self, u: Array) -> tuple[Array, Array, Array]:
-        value, slope, bend = jnp.vectorize(super().jet)(u)
-        return value, slope, bend
+        value, slope, curvature = jnp.vectorize(super().jet)(u)
+        return value, slope, curvature
 
     def _probe(self, dtype: DTypeLike) -> tuple[Array, Array, Array]:
         """Scan outwards on both sides, for the span's ends, whether each is level, and a unit."""
         limit, eps = horizon(dtype), jnp.finfo(dtype).eps
         radii = jnp.asarray(np.geomspace(1e-9, float(eps) ** -0.5, 256), dtype)
         u = jnp.stack([-radii, radii])
-        value, slope, bend = jax.lax.stop_gradient(self.jet(u))
+        value, slope, curvature = jax.lax.stop_gradient(self.jet(u))
         height = u * slope - value
-        usable = jnp.cumprod((jnp.abs(slope) + jnp.abs(height) < limit) & jnp.isfinite(bend), 1)
+        usable = jnp.cumprod(
+            (jnp.abs(slope) + jnp.abs(height) < limit) & jnp.isfinite(curvature), 1
+        )
         last = jnp.maximum(jnp.sum(usable, axis=1, keepdims=True) - 1, 0)
         steepest = jnp.take_along_axis(slope, last, 1)
-        turn = jnp.max(jnp.abs(steepest)) * 4 * eps
-        settled = jnp.abs(slope - steepest) <= jnp.minimum(turn, 4 * eps * (1 + jnp.abs(steepest)))
+        rounding = jnp.max(jnp.abs(steepest)) * 4 * eps
+        settled = jnp.abs(slope - steepest) <= jnp.minimum(
+            rounding, 4 * eps * (1 + jnp.abs(steepest))
+        )
         end = jnp.minimum(jnp.argmax(settled, axis=1, keepdims=True) + 2, last)
         far, before = (jnp.take_along_axis(height, i, 1)[:, 0] for i in (end, end - 1))
         level = jnp.abs(far - before) <= 1e-5 * (1 + jnp.abs(far))
-        bends = jnp.where(usable > 0, jnp.abs(bend - bend[:, :1]) > 0.5 * bend[:, :1], True)
-        unit = jnp.clip(jnp.min(jnp.where(bends, radii[None], 1.0)), 1e-3, 1.0)
+        changes = jnp.where(
+            usable > 0, jnp.abs(curvature - curvature[:, :1]) > 0.5 * curvature[:, :1], True
+        )
+        unit = jnp.clip(jnp.min(jnp.where(changes, radii[None], 1.0)), 1e-3, 1.0)
         return jnp.take_along_axis(u, end, 1)[:, 0], level, unit
 
     def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
@@ -462,11 +468,11 @@ class Numbered(Loss):
         return self._chosen(lambda loss, _: loss.least)
 
     def curved(self, width: Array) -> tuple[Loss, Array]:
-        def bent(loss: Loss, _: Array) -> tuple[Any, Any]:
+        def of_kind(loss: Loss, _: Array) -> tuple[Any, Any]:
             curved, share = loss.curved(width)
             return (jax.tree.leaves(curved) or [self.parameter])[0], share
 
-        parameter, share = self._chosen(bent)
+        parameter, share = self._chosen(of_kind)
         return replace(self, parameter=parameter), share
 
 

@@ -32,16 +32,16 @@ _WARM_POWER = 0.55
 # After this many blocks without progress, and as many more each time, the metric is pulled halfway
 # back to its start.
 _PATIENCE = 8
-_LEAST_REACH = 10.0
+_LEAST_RANGE = 10.0
 
 
 class State(NamedTuple):
     point: Point
-    hints: Any
+    guesses: Any
     metric: Scalings
     threshold: Array
     power: Array  # for the metric, at its next update
-    reach: Array  # how far the metric may be from the middle of its range
+    metric_range: Array  # how far the metric may be from the middle of its range
     restarts: Array
     waited: Array
 
@@ -50,13 +50,13 @@ class _Step(NamedTuple):
     x: Tree
     w: Rows
     y: Rows
-    room: Rows  # b̂ - Âx
-    hints: Any
+    slack: Rows  # b̂ - Âx
+    guesses: Any
     early: Array  # the residual's norm near the start of the block
     latest: Array
 
 
-def _apart(now: _Step) -> _Step:
+def _split(now: _Step) -> _Step:
     """With a three-row cone's multiplier as three arrays, which one kernel of a GPU can project."""
     parts: Any = tuple(jnp.split(v, 3 if len(v) == 3 else 1) for v in now.y)
     return now._replace(y=parts)
@@ -76,7 +76,7 @@ class ADMM(Method):
         point, metric = start or Start(problem.origin(), problem.metric(scales.rows))
         one, zero = jnp.ones_like(scales.unit), jnp.zeros((), jnp.int32)
         settings = jnp.inf * one, _WARM_POWER * one, problem.system.metric_range * one
-        return State(point, problem.first_hints(), metric, *settings, zero, zero)
+        return State(point, problem.first_guesses(), metric, *settings, zero, zero)
 
     def advance(
         self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
@@ -86,21 +86,21 @@ class ADMM(Method):
             view.metric, jax.tree.map(lambda e: _SHIFT / e**2, scales.columns)
         )
 
-        def step(i: Array, now: _Step, exact: Array | bool, pace: Array | float = 1.0) -> _Step:
-            push = trees.subtract(trees.subtract(trees.scale(2.0, now.y), now.w), now.room)
-            back = trees.scale(pace, solve(view.gradient(now.x, blocks.each_once(push))))
+        def step(i: Array, now: _Step, exact: Array | bool, active: Array | float = 1.0) -> _Step:
+            rows = trees.subtract(trees.subtract(trees.scale(2.0, now.y), now.w), now.slack)
+            correction = trees.scale(active, solve(view.gradient(now.x, blocks.each_once(rows))))
             # Updated, not recomputed: a stiff metric would magnify fresh rounding into `y`.
-            room = trees.add(now.room, view.matvec(back))
+            slack = trees.add(now.slack, view.matvec(correction))
 
             def residual() -> Rows:
-                return trees.subtract(room, trees.subtract(now.y, now.w))
+                return trees.subtract(slack, trees.subtract(now.y, now.w))
 
             measured = (i == 1) | (i == steps - 1)
             size = loops.when(measured, lambda: trees.norm(residual()), now.latest)
-            w = trees.add(now.w, residual(), -_RELAXATION * pace)
-            y, hints = view.project(w, now.hints, exact)
+            w = trees.add(now.w, residual(), -_RELAXATION * active)
+            y, guesses = view.project(w, now.guesses, exact)
             early = jnp.where(i <= 1, size, now.early)
-            return _Step(trees.subtract(now.x, back), w, y, room, hints, early, size)
+            return _Step(trees.subtract(now.x, correction), w, y, slack, guesses, early, size)
 
         def on_cpu(first: _Step) -> _Step:
             """One Newton step tracks a projection well enough, until the point is to be judged."""
@@ -109,24 +109,24 @@ class ADMM(Method):
         def on_accelerator(first: _Step) -> _Step:
             """With no branch, and a fixed count: steps beyond `max_iter` stand still."""
 
-            def turn(i: Array, now: _Step) -> _Step:
-                return _apart(step(i, _stacked(now), False, i < steps))
+            def masked(i: Array, now: _Step) -> _Step:
+                return _split(step(i, _stacked(now), False, i < steps))
 
-            last = _stacked(loops.fori_loop(0, self.steps_per_check, turn, _apart(first)))
-            y, hints = view.project(last.w, last.hints, exact=True)
-            return last._replace(y=y, hints=hints)
+            last = _stacked(loops.fori_loop(0, self.steps_per_check, masked, _split(first)))
+            y, guesses = view.project(last.w, last.guesses, exact=True)
+            return last._replace(y=y, guesses=guesses)
 
         (s, y), x = view.scale(state.point), state.point.x
         first = _Step(
-            x, trees.subtract(y, s), y, view.room(x), state.hints, scales.unit, scales.unit
+            x, trees.subtract(y, s), y, view.slack(x), state.guesses, scales.unit, scales.unit
         )
         first = trees.batched_with(stalled > 0, first)
         last = loops.by_platform(first, cpu=on_cpu, accelerator=on_accelerator)
 
         # In exact arithmetic the residual cannot grow within a block. If it did, the block is
         # thrown away, the metric is eased back, and its range narrows.
-        broken = ~(last.latest <= 3 * last.early + 1e-10 * scales.unit)
-        point = trees.where(broken, state.point, view.unscale(last.x, last.w, last.y))
+        diverged = ~(last.latest <= 3 * last.early + 1e-10 * scales.unit)
+        point = trees.where(diverged, state.point, view.unscale(last.x, last.w, last.y))
         count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
         threshold = _THRESHOLD * jnp.maximum(
             last.latest / max(count, 1) ** 0.5, 1e-14 * scales.unit
@@ -135,26 +135,28 @@ class ADMM(Method):
         restart = waited >= _PATIENCE * (state.restarts + 1)
         following = State(
             point,
-            trees.where(broken, state.hints, last.hints),
+            trees.where(diverged, state.guesses, last.guesses),
             view.metric,
-            jnp.where(broken, jnp.inf, threshold),
-            jnp.where(restart, 0.5, jnp.where(broken, 0.9, jnp.ones_like(state.power))),
-            jnp.where(broken, jnp.maximum(state.reach / 2, _LEAST_REACH), state.reach),
+            jnp.where(diverged, jnp.inf, threshold),
+            jnp.where(restart, 0.5, jnp.where(diverged, 0.9, jnp.ones_like(state.power))),
+            jnp.where(
+                diverged, jnp.maximum(state.metric_range / 2, _LEAST_RANGE), state.metric_range
+            ),
             state.restarts + restart,
             jnp.where(restart, 0, waited),
         )
 
         # Without a solution the metric runs to its bounds, and the iterates grow so fast that they
         # are mostly their own certificate. Their change is a sharper one, for one more projection.
-        drifting = (stalled > 2) & (stalled % 2 == 1) & ~broken
+        drifting = (stalled > 2) & (stalled % 2 == 1) & ~diverged
 
         def drift() -> Point:
             x, w = trees.subtract((last.x, last.w), (first.x, first.w))
-            return view.ray(x, w, last.hints)
+            return view.ray(x, w, last.guesses)
 
-        # A broken block reports the origin, since a warm start may lie outside the cones.
-        overflowed = ~jnp.isfinite(last.latest) & (state.reach <= _LEAST_REACH)
-        shown = trees.keep(~broken, point, jnp.where(overflowed, jnp.nan, 0.0))
+        # A diverged block reports the origin, since a warm start may lie outside the cones.
+        overflowed = ~jnp.isfinite(last.latest) & (state.metric_range <= _LEAST_RANGE)
+        shown = trees.keep(~diverged, point, jnp.where(overflowed, jnp.nan, 0.0))
         return following, Progress(shown, drift, drifting, view.metric)
 
 
@@ -181,7 +183,7 @@ def _adapted(problem: Problem, scales: Scales, state: State) -> Scalings:
 
     def reshape(values: Array) -> Array:
         raised = loops.when(state.power != 1, lambda: values**state.power, values)
-        return jnp.clip(raised, middle / state.reach, middle * state.reach)
+        return jnp.clip(raised, middle / state.metric_range, middle * state.metric_range)
 
     s, y = View(problem, state.metric).scale(state.point)
     parts = zip(problem.cones, state.metric, scales.rows, s, y, strict=True)

@@ -1,7 +1,7 @@
 """Evening out the rows within each cone, by a map that keeps the cone.
 
 A cap on a variance `t` is the cone `(1 + t, 1 - t, 2x)`, whose rows say nothing of a `t` of 1e-12.
-Turned to their sum and difference, the first two rows are `u = √2` and `v = √2 t`, and the cone is
+Rotated to their sum and difference, the first two rows are `u = √2` and `v = √2 t`, and the cone is
 `2uv >= ‖2x‖²`. So `u` may shrink if `v` grows as much. Other cones have such changes of units too.
 The geometric fit of `equilibration`, let free in them, shows how far each cone is from even.
 """
@@ -55,63 +55,63 @@ def _twins(rows: Array, columns: Array, values: Array, partners: np.ndarray) -> 
     return twin.at[place].set(twin), lone.at[place].set(lone)
 
 
-class Turn(NamedTuple):
-    """The reflection that takes some pairs of rows to their sums and differences, over √2."""
+class Rotation(NamedTuple):
+    """Takes some pairs of rows to their sums and differences over √2, as in a rotated cone."""
 
     partners: Any
     sign: Array  # 1 on the first row of such a pair, -1 on the second, and 0 on every other row
     twins: tuple[Array, ...]  # of a sparse matrix's entries, in each of its orders
 
     def __call__(self, rows: Array) -> Array:
-        return _turned(self.sign, rows, rows[self.partners])
+        return _rotated(self.sign, rows, rows[self.partners])
 
     def matrix(self, A: Matrix) -> Matrix:
         if isinstance(A, Dense):
-            return Dense(_turned(self.sign[:, None], A.values, A.values[self.partners]))
+            return Dense(_rotated(self.sign[:, None], A.values, A.values[self.partners]))
 
-        def turned(entries: Any, rows: Array, twins: Array) -> Any:
+        def rotated(entries: Any, rows: Array, twins: Array) -> Any:
             other = jnp.where(twins < 0, 0.0, entries.values[twins])
-            return entries._replace(values=_turned(self.sign[rows], entries.values, other))
+            return entries._replace(values=_rotated(self.sign[rows], entries.values, other))
 
         a, b = A.by_row, A.by_column
         return Sparse(
-            turned(a, a.rows, self.twins[0]), turned(b, b.columns, self.twins[1]), A.shape
+            rotated(a, a.rows, self.twins[0]), rotated(b, b.columns, self.twins[1]), A.shape
         )
 
 
-def _turned(sign: Array, own: Array, other: Array) -> Array:
+def _rotated(sign: Array, own: Array, other: Array) -> Array:
     return jnp.where(sign == 0, own, 0.5**0.5 * (other + sign * own))
 
 
-def _turn(system: General, b: Array) -> Turn | None:
+def _rotation(system: General, b: Array) -> Rotation | None:
     """Of every second-order cone whose first two rows store entries in the same columns."""
     A, partners = system.A, _partners(system.layout)
     sign = jnp.asarray(np.sign(partners - np.arange(b.size)), b.dtype)
     if np.all(partners == np.arange(b.size)) or isinstance(A, Sparse) and not A.by_row.rows.size:
         return None
     if isinstance(A, Dense):
-        return Turn(partners, sign, ())
+        return Rotation(partners, sign, ())
     (by_row, lone), (columns, rows, values) = _twins(*A.by_row, partners), A.by_column
     lacking = jnp.zeros(b.size, bool).at[A.by_row.rows].max(lone)
     sign = jnp.where(lacking | lacking[partners], 0.0, sign)
-    return Turn(partners, sign, (by_row, _twins(rows, columns, values, partners)[0]))
+    return Rotation(partners, sign, (by_row, _twins(rows, columns, values, partners)[0]))
 
 
 class Balance(NamedTuple):
-    """A factor for each turned row. With none, every cone is a single row."""
+    """A factor for each rotated row. With none, every cone is a single row."""
 
-    turn: Turn | None = None
+    rotation: Rotation | None = None
     factors: Array | None = None
 
     def _mapped(self, rows: Any, factors: Array) -> Any:
-        """Rows that are not scaled are not turned either, and so keep every digit."""
+        """Rows that are not scaled are not rotated either, and so keep every digit."""
         plain = isinstance(rows, Array)
         scale = (lambda v: factors * v) if plain else (lambda A: A.scaled(factors))
-        if self.turn is None:
+        if self.rotation is None:
             return scale(rows)
-        turn = self.turn._replace(sign=self.turn.sign * (factors != 1))
-        reflect: Any = turn if plain else turn.matrix
-        return reflect(scale(reflect(rows)))
+        rotation = self.rotation._replace(sign=self.rotation.sign * (factors != 1))
+        rotate: Any = rotation if plain else rotation.matrix
+        return rotate(scale(rotate(rows)))
 
     def problem(self, problem: Problem) -> Problem:
         if self.factors is None:
@@ -131,8 +131,8 @@ class Balance(NamedTuple):
         if self.factors is None:
             return point
         s, y = (
-            layout.split(self._mapped(layout.join(rows), self.factors ** (way * power)))
-            for rows, way in ((point.s, 1), (point.y, -1))
+            layout.split(self._mapped(layout.join(rows), self.factors ** (sign * power)))
+            for rows, sign in ((point.s, 1), (point.y, -1))
         )
         return Point(point.x, s, y)
 
@@ -148,10 +148,10 @@ def of(problem: Problem) -> Balance:
     def pooled(method: str, rows: Array) -> Array:
         return layout.each(problem.cones, method, rows)
 
-    held: Any = False  # the cones that could not be turned
-    if (turn := _turn(system, b)) is not None:
-        A, b = turn.matrix(A), turn(b)
-        held = pooled("uniform", (turn.sign == 0) & (turn.partners != np.arange(b.size)))
+    held: Any = False  # the cones that could not be rotated
+    if (rotation := _rotation(system, b)) is not None:
+        A, b = rotation.matrix(A), rotation(b)
+        held = pooled("uniform", (rotation.sign == 0) & (rotation.partners != np.arange(b.size)))
 
     def free(logs: Array) -> Array:
         return jnp.where(held, pooled("mean", logs), pooled("freedom", logs))
@@ -160,5 +160,5 @@ def of(problem: Problem) -> Balance:
     used = (b != 0) | (A.row_maxima(jnp.ones_like(problem.c)) > 0)
     spread = sum(pooled("uniform", jnp.where(used, side, -jnp.inf)) for side in (logs, -logs))
     return Balance(
-        turn, jnp.where(spread > np.log(_EVEN), jnp.exp(logs - pooled("mean", logs)), 1.0)
+        rotation, jnp.where(spread > np.log(_EVEN), jnp.exp(logs - pooled("mean", logs)), 1.0)
     )

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.conic import driver
-from jaxrs.conic.balance import Turn
+from jaxrs.conic.balance import Rotation
 from jaxrs.conic.options import Options
 from jaxrs.conic.problem import Point, Problem, Scales
 from jaxrs.conic.program import ConeProgram
@@ -25,8 +25,8 @@ class _Central(Componentwise):
 
     certifies = False
 
-    def __init__(self, problem: Problem, scales: Scales, turn: Turn | None, mu: Array):
-        super().__init__(problem, scales, turn)
+    def __init__(self, problem: Problem, scales: Scales, rotation: Rotation | None, mu: Array):
+        super().__init__(problem, scales, rotation)
         self.mu = mu
 
     def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:
@@ -46,7 +46,7 @@ def run(program: ConeProgram, plain: Solved, chosen: Options) -> Solved:
         assert mu is not None
         wanted = (outcome.status <= code(Status.INACCURATE)) & (mu > 0)
         before = driver.blank(problem, scales, initial(wanted))
-        criteria = _Central(problem, scales, balance.turn, mu)
+        criteria = _Central(problem, scales, balance.rotation, mu)
         start = outcome.start._replace(metric=before.metric)
         return plain._replace(outcome=driver.run(problem, scales, criteria, start, before, chosen))
 

@@ -96,9 +96,9 @@ def examine(data: Magnitudes, problem: Problem, ray: Point, unit: Array) -> Cert
     real = A.map(lambda a, row, column: a * (jnp.abs(a * row * column) > noise), rows, columns)
     size = real.map(jnp.abs)
 
-    def suspected(descent: Array, leak: Array) -> Array:
+    def suspected(descent: Array, residual: Array) -> Array:
         """A cheap test in norm."""
-        return unit * leak < _CERTAINTY[x.dtype.name] ** 0.5 * descent
+        return unit * residual < _CERTAINTY[x.dtype.name] ** 0.5 * descent
 
     def failing_multipliers(y: Array, allowed: Array) -> Array:
         missed = jnp.abs(real.T @ y) > allowed * (size.T @ layout.each(data.cones, "beside", y))
@@ -111,12 +111,12 @@ def examine(data: Magnitudes, problem: Problem, ray: Point, unit: Array) -> Cert
 
     def failing_variables(x: Array, allowed: Array) -> Array:
         missed = jnp.abs(real @ x + slack(x)) > allowed * data.uniform(size @ jnp.abs(x))
-        bent = jnp.abs(curved(x)) > allowed * data.curvature_terms(x)
+        not_flat = jnp.abs(curved(x)) > allowed * data.curvature_terms(x)
         touched = size.T @ data.uniform(missed.astype(x.dtype))
-        return touched + data.curvature_terms(bent.astype(x.dtype)) > 0
+        return touched + data.curvature_terms(not_flat.astype(x.dtype)) > 0
 
-    leak = trees.largest(columns * (A.T @ y))
-    y, infeasible = _pruned(y, b, suspected(-b @ y, leak), failing_multipliers)
-    leak = trees.largest([rows * (A @ x + s), columns * curved(x)])
-    x, descending = _pruned(x, c, suspected(-c @ x, leak), failing_variables)
+    residual = trees.largest(columns * (A.T @ y))
+    y, infeasible = _pruned(y, b, suspected(-b @ y, residual), failing_multipliers)
+    residual = trees.largest([rows * (A @ x + s), columns * curved(x)])
+    x, descending = _pruned(x, c, suspected(-c @ x, residual), failing_variables)
     return Certificate(Point(x, layout.split(slack(x)), layout.split(y)), infeasible, descending)

@@ -41,7 +41,7 @@ _IN_FLOAT32 = 1e-2, 1  # the regularisation there, which has too few digits for 
 # For a derivative to be trusted: the error that the refined point must reach, the most that the
 # linear solve may leave, and the most that it may leave at points this many residuals away.
 _REFINED = {"float64": 1e-6, "float32": 1e-4}
-_RESIDUAL, _NEARBY, _DOUBT = 1e-3, 1e-2, 3.0
+_RESIDUAL, _NEARBY, _UNCERTAINTY = 1e-3, 1e-2, 3.0
 
 
 class _Conditions:
@@ -53,7 +53,7 @@ class _Conditions:
         self.view = View(self.fixed, self.metric)
         s, y = self.view.scale(outcome.refined)
         self.w = trees.subtract(y, s)
-        self.hints = self.view.each("locate", self.w, self.fixed.first_hints(), True)
+        self.guesses = self.view.each("locate", self.w, self.fixed.first_guesses(), True)
         self.data = loops.varying((self.fixed, self.scales, outcome))
         self.answered = has_answer(outcome.status)
         # With a bound, or an unfinished solve would count all of `K` as noise, and have no slope.
@@ -64,20 +64,20 @@ class _Conditions:
         return jax.tree.map(jnp.divide, point.x, self.scales.columns), trees.subtract(y, s)
 
     def multiplier(self, problem: Problem, w: Rows) -> Rows:
-        return View(problem, self.metric).each("smooth_multiplier", w, self.hints)
+        return View(problem, self.metric).each("smooth_multiplier", w, self.guesses)
 
     def evaluate(self, problem: Problem, pair: Pair, y: Rows) -> tuple[Pair, Point]:
         """`F`, with `x` in equilibrated units, and the point that the pair stands for."""
         view, w = View(problem, self.metric), pair[1]
         x = trees.multiply(self.scales.columns, pair[0])
         stationarity = trees.multiply(self.scales.columns, view.gradient(x, y))
-        feasibility = trees.subtract(trees.subtract(y, w), view.room(x))
+        feasibility = trees.subtract(trees.subtract(y, w), view.slack(x))
         return (stationarity, feasibility), view.unscale(x, w, y)
 
     def operators(self, transposed: bool, epsilon: float) -> tuple[Linear, Linear]:
         """`K` and `K_ε⁻¹`, or their transposes."""
         view, columns, system = self.view, self.scales.columns, self.fixed.system
-        spectra = view.each("spectral", self.w, self.hints)
+        spectra = view.each("spectral", self.w, self.guesses)
 
         def of_jacobian(f: Callable[[Array], Array]) -> Scalings:
             return tuple(spectral(f) for spectral in spectra)
@@ -100,9 +100,9 @@ class _Conditions:
         def product(d: Pair) -> Pair:
             x, w = trees.multiply(columns, d[0]), d[1]
             rows = trees.add(view.matvec(x), w) if transposed else w
-            turned = each_once(scalings.apply(jacobian, each_once(rows)))
-            top = trees.add(system.quadratic(x), view.rmatvec(w if transposed else turned))
-            bottom = turned if transposed else trees.add(view.matvec(x), turned)
+            projected = each_once(scalings.apply(jacobian, each_once(rows)))
+            top = trees.add(system.quadratic(x), view.rmatvec(w if transposed else projected))
+            bottom = projected if transposed else trees.add(view.matvec(x), projected)
             return trees.multiply(columns, top), trees.subtract(bottom, w)
 
         def inverse(rhs: Pair) -> Pair:
@@ -244,7 +244,7 @@ def check(problem: Problem, scales: Scales, outcome: Outcome, cotangent: Tree) -
     view, pair = conditions.view, conditions.pair(outcome.refined)
     rhs = trees.multiply(scales.columns, cotangent), trees.zeros_like(problem.b)
     step = conditions.solve(rhs, True)
-    y = view.each("multiplier", pair[1], conditions.hints)
+    y = view.each("multiplier", pair[1], conditions.guesses)
     left = conditions.evaluate(problem, pair, y)[0]
 
     rows = trees.add(view.matvec(trees.multiply(scales.columns, step[0])), step[1])
@@ -252,19 +252,22 @@ def check(problem: Problem, scales: Scales, outcome: Outcome, cotangent: Tree) -
         problem.system.quadratic(trees.multiply(scales.columns, step[0])), view.rmatvec(step[1])
     )
     top = trees.subtract(trees.multiply(scales.columns, top), rhs[0])
-    # A cone is in doubt by a few of its own residuals, and by the mean one that others may pass on.
+    # A cone's point is uncertain by a few of its own residuals, and by the mean one that others may pass on.
     mean = jnp.sqrt(jnp.mean(trees.flat(left[1]) ** 2))
-    doubt = tuple(
-        mean + _DOUBT * (jnp.abs(v) if v.ndim == 1 else jnp.max(jnp.abs(v), axis=0, keepdims=True))
+    uncertainty = tuple(
+        mean
+        + _UNCERTAINTY * (jnp.abs(v) if v.ndim == 1 else jnp.max(jnp.abs(v), axis=0, keepdims=True))
         for v in left[1]
     )
 
     def missed(side: Array) -> Array:
         """The adjoint's residual, with the Jacobians taken a little along its own rows."""
-        w = jax.tree.map(lambda v, far, way: v + side * far * jnp.sign(way), pair[1], doubt, rows)
-        spectra = view.each("spectral", w, view.each("locate", w, conditions.hints, True))
-        turned = scalings.apply(tuple(spectral(lambda j: j) for spectral in spectra), rows)
-        return trees.norm((top, trees.subtract(turned, step[1])))
+        w = jax.tree.map(
+            lambda v, size, row: v + side * size * jnp.sign(row), pair[1], uncertainty, rows
+        )
+        spectra = view.each("spectral", w, view.each("locate", w, conditions.guesses, True))
+        projected = scalings.apply(tuple(spectral(lambda j: j) for spectral in spectra), rows)
+        return trees.norm((top, trees.subtract(projected, step[1])))
 
     size = positive_or(trees.norm(rhs), 1.0)
     residual, *nearby = jax.lax.map(missed, jnp.array([0, 1, -1], mean.dtype)) / size

@@ -69,13 +69,13 @@ def geometric(problem: Problem, A: Matrix, b: Array, free: Callable[[Array], Arr
         """The transpose of the map from the logarithms to the entries."""
         return _Logs(free(rows + b), columns + c + 2 * p, jnp.sum(c + p))
 
-    def fit(turn: Array, at: _Logs) -> _Logs:
+    def fit(iteration: Array, at: _Logs) -> _Logs:
         columns = jnp.exp(at.columns)
-        least = ((turn > 0) | plain_noise) * _NEGLIGIBLE * A.row_maxima(columns)
+        least = ((iteration > 0) | plain_noise) * _NEGLIGIBLE * A.row_maxima(columns)
         kept = A.map(lambda a, row, column: (jnp.abs(a) * column > row) + 0 * a, least, columns)
         misfits = trees.add(logs, of_vectors(at))
         weights = tuple(
-            _VECTOR_WEIGHT * (v != 0) / jnp.maximum(1.0, (turn > 0) * (misfit / 3) ** 2)
+            _VECTOR_WEIGHT * (v != 0) / jnp.maximum(1.0, (iteration > 0) * (misfit / 3) ** 2)
             for v, misfit in zip(vectors, misfits, strict=True)
         )
         in_row, in_column = kept @ jnp.ones_like(columns), kept.T @ jnp.ones_like(least)
@@ -141,8 +141,8 @@ def equilibrate(problem: Problem) -> Scales:
     primal, dual = _typical(bounds, forced), _typical(costs, trees.largest(costs))
     # Where most bounds are far beyond that, either they are idle or it is a token such as 1e-9.
     # The data cannot tell which, so the size is taken between the two.
-    doubt = (forced > 0) & (_NEAR * forced < primal)
-    primal = jnp.where(doubt, jnp.sqrt(_NEAR * forced * primal), primal)
+    ambiguous = (forced > 0) & (_NEAR * forced < primal)
+    primal = jnp.where(ambiguous, jnp.sqrt(_NEAR * forced * primal), primal)
     if P is not None:
         curvatures = columns**2 * _diagonal(problem)
         curvature = _typical(curvatures, _MINOR * trees.largest(curvatures))

@@ -40,7 +40,7 @@ class State(NamedTuple):
     geometry: Geometry
     pair: Pair  # x in the scaled columns, and ŷ
     anchor: Pair
-    hints: Any
+    guesses: Any
     weight: Array
     age: Array  # steps since the restart
     total: Array
@@ -94,7 +94,7 @@ class PDHG(Method):
         point = start.point if start else problem.origin()
         pair = jax.tree.map(jnp.divide, (point.x, point.y), (geometry.columns, geometry.rows))
         one = jnp.ones_like(scales.unit)
-        return State(geometry, pair, pair, problem.first_hints(), one, 0 * one, 0 * one, one)
+        return State(geometry, pair, pair, problem.first_guesses(), one, 0 * one, 0 * one, one)
 
     def advance(
         self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
@@ -107,16 +107,16 @@ class PDHG(Method):
         stepped = replace(problem, cones=tuple(with_step(cone, sigma) for cone in problem.cones))
         plain = View(stepped, problem.metric(jax.tree.map(jnp.ones_like, rows)))
 
-        def resolvent(pair: Pair, hints: Any) -> tuple[Pair, Rows, Any]:
+        def resolvent(pair: Pair, guesses: Any) -> tuple[Pair, Rows, Any]:
             x, y = pair
             at = trees.multiply(columns, x)
             gradient = trees.add(system.rmatvec(trees.multiply(rows, y), x), problem.c)
             gradient = trees.multiply(columns, trees.add(gradient, system.quadratic(at)))
             ahead = trees.multiply(columns, trees.add(x, gradient, -2 * tau))
-            room = trees.multiply(rows, trees.subtract(problem.b, system.matvec(ahead)))
-            w = trees.add(y, room, -sigma)
-            y, hints = plain.project(w, hints, exact=True)
-            return (trees.add(x, gradient, -tau), y), w, hints
+            slack = trees.multiply(rows, trees.subtract(problem.b, system.matvec(ahead)))
+            w = trees.add(y, slack, -sigma)
+            y, guesses = plain.project(w, guesses, exact=True)
+            return (trees.add(x, gradient, -tau), y), w, guesses
 
         def halpern(pair: Pair, image: Pair, age: Array) -> Pair:
             share = (age + 1) / (age + 2)
@@ -125,23 +125,23 @@ class PDHG(Method):
             )
 
         def step(i: Array, carry: tuple[Pair, Any]) -> tuple[Pair, Any]:
-            image, _, hints = resolvent(*carry)
-            return halpern(carry[0], image, state.age + i), hints
+            image, _, guesses = resolvent(*carry)
+            return halpern(carry[0], image, state.age + i), guesses
 
         def masked(i: Array, carry: tuple[Pair, Any]) -> tuple[Pair, Any]:
             return trees.where(i < steps - 1, step(i, carry), carry)
 
-        pair, hints = loops.by_platform(
-            (state.pair, state.hints),
+        pair, guesses = loops.by_platform(
+            (state.pair, state.guesses),
             cpu=lambda carry: loops.fori_loop(0, steps - 1, step, carry),
             accelerator=lambda carry: loops.fori_loop(0, self.steps_per_check - 1, masked, carry),
         )
-        image, w, hints = resolvent(pair, hints)
+        image, w, guesses = resolvent(pair, guesses)
         age, total = state.age + steps, state.total + steps
 
         dx, dy = trees.subtract(image, pair)
-        push = trees.multiply(rows, system.matvec(trees.multiply(columns, dx)))
-        error = trees.dot(dx, dx) / tau + trees.dot(dy, dy) / sigma - 2 * trees.dot(dy, push)
+        d_rows = trees.multiply(rows, system.matvec(trees.multiply(columns, dx)))
+        error = trees.dot(dx, dx) / tau + trees.dot(dy, dy) / sigma - 2 * trees.dot(dy, d_rows)
         error = jnp.sqrt(jnp.abs(error))
         first = jnp.where(state.age == 0, error, state.first_error)
         restart = (error <= _SUFFICIENT * first) | (age >= _ARTIFICIAL * total)
@@ -163,13 +163,13 @@ class PDHG(Method):
         def drift() -> Point:
             """Without a solution the iterates drift along a certificate; project it onto the cones."""
             x, y = trees.multiply((columns, rows), moved)
-            return plain.ray(x, y, hints)
+            return plain.ray(x, y, guesses)
 
         state = State(
             state.geometry,
             trees.where(restart, image, halpern(pair, image, age - 1)),
             trees.where(restart, image, state.anchor),
-            hints,
+            guesses,
             jnp.where(restart, weight, state.weight),
             jnp.where(restart, 0, age),
             total,

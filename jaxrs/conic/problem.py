@@ -54,8 +54,8 @@ class Problem(eqx.Module):
     def metric(self, rows: Rows) -> Scalings:
         return tuple(cone.metric(scale) for cone, scale in zip(self.cones, rows, strict=True))
 
-    def first_hints(self) -> tuple[Any, ...]:
-        return tuple(cone.first_hint(b) for cone, b in zip(self.cones, self.b, strict=True))
+    def first_guesses(self) -> tuple[Any, ...]:
+        return tuple(cone.first_guess(b) for cone, b in zip(self.cones, self.b, strict=True))
 
     def relax(self, metric: Scalings, start: Rows, power: Array | float) -> Scalings:
         """The metric raised to a power, relative to its start."""
@@ -79,8 +79,8 @@ class View:
         pulled = scalings.apply(scalings.transposed(self.metric), rows)
         return self.problem.system.rmatvec(pulled, self.problem.c)
 
-    def room(self, x: Tree) -> Rows:
-        """`b̂ - Âx`."""
+    def slack(self, x: Tree) -> Rows:
+        """The slack that `x` leaves, `b̂ - Âx`."""
         problem = self.problem
         return scalings.apply(self.metric, trees.subtract(problem.b, problem.system.matvec(x)))
 
@@ -89,15 +89,15 @@ class View:
         linear = trees.add(self.problem.c, self.rmatvec(y))
         return trees.add(linear, self.problem.system.quadratic(x))
 
-    def each(self, method: str, w: Rows, hints: Any, *arguments: Any) -> tuple[Any, ...]:
+    def each(self, method: str, w: Rows, guesses: Any, *arguments: Any) -> tuple[Any, ...]:
         """Call a method of `Group` on every group."""
-        parts = zip(self.problem.cones, self.prepared, w, hints, strict=True)
+        parts = zip(self.problem.cones, self.prepared, w, guesses, strict=True)
         return tuple(getattr(cone, method)(*rest, *arguments) for cone, *rest in parts)
 
-    def project(self, w: Rows, hints: Any, exact: Array | bool) -> tuple[Rows, Any]:
-        """The multiplier `ŷ` in `w`, and hints for the next projection."""
-        hints = self.each("locate", w, hints, exact)
-        return self.each("multiplier", w, hints), hints
+    def project(self, w: Rows, guesses: Any, exact: Array | bool) -> tuple[Rows, Any]:
+        """The multiplier `ŷ` in `w`, and guesses for the next projection."""
+        guesses = self.each("locate", w, guesses, exact)
+        return self.each("multiplier", w, guesses), guesses
 
     def scale(self, point: Point) -> tuple[Rows, Rows]:
         """`ŝ` and `ŷ`."""
@@ -108,11 +108,11 @@ class View:
         slack = scalings.apply(scalings.inverted(self.metric), trees.subtract(y, w))
         return Point(x, slack, scalings.apply(scalings.transposed(self.metric), y))
 
-    def ray(self, x: Tree, y: Rows, hints: Any) -> Point:
+    def ray(self, x: Tree, y: Rows, guesses: Any) -> Point:
         """A candidate certificate: `x` with the slack nearest to `-Âx`, and `y` in its cone."""
-        push = self.matvec(x)
-        both = jax.tree.map(lambda a, b: jnp.stack([a, b]), push, y)
+        image = self.matvec(x)
+        both = jax.tree.map(lambda a, b: jnp.stack([a, b]), image, y)
         # One loop over the two, so that the projection is compiled once.
-        duals = both and jax.lax.map(lambda v: self.project(v, hints, exact=True)[0], both)
+        duals = both and jax.lax.map(lambda v: self.project(v, guesses, exact=True)[0], both)
         outside, inside = (tuple(v[i] for v in duals) for i in range(2))
-        return self.unscale(x, push, outside)._replace(y=self.unscale(x, inside, inside).y)
+        return self.unscale(x, image, outside)._replace(y=self.unscale(x, inside, inside).y)

@@ -215,7 +215,7 @@ def _run(program: ConeProgram, warm: _Warm | None, chosen: Options) -> tuple[Sol
                 trees.where(known, warm.metric, problem.metric(scales.rows)),
             )
         before = driver.blank(problem, scales, initial(valid))
-        criteria = Componentwise(problem, scales, even.turn)
+        criteria = Componentwise(problem, scales, even.rotation)
         outcome = driver.run(problem, scales, criteria, start, before, chosen)
         void = (outcome.status <= code(Status.INACCURATE)) & ~criteria.in_range(
             problem, outcome.point, chosen.tol

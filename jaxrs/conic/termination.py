@@ -9,7 +9,7 @@ and `abs(gap) + abs(yᵀr) + abs(xᵀd)`, which estimates the objective's error,
 objective. The first two are the componentwise backward errors of Oettli and Prager: each row meets
 only its own terms, so no choice of units can change the outcome. A cone's rows are judged as
 `Group.sizes` says. Nearly collinear columns can each pass while a combination of them fails, so the
-faintest combination is tested as one more column.
+combination nearest to the null space is tested as one more column.
 
 A row such as `x_j >= 0` has no terms left at its solution, so `least_size` gives it a size.
 """
@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrs.conic import certificates
-from jaxrs.conic.balance import Turn
+from jaxrs.conic.balance import Rotation
 from jaxrs.conic.certificates import Certificate
 from jaxrs.conic.problem import Point, Problem, Scales
 from jaxrs.conic.systems.general import General
@@ -34,8 +34,8 @@ OBJECTIVE_FLOOR = 1e-2
 # What rounding can leave of the largest term in a program, after a linear solve.
 _ROUNDING = {"float64": 1e-12, "float32": 1e-6}
 
-# The square of the singular value below which a direction is faint, and the tolerances that it gets.
-_FAINT_SHIFT, _FAINT_ALLOWANCE = 1e-12, 100.0
+# The square of the singular value below which a direction is nearly null, and the tolerances that it gets.
+_NULL_SHIFT, _NULL_ALLOWANCE = 1e-12, 100.0
 
 
 class Errors(NamedTuple):
@@ -80,7 +80,7 @@ def least_size(data: Array, largest: Array, other: Array, tol: Array) -> Array:
     return jnp.maximum(size, rounding / tol * largest)
 
 
-def _faintest(problem: Problem, scales: Scales) -> Array:
+def _near_null_direction(problem: Problem, scales: Scales) -> Array:
     """A mix of the directions of `x` that `A` and `P` see least, by inverse iteration.
 
     Any vector gives a fair test. It is zero where the factors are too large, or too inexact.
@@ -88,14 +88,14 @@ def _faintest(problem: Problem, scales: Scales) -> Array:
     columns, system = scales.columns, problem.system
     if not (isinstance(system, General) and system.fits and columns.dtype == jnp.float64):
         return jnp.zeros_like(columns)
-    solve = system.factor(problem.metric(scales.rows), _FAINT_SHIFT / columns**2)
+    solve = system.factor(problem.metric(scales.rows), _NULL_SHIFT / columns**2)
 
-    def sharpen(_: Array, v: Array) -> Array:
+    def iterate(_: Array, v: Array) -> Array:
         v = solve(v / columns**2)
         return v / trees.largest(v / columns)
 
     v = loops.fori_loop(
-        0, 3, sharpen, columns * jnp.cos(jnp.arange(columns.size, dtype=columns.dtype))
+        0, 3, iterate, columns * jnp.cos(jnp.arange(columns.size, dtype=columns.dtype))
     )
     return trees.keep(trees.all_finite(v), v)
 
@@ -103,50 +103,66 @@ def _faintest(problem: Problem, scales: Scales) -> Array:
 class Componentwise(Criteria):
     """The tests of the module's docstring, for a program with explicit matrices."""
 
-    def __init__(self, problem: Problem, scales: Scales, turn: Turn | None = None):
+    def __init__(self, problem: Problem, scales: Scales, rotation: Rotation | None = None):
         self.scales, self.data = scales, certificates.Magnitudes(problem, scales)
         A, rows = self.data.A, self.data.rows
-        self.turn = turn or (lambda rows: rows)
-        self.turned = self.data.size if turn is None else turn.matrix(A).map(jnp.abs)
-        self.faint = v = _faintest(problem, scales)
-        self.seen, self.bent = trees.norm(rows * (A @ v)), jnp.abs(problem.system.quadratic(v))
+        self.rotation = rotation or (lambda rows: rows)
+        self.rotated = self.data.size if rotation is None else rotation.matrix(A).map(jnp.abs)
+        self.near_null = v = _near_null_direction(problem, scales)
+        self.null_image, self.null_curvature = (
+            trees.norm(rows * (A @ v)),
+            jnp.abs(problem.system.quadratic(v)),
+        )
 
     def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:
         data, unit = self.data, self.scales.unit
         x, s, y, b, c = map(trees.flat, (*point, problem.b, problem.c))
         ax, aty, px = data.A @ x, data.A.T @ y, problem.system.quadratic(x)
         primal, dual = ax + s - b, px + aty + c
-        pushes, pulls = self.turned @ jnp.abs(x), data.column_terms(y) + data.curvature_terms(x)
-        rows, columns = data.rows, data.columns
-        push, pull = trees.largest(rows * pushes), trees.largest(columns * pulls)
-        b_size, c_size = data.uniform(jnp.abs(b)), jnp.abs(c)
-        least_row = least_size(rows * b_size, push, pull, tol)
-        least_column = least_size(columns * c_size, pull, push, tol)
-        # Terms that cancel, as they do far along a ray, must not pass for size.
-        net_push = trees.largest(rows * ax) + unit
-        net_pull = trees.largest([columns * aty, columns * px]) + unit
-        overall = (
-            trees.largest(ratio(primal, b_size + net_push / rows)),
-            trees.largest(ratio(dual, c_size + net_pull / columns)),
+        row_terms, column_terms = (
+            self.rotated @ jnp.abs(x),
+            data.column_terms(y) + data.curvature_terms(x),
         )
-        sizes = jnp.abs(self.turn(b)) + pushes + least_row / rows
-        v, eps = self.faint, jnp.finfo(x.dtype).eps
+        rows, columns = data.rows, data.columns
+        largest_row, largest_column = (
+            trees.largest(rows * row_terms),
+            trees.largest(columns * column_terms),
+        )
+        b_size, c_size = data.uniform(jnp.abs(b)), jnp.abs(c)
+        least_row = least_size(rows * b_size, largest_row, largest_column, tol)
+        least_column = least_size(columns * c_size, largest_column, largest_row, tol)
+        # Terms that cancel, as they do far along a ray, must not pass for size.
+        net_rows = trees.largest(rows * ax) + unit
+        net_columns = trees.largest([columns * aty, columns * px]) + unit
+        overall = (
+            trees.largest(ratio(primal, b_size + net_rows / rows)),
+            trees.largest(ratio(dual, c_size + net_columns / columns)),
+        )
+        sizes = jnp.abs(self.rotation(b)) + row_terms + least_row / rows
+        v, eps = self.near_null, jnp.finfo(x.dtype).eps
         along = (
             jnp.abs(c @ v)
-            + self.seen * (trees.norm(y / rows) + least_column)
-            + self.bent @ jnp.abs(x)
+            + self.null_image * (trees.norm(y / rows) + least_column)
+            + self.null_curvature @ jnp.abs(x)
         )
-        along = _FAINT_ALLOWANCE * along + 20 * eps / tol * (jnp.abs(v) @ (c_size + pulls))
+        along = _NULL_ALLOWANCE * along + 20 * eps / tol * (jnp.abs(v) @ (c_size + column_terms))
         own = (
-            trees.largest(ratio(self.turn(primal), data.layout.each(data.cones, "sizes", sizes))),
             trees.largest(
-                [ratio(dual, c_size + pulls + least_column / columns), ratio(v @ dual, along)]
+                ratio(self.rotation(primal), data.layout.each(data.cones, "sizes", sizes))
+            ),
+            trees.largest(
+                [
+                    ratio(dual, c_size + column_terms + least_column / columns),
+                    ratio(v @ dual, along),
+                ]
             ),
         )
 
         curvature, linear = x @ px, c @ x
         objective = 0.5 * curvature + linear
-        terms = jnp.abs(y) @ (b_size + data.uniform(pushes)) + jnp.abs(x) @ (c_size + pulls)
+        terms = jnp.abs(y) @ (b_size + data.uniform(row_terms)) + jnp.abs(x) @ (
+            c_size + column_terms
+        )
         natural = terms + least_row * least_column
         size = jnp.maximum(jnp.abs(objective), OBJECTIVE_FLOOR * jnp.minimum(1.0, natural))
         error = jnp.abs(curvature + linear + b @ y) + jnp.abs(y @ primal) + jnp.abs(x @ dual)

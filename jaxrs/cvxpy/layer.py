@@ -168,7 +168,7 @@ class Layer:
         return self._call(parameters, translated(solver_args) | checking, warm_start)[1]
 
     def _call(self, parameters: Sequence[ArrayLike], settings: dict[str, Any], warm: bool) -> Any:
-        settings, wide = {**self._settings, **settings}, checks.has_float64()
+        settings, float64 = {**self._settings, **settings}, checks.has_float64()
         if settings.get("method") != "pdhg":
             checks.require_float64("Layer")
         if len(parameters) != len(self._parameters):
@@ -191,9 +191,9 @@ class Layer:
             unseen.append(known is None and bool(declared.attributes))
         if len(sizes := {len(v) for v, axis in zip(values, axes, strict=True) if axis == 0}) > 1:
             raise ValueError(f"The parameters' batches differ in size: {sorted(sizes)}.")
-        if wide not in self._data:
-            self._data[wide] = checks.on_device(self._maps)
-        data, shapes = self._data[wide], (wide, *(value.shape for value in values))
+        if float64 not in self._data:
+            self._data[float64] = checks.on_device(self._maps)
+        data, shapes = self._data[float64], (float64, *(value.shape for value in values))
 
         def one(start: Solution | None, *values: Array) -> tuple[tuple[Array, ...], Solution]:
             parts = zip(self._declared, every, values, unseen, strict=True)

@@ -88,9 +88,9 @@ class Mandate(Set):
             self.cost = numbers(given.get("cost", 0.0), "cost", n, names)
         self.valid()
         for name, at_edge in self._edges().items():
-            value, way = getattr(self, name), -1 if name in ("lo", "least") else 1
+            value, sign = getattr(self, name), -1 if name in ("lo", "least") else 1
             if traced_leaves(value):
-                setattr(self, name, value + way * at_edge * when_differentiated(value, INWARD))
+                setattr(self, name, value + sign * at_edge * when_differentiated(value, INWARD))
 
     def _edges(self) -> dict[str, Any]:
         """Where each limit is at the end of its range, and so has a derivative on one side alone."""

@@ -23,7 +23,7 @@ _PILOT = 50  # iterations
 _THREADED = 1000  # with no more variables than this, more BLAS threads gain nothing
 
 
-def _paced(seconds: float, attempt: Callable[[Options], Found], chosen: Options) -> Found:
+def _by_pilot_run(seconds: float, attempt: Callable[[Options], Found], chosen: Options) -> Found:
     def run(limit: float) -> Found:
         limit = max(1, min(limit, int(chosen.max_iter)))
         return jax.block_until_ready(attempt(replace(chosen, max_iter=np.array(limit, np.int32))))
@@ -51,6 +51,6 @@ def within(
     if seconds is not None and not seconds > 0:
         raise ValueError(f"time_limit must be a positive number of seconds, but is {seconds!r}.")
     if not is_plain((data, chosen)) or device().platform != "cpu":
-        return attempt(chosen) if seconds is None else _paced(seconds, attempt, chosen)
+        return attempt(chosen) if seconds is None else _by_pilot_run(seconds, attempt, chosen)
     with workers.stoppable(seconds, variables > _THREADED) as halted:
         return attempt(replace(chosen, halted=halted))

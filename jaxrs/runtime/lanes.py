@@ -34,7 +34,7 @@ def _on_each_device(run: Callable[[Any], Any], varying: list[Any]) -> Any:
         return shares(jax.reshard(varying, spec))
 
 
-def _in_turns(member: Callable[[Any], Any], lanes: int, varying: list[Any]) -> Any:
+def _in_rounds(member: Callable[[Any], Any], lanes: int, varying: list[Any]) -> Any:
     # A multiple of the device count, so that a batch which the compiler shards stays sharded.
     members, manual = len(varying[0]), jax.sharding.get_abstract_mesh().manual_axes
     lanes = min(members, lanes * (1 if manual else jax.device_count()))
@@ -42,15 +42,15 @@ def _in_turns(member: Callable[[Any], Any], lanes: int, varying: list[Any]) -> A
         return jax.lax.map(member, varying)
     if lanes == members:
         return jax.vmap(member)(varying)
-    turns = -(-members // lanes)
+    rounds = -(-members // lanes)
 
     def deal(leaf: Any) -> Any:
-        padding = [(0, lanes * turns - members)] + [(0, 0)] * (leaf.ndim - 1)
+        padding = [(0, lanes * rounds - members)] + [(0, 0)] * (leaf.ndim - 1)
         full = jnp.pad(leaf, padding, mode="edge") if leaf.size else leaf
-        return full.reshape(lanes, turns, *leaf.shape[1:]).swapaxes(0, 1)
+        return full.reshape(lanes, rounds, *leaf.shape[1:]).swapaxes(0, 1)
 
     def collect(leaf: Any) -> Any:
-        return leaf.swapaxes(0, 1).reshape(lanes * turns, *leaf.shape[2:])[:members]
+        return leaf.swapaxes(0, 1).reshape(lanes * rounds, *leaf.shape[2:])[:members]
 
     return jax.tree.map(collect, jax.lax.map(jax.vmap(member), jax.tree.map(deal, varying)))
 
@@ -77,9 +77,9 @@ def in_lanes(function: Callable[..., Result], entries: int | None) -> Callable[.
             ]
             return function(*jax.tree.unflatten(structure, merged))
 
-        def plan(room: int, most: int) -> Callable[[Any], Any]:
+        def plan(budget: int, most: int) -> Callable[[Any], Any]:
             return functools.partial(
-                _in_turns, member, max(1, min(most, room // max(entries or room, 1)))
+                _in_rounds, member, max(1, min(most, budget // max(entries or budget, 1)))
             )
 
         def run(varying: Any) -> Any:

@@ -94,8 +94,8 @@ class _Function(Graph):
         return self.source
 
     def __setstate__(self, source: Any) -> None:
-        f, shapes, wide = source
-        with jax.enable_x64(wide):
+        f, shapes, float64 = source
+        with jax.enable_x64(float64):
             _Function.__init__(self, f, shapes, _trace(f, shapes))
 
 

@@ -42,8 +42,8 @@ class LabelledModel(Model):
 
     def reachable(self) -> Set:
         xp, (lo, hi) = checks.host(self.support.bounds(self.samples.shape[1]))
-        reach = xp.append(xp.maximum(-lo, hi)[:-1], 1.0)
-        return Box(-reach, reach)
+        extent = xp.append(xp.maximum(-lo, hi)[:-1], 1.0)
+        return Box(-extent, extent)
 
     def rooms(self) -> Array:
         xp, rooms, samples = checks.host(super().rooms(), self.samples)

@@ -143,14 +143,14 @@ class _Prices(_Search):
         return (up - down) * (-found.fun > _ACCURACY * _OBJECTIVE_SIZE)
 
     def search(self, proving: bool) -> Found:
-        ways = np.vstack([np.diag(self.scale), -np.diag(self.scale)])
+        directions = np.vstack([np.diag(self.scale), -np.diag(self.scale)])
         pieces, rounds = self.at(self.points), 0
         if self.endless.any():
             pieces = np.concatenate(
-                [pieces, self.pieces_at(ways[self.endless.ravel()] @ self.rhs[:, :-1].T)]
+                [pieces, self.pieces_at(directions[self.endless.ravel()] @ self.rhs[:, :-1].T)]
             )
         # The sides of each coordinate alone, and of all at once, are the first guesses.
-        far = self.rooms[:, 0].ravel()[:, None] * ways
+        far = self.rooms[:, 0].ravel()[:, None] * directions
         guesses = self.points[:1] + np.vstack([far, far.reshape(2, -1, far.shape[1]).sum(axis=1)])
         pieces = np.concatenate([pieces, self.at(guesses)])
         while (k := self.fragility(pieces)[0]) < np.inf:

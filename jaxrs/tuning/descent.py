@@ -1,4 +1,4 @@
-"""Gradient steps from one position, by the tuner's own rule or by any optax optimiser."""
+"""Gradient steps from one position, by the tuner's own method or by any optax optimiser."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from jaxrs.tuning.validation import Position, Trial
 Visit = Callable[[Position], Trial]
 
 _RESOLUTION = 1e-2  # a smaller step in a logarithm is not taken
-_FAINT = 1e-6  # an entry of the gradient this far below its largest is taken for zero
+_NEGLIGIBLE = 1e-6  # an entry of the gradient this far below its largest is taken for zero
 _GROWTH = 1.5  # of a step, until a minimum is bracketed
 
 
@@ -40,7 +40,7 @@ class Bracketing(NamedTuple):
         after, moved = {}, {}
         for name, slope in trial.slope.items():
             last, size, bracketed = before[name]
-            seen = xp.abs(slope) > xp.maximum(self.flat, _FAINT * xp.max(xp.abs(slope)))
+            seen = xp.abs(slope) > xp.maximum(self.flat, _NEGLIGIBLE * xp.max(xp.abs(slope)))
             sign = xp.sign(xp.where(worse, trial.position[name] - best[name], slope * seen))
             bracketed = bracketed | (sign * last < 0)
             size = size * xp.where(bracketed, 0.5, xp.where(last != 0, _GROWTH, 1.0))
@@ -91,7 +91,7 @@ class Optax:
 
 
 def descend(
-    visit: Visit, origin: Position, rule: Bracketing | Optax, count: int, steps: Stepping
+    visit: Visit, origin: Position, optimiser: Bracketing | Optax, count: int, steps: Stepping
 ) -> Trial:
     """The origin and so many steps from it, stacked. A step that goes nowhere repeats its trial."""
     xp = steps.xp
@@ -101,9 +101,9 @@ def descend(
         parts = zip(*map(jax.tree.leaves, (position, before.position)), strict=True)
         moved = xp.any(xp.stack([xp.any(new != old) for new, old in parts]))
         trial = steps.when(moved, lambda: visit(position), before)
-        state, position = steps.when(~last, lambda: rule.step(state, trial), (state, position))
+        state, position = steps.when(~last, lambda: optimiser.step(state, trial), (state, position))
         return (state, position, trial), trial
 
     unknown = jax.tree.map(lambda v: np.full(np.shape(v), np.nan), origin)
-    carry = rule.init(origin), origin, Trial(unknown, np.array(np.inf), unknown)
+    carry = optimiser.init(origin), origin, Trial(unknown, np.array(np.inf), unknown)
     return steps.scan(advance, carry, np.arange(count + 1) == count)[1]

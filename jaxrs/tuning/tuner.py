@@ -303,10 +303,10 @@ def _search(
 
     def refine(origin: Position, first: float, count: int, number: int) -> None:
         optimizer = options.optimizer
-        rule = (
+        method = (
             Bracketing(steps, first, flat) if optimizer is None else Optax(optimizer, steps, visit)
         )
-        record(descend(visit, origin, rule, count, steps), number)
+        record(descend(visit, origin, method, count, steps), number)
 
     found: list[Trial] = []
     numbers: list[int] = []

@@ -238,8 +238,8 @@ def orthogonalise_rows(matrix: Array, sweeps: int = 2) -> Array:
     def rotate(_: Array, rows: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         a, b, c = rows
         overlap, gap = 2 * dot(a, b), dot(b, b) - dot(a, a)
-        reach = jnp.abs(gap) + jnp.sqrt(gap**2 + overlap**2) + jnp.finfo(a.dtype).tiny
-        tangent = jnp.where(gap < 0, -overlap, overlap) / reach
+        divisor = jnp.abs(gap) + jnp.sqrt(gap**2 + overlap**2) + jnp.finfo(a.dtype).tiny
+        tangent = jnp.where(gap < 0, -overlap, overlap) / divisor
         cosine = 1 / jnp.sqrt(1 + tangent**2)[None]
         return cosine * (tangent[None] * a + b), c, cosine * (a - tangent[None] * b)
 

@@ -1,7 +1,7 @@
 """Projection onto a three-dimensional cone traced by a convex function of one argument.
 
 For a convex `ℓ`, the curve `q(u) = (1, ρ, σ) = (1, ℓ'(u), u ℓ'(u) - ℓ(u))`, `lo <= u <= hi`, and
-the upright ray `e = (0, 0, 1)` span a cone `C`, which a lid `σ <= depth` may cut. The functions here
+the upright ray `e = (0, 0, 1)` span a cone `C`, which a bound `σ <= depth` may cut. The functions here
 project a point `v` onto `T C` for an invertible `T`, which is how a metric enters.
 
 The nearest point lies in the wedge between `T q(u)` and `T e` for one `u`. That `u` makes the
@@ -26,8 +26,8 @@ from jax import Array
 
 from jaxrs_kernels import blocks, loops
 
-_MOST_TURNS = 120  # of the search; bisection alone needs about 60
-_FUSED_TURNS = 8  # on an accelerator, between two looks at whether all are done
+_MOST_STEPS = 120  # of the search; bisection alone needs about 60
+_FUSED_STEPS = 8  # on an accelerator, between two looks at whether all are done
 
 Triple = tuple[Array, ...]
 Jet = Callable[[Array], tuple[Array, Array, Array]]
@@ -78,7 +78,7 @@ def _normal(frame: Frame, ray: Triple, u: Array) -> Triple:
 
 def _newton_step(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
     """A step from `u` whose sign is always right, and whose size is Newton's near the answer."""
-    value, slope, bend = curve.jet(u)
+    value, slope, curvature = curve.jet(u)
     mass, rho, sigma = _coordinates(frame, v)
     _, second, third = frame.columns
     lean, rise = _dot(second, v), _dot(third, v)
@@ -94,12 +94,12 @@ def _newton_step(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
     follow_beyond = (mass > 0) & ((beyond <= 0) | (rise >= 0))
 
     area, length = _dot(normal, normal), _dot(ray, ray)
-    curvature = beyond * frame.volume * (length / area) + along * bend * (area / length)
-    push = jnp.where(wraps, side, jnp.where(follow_beyond, beyond_slope, along_slope))
-    resist = jnp.where(wraps, 0.0, jnp.where(follow_beyond, mass * bend, -rise))
-    push = jnp.where(on_arc, _dot(normal, blocks.cross(ray, v)), push)
-    resist = jnp.where(on_arc, curvature, resist)
-    return push / jnp.maximum(resist, jnp.finfo(u.dtype).tiny)
+    hessian = beyond * frame.volume * (length / area) + along * curvature * (area / length)
+    gradient = jnp.where(wraps, side, jnp.where(follow_beyond, beyond_slope, along_slope))
+    resistance = jnp.where(wraps, 0.0, jnp.where(follow_beyond, mass * curvature, -rise))
+    gradient = jnp.where(on_arc, _dot(normal, blocks.cross(ray, v)), gradient)
+    resistance = jnp.where(on_arc, hessian, resistance)
+    return gradient / jnp.maximum(resistance, jnp.finfo(u.dtype).tiny)
 
 
 def midpoint(a: Array, b: Array, unit: Array) -> Array:
@@ -134,16 +134,16 @@ def search(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
     start: tuple[Array, ...] = (jnp.clip(u, curve.lo, curve.hi), -far, far, far, jnp.asarray(0))
 
     def going(state: tuple[Array, ...]) -> Array:
-        return jnp.any(state[3] > 0) & (state[4] < _MOST_TURNS)
+        return jnp.any(state[3] > 0) & (state[4] < _MOST_STEPS)
 
     def several(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        return loops.few(_FUSED_TURNS, lambda _, now: advance(now), state)
+        return loops.few(_FUSED_STEPS, lambda _, now: advance(now), state)
 
-    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         return loops.by_platform(state, cpu=advance, accelerator=several)
 
     with jax.named_scope("search"):
-        return loops.while_loop(going, turn, start)[0]
+        return loops.while_loop(going, iterate, start)[0]
 
 
 def track(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
@@ -196,7 +196,7 @@ class _Face(NamedTuple):
     """The nearest point is `v` if `inside`, and else `a first + b second`."""
 
     inside: Array
-    on_lid: Array
+    at_depth: Array
     a: Array
     b: Array
     first: Triple
@@ -214,22 +214,22 @@ def _face(curve: Curve, frame: Frame, v: Triple, u: Array) -> _Face:
     slope_lo, slope_hi = curve.jet(curve.lo)[1], curve.jet(curve.hi)[1]
     inside = (mass > 0) & (rho * u - mass * value <= sigma)
     inside &= (rho > mass * slope_lo) & (rho < mass * slope_hi)
-    first, second, on_lid = _ray(frame, slope, height), frame.columns[2], jnp.zeros_like(inside)
+    first, second, at_depth = _ray(frame, slope, height), frame.columns[2], jnp.zeros_like(inside)
     if curve.depth is not None:
-        # If the nearest point of the open cone is above the lid, that of the cut cone is on the lid.
+        # If the nearest point of the open cone is above the depth, that of the cut cone is at it.
         a, b, _ = _wedge(first, second, v)
         over = (b > 0) & (b > a * (curve.depth - height))
-        on_lid = jnp.where(inside, sigma > curve.depth * mass, over)
+        at_depth = jnp.where(inside, sigma > curve.depth * mass, over)
         # One stored array stands for both flags, and so for all of the work above.
-        kind = blocks.once(jnp.where(on_lid, 1.0, jnp.where(inside, -1.0, 0.0)).astype(u.dtype))
-        inside, on_lid = kind < 0, kind > 0
-        first = _ray(frame, *_select(on_lid, (slope_lo, curve.depth), (slope, height)))
-        second = _ray(frame, *_select(on_lid, (slope_hi, curve.depth, 1.0), (0.0, 1.0, 0.0)))
+        kind = blocks.once(jnp.where(at_depth, 1.0, jnp.where(inside, -1.0, 0.0)).astype(u.dtype))
+        inside, at_depth = kind < 0, kind > 0
+        first = _ray(frame, *_select(at_depth, (slope_lo, curve.depth), (slope, height)))
+        second = _ray(frame, *_select(at_depth, (slope_hi, curve.depth, 1.0), (0.0, 1.0, 0.0)))
     _, b, denominator = _wedge(first, second, v)
     b /= denominator
     # Fitted to what the second ray leaves, so that the two weights' rounding cancels.
     a = _dot(first, _plus(v, -b, second))
-    return _Face(inside, on_lid, jnp.where(a > 0, a, 0.0) / _dot(first, first), b, first, second)
+    return _Face(inside, at_depth, jnp.where(a > 0, a, 0.0) / _dot(first, first), b, first, second)
 
 
 def nearest(curve: Curve, frame: Frame, v: Triple, u: Array) -> Triple:
@@ -245,12 +245,12 @@ def jacobian(curve: Curve, frame: Frame, v: Triple, u: Array) -> tuple[Triple, t
     On the boundary they are 1 along the ray, 0 along the normal, and across both 1 on a flat face,
     0 at a corner and something between on the curve.
     """
-    inside, on_lid, a, b, first, second = _face(curve, frame, v, u)
-    value, _, bend = curve.jet(u)
+    inside, at_depth, a, b, first, second = _face(curve, frame, v, u)
+    value, _, curvature = curve.jet(u)
     mass, rho, sigma = _coordinates(frame, v)
-    on_arc = ~on_lid & (a > 0) & (u > curve.lo) & (u < curve.hi)
+    on_arc = ~at_depth & (a > 0) & (u > curve.lo) & (u < curve.hi)
     normal = _normal(frame, first, u)
-    yielding = _dot(first, v) * bend * (_dot(normal, normal) / _dot(first, first)) ** 2
+    yielding = _dot(first, v) * curvature * (_dot(normal, normal) / _dot(first, first)) ** 2
     holding = jnp.maximum(rho * u - mass * value - sigma, 0.0) * frame.volume
     curved = yielding / jnp.maximum(yielding + holding, jnp.finfo(u.dtype).tiny)
     across = jnp.where(on_arc, curved, (a > 0) & (b > 0))

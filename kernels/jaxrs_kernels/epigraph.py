@@ -45,16 +45,16 @@ def project(f: Callable[[Array], Array], metric: Array, v: Array) -> Array:
 
     def newton_solve(z: Array, stiffness: Array, rhs: Array) -> Array:
         # In the basis (dw - u dv2, dv2) the perspective's large curvature has no v2 part. Where
-        # `f` is flat, `u` may be huge and would spoil that basis, so only its bent part shears.
+        # `f` is flat, `u` may be huge and would spoil that basis, so only its curved part shears.
         u, over = z[:n] / z[n], excess(z)
         slope, curvature = jax.grad(f)(u), jax.hessian(f)(u)
         values, vectors = lapack.eigh((curvature + curvature.T) / 2)
         # The curvature's rounding grows with `u`, and `1 / v2` would magnify it into a wall.
         noise = (eps**0.75 + 16 * eps * jnp.max(jnp.abs(u))) * jnp.abs(values[-1])
         vectors = jnp.where((values > noise)[None], vectors, 0.0)
-        bent, curvature = vectors @ (u @ vectors), (vectors * values[None]) @ vectors.T
-        basis = jnp.eye(n + 1, dtype=z.dtype).at[:n, n].set(bent)
-        normal = jnp.append(slope, f(u) - slope @ (u - bent)) + tilt @ basis
+        curved, curvature = vectors @ (u @ vectors), (vectors * values[None]) @ vectors.T
+        basis = jnp.eye(n + 1, dtype=z.dtype).at[:n, n].set(curved)
+        normal = jnp.append(slope, f(u) - slope @ (u - curved)) + tilt @ basis
         hessian = basis.T @ gram @ basis + weight * (over > 0) * jnp.outer(normal, normal)
         hessian = hessian.at[:n, :n].add(weight * over / z[n] * curvature)
         hessian = hessian.at[n, n].add(stiffness)

@@ -133,9 +133,9 @@ def solve_singular(
     """
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, first, least = state
-        found, left = _conjugate_residuals(operator, preconditioner, solves, rhs, noise, turn)
-        return turn + 1, jnp.where(left > 10 * least, first, found), left
+        attempts, first, least = state
+        found, left = _conjugate_residuals(operator, preconditioner, solves, rhs, noise, attempts)
+        return attempts + 1, jnp.where(left > 10 * least, first, found), left
 
     def unmet(state: tuple[Array, Array, Array]) -> Array:
         return (state[0] < 2) & (state[2] > jnp.finfo(rhs.dtype).eps ** 0.5 * jnp.linalg.norm(rhs))

@@ -2,7 +2,7 @@
 
 On a CPU a loop should stop as soon as it can. On an accelerator, a branch or a loop of unknown length
 makes the host wait for a flag, which costs about what 0.1 GB of memory traffic does. So there cheap
-work is simply done, and the turns of a loop are fused where they can be.
+work is simply done, and the iterations of a loop are fused where they can be.
 
 Inside `jax.shard_map`, JAX requires a loop's state to be marked from the start as differing between
 devices. The loops here see to that, and are otherwise JAX's own.
@@ -107,13 +107,13 @@ def scan(body: Callable[..., Any], start: Any, items: Any = None, **options: Any
     return jax.lax.scan(lambda *both: varying(body(*both)), varying(start), items, **options)
 
 
-def few(turns: int, body: Callable[[Any, State], State], start: State) -> State:
-    """A short loop. An accelerator has it written out, so that its turns fuse and stay in registers."""
+def few(count: int, body: Callable[[Any, State], State], start: State) -> State:
+    """A short loop. An accelerator has it written out, so that its iterations fuse and stay in registers."""
     return by_platform(
         start,
-        cpu=lambda state: fori_loop(0, turns, body, state),
+        cpu=lambda state: fori_loop(0, count, body, state),
         accelerator=lambda state: varying(
-            functools.reduce(lambda now, i: body(i, now), range(turns), state)
+            functools.reduce(lambda now, i: body(i, now), range(count), state)
         ),
     )
 

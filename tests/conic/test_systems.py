@@ -82,8 +82,8 @@ def test_against_a_dense_solve(name, monkeypatch):
                 cone.metric(start), start, 0 * v, v, lambda t: 1 + t**2, lambda t: t
             )
             prepared = cone.prepare(metric)
-            hint = cone.locate(prepared, u, cone.first_hint(u), True)
-            roots.append(cone.spectral(prepared, u, hint)(lambda j: 0.5 + 2 * j).after(metric))
+            guess = cone.locate(prepared, u, cone.first_guess(u), True)
+            roots.append(cone.spectral(prepared, u, guess)(lambda j: 0.5 + 2 * j).after(metric))
         shift = trees.filled(problem.c, 1e-12)
         rhs, unravel = ravel_pytree(trees.random_like(problem.c, jax.random.key(2)))
         A = jax.jacfwd(lambda v: trees.flat(scalings.apply(roots, system.matvec(unravel(v)))))(rhs)

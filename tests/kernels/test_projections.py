@@ -102,7 +102,7 @@ def check_in_metrics(group, primal, dual, spread, tolerance):
     def slack(w):
         prepared = group.prepare(Matrices(*(np.moveaxis(m, 0, -1) for m in (D, inverse))))
         return (
-            group.multiplier(prepared, w, group.locate(prepared, w, group.first_hint(w), True)) - w
+            group.multiplier(prepared, w, group.locate(prepared, w, group.first_guess(w), True)) - w
         )
 
     rays = [

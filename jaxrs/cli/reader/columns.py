@@ -75,7 +75,7 @@ def of_dates(table: Table, choices: Choices, notes: Notes) -> Dates:
     if sum(map(dates.is_spelled, names)) > 2:
         raise ValueError("The dates run along the header; give one row for each date.")
     lines, order = pd.Series(table.lines, table.lines), choices.order or "oldest-first"
-    way = -1 if order == "newest-first" else 1
+    sign = -1 if order == "newest-first" else 1
     numeric = sum(cells.number_like(cell) or cells.is_missing(cell) for cell in table.sample[0])
     # A benchmark's returns are often headed "Index".
     benchmark = names[0].lower() == "index" or not _marks_labels(names[0], titled)
@@ -83,7 +83,7 @@ def of_dates(table: Table, choices: Choices, notes: Notes) -> Dates:
         notes.append(
             f"There is no column of dates, so the rows are taken as {order.replace('-', ' ')}."
         )
-        return Dates([], "line " + lines.astype(str), way * lines)
+        return Dates([], "line " + lines.astype(str), sign * lines)
     labels = table.texts([0])[0]
     unread = f"Labels such as {labels.iloc[0]!r} are not dates that can be read"
     if choices.order is None and labels.str.contains(r"\d\d").mean() > 0.9:
@@ -92,7 +92,7 @@ def of_dates(table: Table, choices: Choices, notes: Notes) -> Dates:
     return Dates(
         [0],
         labels,
-        way * (pd.Series(pd.factorize(labels)[0], table.lines) if choices.by else lines),
+        sign * (pd.Series(pd.factorize(labels)[0], table.lines) if choices.by else lines),
     )
 
 

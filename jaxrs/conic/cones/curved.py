@@ -52,10 +52,13 @@ class Curved(Skewed):
     def holds(self, s: Array, allowed: Array) -> Array:
         """Beyond its ends, the curve that is projected on goes along its tangents."""
         basis = blocks.expand(self.basis, s.ndim + 1)
-        (t, lean, y), room = blocks.rmatvec(basis, s), blocks.rmatvec(jnp.abs(basis), allowed)
-        y = jnp.maximum(y, room[2])
-        u = -lean / y
-        return jnp.all(((u >= self.lo) & (u <= self.hi)) | (y * self.jet(u)[0] <= t + room[0]))
+        (t, on_slope, y), margins = (
+            blocks.rmatvec(basis, s),
+            blocks.rmatvec(jnp.abs(basis), allowed),
+        )
+        y = jnp.maximum(y, margins[2])
+        u = -on_slope / y
+        return jnp.all(((u >= self.lo) & (u <= self.hi)) | (y * self.jet(u)[0] <= t + margins[0]))
 
     def beside(self, y: Array) -> Array:
         """A tiny multiplier on the loss's bound shows only that the bound must be huge."""
@@ -86,9 +89,9 @@ class Curved(Skewed):
 
     def under_chord(self, lo: Array, hi: Array, tilted: Array | bool) -> "Curved":
         """The cone of the convex hull of the curve from `lo` to `hi`; or, where it is not to be
-        `tilted`, of that arc under the present lid.
+        `tilted`, of that arc under the present depth bound.
 
-        The hull's lid is the chord `σ = depth + tilt ρ`. It is flat for the loss `ℓ(tilt + ·)`.
+        The hull is bounded above by the chord `σ = depth + tilt ρ`. It is flat for the loss `ℓ(tilt + ·)`.
         """
         value, slope, _ = self.jet(ends := jnp.stack([lo, hi]))
         height = ends * slope - value
@@ -105,41 +108,41 @@ class Curved(Skewed):
 
     def least(self, coefficients: Array) -> Array:
         """The minimum of each vector's product with `basis @ (1, ρ, σ)`, over the `(ρ, σ)` above."""
-        constant, lean, rise = blocks.rmatvec(
+        constant, on_slope, on_height = blocks.rmatvec(
             blocks.expand(self.basis, coefficients.ndim + 1), coefficients
         )
-        u = jnp.clip(-lean / blocks.positive_or(rise, jnp.inf), self.lo, self.hi)
+        u = jnp.clip(-on_slope / blocks.positive_or(on_height, jnp.inf), self.lo, self.hi)
         value, slope, _ = self.jet(u)
-        least = lean * slope + rise * (u * slope - value)
+        least = on_slope * slope + on_height * (u * slope - value)
         if self.depth is not None:
             for end in (self.lo, self.hi):
-                least = jnp.minimum(least, lean * self.jet(end)[1] + rise * self.depth)
+                least = jnp.minimum(least, on_slope * self.jet(end)[1] + on_height * self.depth)
         return constant + least
 
-    def first_hint(self, rows: Array) -> Array:
+    def first_guess(self, rows: Array) -> Array:
         return jnp.zeros_like(rows[0])
 
-    def locate(self, prepared: Prepared, w: Array, hint: Array, exact: Array | bool) -> Array:
+    def locate(self, prepared: Prepared, w: Array, guess: Array, exact: Array | bool) -> Array:
         def search(u: Array) -> Array:
             return curve.search(*prepared, tuple(w), u)
 
         if exact is True:
-            return search(hint)
-        tracked = curve.track(*prepared, tuple(w), hint)
+            return search(guess)
+        tracked = curve.track(*prepared, tuple(w), guess)
         if exact is False:
             return tracked
-        # A loop of one turn or none: unlike `cond`, it skips the search under `vmap` too.
+        # A loop of one iteration or none: unlike `cond`, it skips the search under `vmap` too.
         state: tuple[Any, Array] = exact, tracked
         return loops.while_loop(lambda s: s[0], lambda s: (False, search(s[1])), state)[1]
 
-    def attach(self, prepared: Prepared, w: Array, hint: Array) -> Array:
-        return curve.attach_derivative(*prepared, tuple(w), hint)
+    def attach(self, prepared: Prepared, w: Array, guess: Array) -> Array:
+        return curve.attach_derivative(*prepared, tuple(w), guess)
 
-    def multiplier(self, prepared: Prepared, w: Array, hint: Any) -> Array:
-        return jnp.stack(curve.nearest(*prepared, tuple(w), hint))
+    def multiplier(self, prepared: Prepared, w: Array, guess: Any) -> Array:
+        return jnp.stack(curve.nearest(*prepared, tuple(w), guess))
 
-    def spectral(self, prepared: Prepared, w: Array, hint: Any) -> Spectral:
-        values, vectors = curve.jacobian(*prepared, tuple(w), hint)
+    def spectral(self, prepared: Prepared, w: Array, guess: Any) -> Spectral:
+        values, vectors = curve.jacobian(*prepared, tuple(w), guess)
         return from_eigenvectors(jnp.stack(values), jnp.stack([jnp.stack(v) for v in vectors]))
 
 
@@ -167,8 +170,8 @@ class PlainExp(Loss):
         return value, value, value
 
     def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
-        reach = float(np.log(horizon(dtype)))
-        return -reach, reach, 1.0
+        limit = float(np.log(horizon(dtype)))
+        return -limit, limit, 1.0
 
 
 class AbsolutePower(Loss):
@@ -185,5 +188,5 @@ class AbsolutePower(Loss):
         return power * u * u, self.p * power * u, self.p * (self.p - 1) * power
 
     def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
-        reach = horizon(dtype) ** (1 / self.p)
-        return -reach, reach, 1 / self.p
+        limit = horizon(dtype) ** (1 / self.p)
+        return -limit, limit, 1 / self.p

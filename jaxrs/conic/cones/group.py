@@ -67,23 +67,24 @@ class Group(eqx.Module):
         """Whatever projections in this metric have in common."""
         return None
 
-    def first_hint(self, rows: Array) -> Array | None:
+    def first_guess(self, rows: Array) -> Array | None:
+        """A start for `locate`, if the projection is a search for a root."""
         return None
 
-    def locate(self, prepared: Any, w: Array, hint: Any, exact: Array | bool) -> Any:
-        """The search in a projection, if there is one. An inexact one improves on its hint."""
-        return hint
+    def locate(self, prepared: Any, w: Array, guess: Any, exact: Array | bool) -> Any:
+        """The root that a projection searches for. An inexact search only improves the guess."""
+        return guess
 
-    def attach(self, prepared: Any, w: Array, hint: Any) -> Any:
-        """An exact hint, made differentiable."""
-        return hint
+    def attach(self, prepared: Any, w: Array, guess: Any) -> Any:
+        """An exact root, made differentiable."""
+        return guess
 
     @abc.abstractmethod
-    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
-        """The projection of `w` onto the dual cone, given its hint."""
+    def multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
+        """The projection of `w` onto the dual cone, given its root."""
 
-    def smooth_multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
-        return self.multiplier(prepared, w, self.attach(prepared, w, hint))
+    def smooth_multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
+        return self.multiplier(prepared, w, self.attach(prepared, w, guess))
 
     @abc.abstractmethod
     def adapt(
@@ -92,7 +93,7 @@ class Group(eqx.Module):
         """Stiffen the metric by `gain(y)` along `y`, soften it by `gain(s)` along `s`, reshape."""
 
     @abc.abstractmethod
-    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+    def spectral(self, prepared: Any, w: Array, guess: Any) -> Spectral:
         """The map from `f` to `f(J)`, for the Jacobian `J` of `multiplier`."""
 
 

@@ -19,15 +19,15 @@ class Multivariate(Skewed):
     def prepare(self, metric: Matrices) -> Array:
         return metric.forward
 
-    def multiplier(self, prepared: Array, w: Array, hint: Any) -> Array:
+    def multiplier(self, prepared: Array, w: Array, guess: Any) -> Array:
         def project(loss: Loss, metric: Array, v: Array) -> Array:
             one = jax.vmap(lambda m, t: epigraph.project(loss, m, t), (2, 1), 1)
             return one(metric.reshape(len(v), len(v), -1), v.reshape(len(v), -1)).reshape(v.shape)
 
         return w + jax.vmap(project, (0, 2, 1), 1)(self.loss, prepared, jnp.negative(w))
 
-    def spectral(self, prepared: Array, w: Array, hint: Any) -> Spectral:
-        _, linear = jax.linearize(lambda v: self.multiplier(prepared, v, hint), w)
+    def spectral(self, prepared: Array, w: Array, guess: Any) -> Spectral:
+        _, linear = jax.linearize(lambda v: self.multiplier(prepared, v, guess), w)
         probes = jnp.broadcast_to(blocks.identity(w.shape[0], w[None]), (w.shape[0], *w.shape))
         jacobian = blocks.batch_first(jax.vmap(linear)(probes))
         values, vectors = lapack.eigh((jacobian + jacobian.mT) / 2)

@@ -24,7 +24,7 @@ class Orthant(Group):
     def metric(self, scale: Array) -> Scaling:
         return Diagonal(scale)
 
-    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+    def multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
         return jnp.where(self.equality | (w > 0), w, 0.0)
 
     def adapt(
@@ -38,5 +38,5 @@ class Orthant(Group):
         factor = gain(y - s)
         return jnp.where(s > 0, 1 / factor, factor)
 
-    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+    def spectral(self, prepared: Any, w: Array, guess: Any) -> Spectral:
         return lambda f: Diagonal(f((self.equality | (w > 0)).astype(w.dtype)))

@@ -44,5 +44,5 @@ def _project(layout: Layout, v: Array) -> Array:
     (group,), (w,) = layout.groups(v.dtype), layout.split(-v / size)
     metric = group.metric(jnp.ones_like(w))
     fixed, at = jax.lax.stop_gradient((group, w))
-    hint = fixed.locate(fixed.prepare(metric), at, fixed.first_hint(at), exact=True)
-    return size * layout.join((group.smooth_multiplier(group.prepare(metric), w, hint) - w,))
+    guess = fixed.locate(fixed.prepare(metric), at, fixed.first_guess(at), exact=True)
+    return size * layout.join((group.smooth_multiplier(group.prepare(metric), w, guess) - w,))

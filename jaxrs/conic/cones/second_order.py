@@ -11,7 +11,7 @@ from jaxrs_kernels import lorentz
 
 
 class SecondOrder(Group):
-    """`freedom` and `sizes` take the rows as `jaxrs.conic.balance` turns them."""
+    """`freedom` and `sizes` take the rows as `jaxrs.conic.balance` rotates them."""
 
     def freedom(self, logs: Array) -> Array:
         lean = logs[:2] - self.mean(logs[:2])
@@ -26,7 +26,7 @@ class SecondOrder(Group):
     def metric(self, scale: Array) -> Scaling:
         return Stretch(jnp.zeros_like(scale[1:]), scale[0], scale[0], scale[0])
 
-    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+    def multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
         return lorentz.project(w)
 
     def adapt(
@@ -40,7 +40,7 @@ class SecondOrder(Group):
         upper, lower = start[:1] * reshape(jnp.stack([upper, lower]) / start[:1])
         return Stretch(direction, upper, lower, jnp.sqrt(upper * lower))
 
-    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+    def spectral(self, prepared: Any, w: Array, guess: Any) -> Spectral:
         upper, lower, direction = lorentz.decompose(w)
         top, bottom = (upper > 0).astype(w.dtype), (lower > 0).astype(w.dtype)
         across = jnp.where(top > bottom, upper / (upper - lower), top)

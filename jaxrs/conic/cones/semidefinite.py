@@ -33,7 +33,7 @@ class Semidefinite(Group):
         eye = blocks.identity(symmetric.order_of(scale.shape[0]), root)
         return Congruence(blocks.batch_first(eye * root), blocks.batch_first(eye / root))
 
-    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+    def multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
         return symmetric.project(w)
 
     def adapt(
@@ -47,6 +47,6 @@ class Semidefinite(Group):
         root = jnp.sqrt(jnp.moveaxis(values, 0, -1))
         return Congruence(symmetric.compose(root, vectors), symmetric.compose(1 / root, vectors))
 
-    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+    def spectral(self, prepared: Any, w: Array, guess: Any) -> Spectral:
         values, vectors = symmetric.eigen(w)
         return lambda f: Hadamard(vectors, f(symmetric.slopes(values)))

@@ -35,25 +35,25 @@ def _slope(a: Array, b: Array, mu: Array) -> Array:
 class _Orthant(Orthant):
     mu: Array
 
-    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+    def multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
         return jnp.where(self.equality, w, _positive(w, self.mu))
 
     def stiffening(self, s: Array, y: Array, gain: Function) -> Array:
         return gain(y) / gain(s)
 
-    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+    def spectral(self, prepared: Any, w: Array, guess: Any) -> Spectral:
         return lambda f: Diagonal(f(jnp.where(self.equality, 1.0, _slope(w, w, self.mu))))
 
 
 class _SecondOrder(SecondOrder):
     mu: Array
 
-    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+    def multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
         upper, lower, _ = lorentz.decompose(w)
         head = (_positive(upper, self.mu) + _positive(lower, self.mu)) / 2
         return jnp.concatenate([head[None], _slope(upper, lower, self.mu)[None] * w[1:]])
 
-    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+    def spectral(self, prepared: Any, w: Array, guess: Any) -> Spectral:
         upper, lower, direction = lorentz.decompose(w)
         pairs = (upper, upper), (lower, lower), (upper, lower)
         return lambda f: Stretch(direction, *(f(_slope(*pair, self.mu)) for pair in pairs))
@@ -78,10 +78,10 @@ def _positive_matrix_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[A
 class _Semidefinite(Semidefinite):
     mu: Array
 
-    def multiplier(self, prepared: Any, w: Array, hint: Any) -> Array:
+    def multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
         return _positive_matrix(w, self.mu)
 
-    def spectral(self, prepared: Any, w: Array, hint: Any) -> Spectral:
+    def spectral(self, prepared: Any, w: Array, guess: Any) -> Spectral:
         _, vectors, slopes = _eigen(w, self.mu)
         return lambda f: Hadamard(vectors, f(slopes))
 

@@ -47,9 +47,9 @@ class Consensus(System):
         return *itertools.chain(*rows), gaps
 
     def rmatvec(self, rows: Rows, like: Copies) -> Copies:
-        pulls = rows[-1].reshape(len(self.parts), -1)
-        parts = zip(self.parts, self.divide(rows), like[0], pulls, strict=True)
-        return tuple(pushed(part.rmatvec(y, v), pull) for part, y, v, pull in parts), -pulls.sum(0)
+        duals = rows[-1].reshape(len(self.parts), -1)
+        parts = zip(self.parts, self.divide(rows), like[0], duals, strict=True)
+        return tuple(pushed(part.rmatvec(y, v), dual) for part, y, v, dual in parts), -duals.sum(0)
 
     def factor(self, roots: Scalings, shift: Copies) -> Solve:
         """Each part is factorised with its own rows of agreement, and then eliminated."""
@@ -72,8 +72,8 @@ class Consensus(System):
 
         def whole(rhs: Copies) -> Copies:
             alone = tuple(solve(v) for solve, v in zip(solvers, rhs[0], strict=True))
-            pull = jnp.sum(weights * jnp.stack([v.shared[:n] for v in alone]), axis=0)
-            common = (root @ (rhs[1] + pull)) @ root
+            dual = jnp.sum(weights * jnp.stack([v.shared[:n] for v in alone]), axis=0)
+            common = (root @ (rhs[1] + dual)) @ root
             moved = jax.tree.map(lambda v: jnp.tensordot(common, v, 1), tuple(responses))
             return trees.add(alone, moved), common
 

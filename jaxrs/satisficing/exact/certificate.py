@@ -27,7 +27,7 @@ _LEAST_SPREAD, _LEAST_RELATIVE_SPREAD = 1e-3, 1e-5
 # The ridge that every moving question has. It costs `k` about its square, and a smaller one would be lost
 # in the Newton matrix's rounding.
 _TIE_BREAK = 1e-5
-_UNRESOLVED = 1e-3  # the share of its pull that this rounding leaves, along a tie
+_UNRESOLVED = 1e-3  # the share of its gradient that this rounding leaves, along a tie
 _NEGLIGIBLE = 10.0  # leeways: a slope that gains less than this over the iterate's size is rounding
 _SURE = 1e7  # a proof of infeasibility holds out to this many times the iterate's size
 _ENDLESS = 1e12  # an iterate this large, along a ray of descent, shows that there is no optimum
@@ -100,7 +100,7 @@ def of(problem: Problem, at: newton.Iterate) -> Certificate:
     weights = problem.weights
     n_x = problem.n_x
     u, pool, nu, y, (_, losses, slopes, *_) = at.u, at.pool, at.nu, at.y, at.point
-    owners, pushed = Owners(pool, weights), weights * slopes[: weights.size]
+    owners, weighted = Owners(pool, weights), weights * slopes[: weights.size]
     sizes = sizes_at(problem, at)
     multipliers = at.multipliers * owners.each(nu / owners.total(at.multipliers))
     slack = constraints.b - constraints.A @ u
@@ -121,18 +121,18 @@ def of(problem: Problem, at: newton.Iterate) -> Certificate:
 
     # The same for the decisions alone, and then for the least mean loss, Z0.
     own = y * constraints.own
-    pull, gain = own @ constraints.A, -own @ slack
-    empty = gain > _SURE * lost(pull) + jnp.abs(own) @ constraints.width / _SURE**1.5
-    slope = jnp.append(problem.points @ pushed, jnp.sum(pushed)) @ problem.linear
-    slope, above = slope + pull / nu, sizes.nominal + gain / nu - question.parameter
+    on_decisions, gain = own @ constraints.A, -own @ slack
+    empty = gain > _SURE * lost(on_decisions) + jnp.abs(own) @ constraints.width / _SURE**1.5
+    slope = jnp.append(problem.points @ weighted, jnp.sum(weighted)) @ problem.linear
+    slope, above = slope + on_decisions / nu, sizes.nominal + gain / nu - question.parameter
     # What that slope can gain: across the decisions' box, or else far beyond the iterate.
-    frame, doubt = problem.frame, lost(slope)
+    frame, uncertainty = problem.frame, lost(slope)
     across = jnp.max(jnp.abs(frame.box - (frame.basis @ u[:n_x])[None]), axis=0)
-    doubt = jnp.where(
-        doubt < jnp.maximum(above / _SURE, _NEGLIGIBLE * sizes.leeway), doubt, jnp.inf
+    uncertainty = jnp.where(
+        uncertainty < jnp.maximum(above / _SURE, _NEGLIGIBLE * sizes.leeway), uncertainty, jnp.inf
     )
-    doubt = jnp.fmin(doubt, jnp.abs(slope[:n_x] @ frame.inverse) @ across)
-    below_z0 = (above - sizes.leeway / 2 > doubt) | (question.parameter < problem.loss.least)
+    uncertainty = jnp.fmin(uncertainty, jnp.abs(slope[:n_x] @ frame.inverse) @ across)
+    below_z0 = (above - sizes.leeway / 2 > uncertainty) | (question.parameter < problem.loss.least)
     below_z0 &= question.satisficing
 
     size = sizes.radius[0] if n_x else 0.0

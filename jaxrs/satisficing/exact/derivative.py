@@ -174,7 +174,7 @@ def _posed(instance: Instance, solution: Solution) -> Problem:
     return pose(instance._replace(question=question), solution.frame)
 
 
-def _pull(problem: Problem, solution: Solution, u: Array) -> Array:
+def _ridge_gradient(problem: Problem, solution: Solution, u: Array) -> Array:
     """The ridge's part in the Lagrangian's gradient."""
     return ridge_weight(problem, u, solution.sizes.objective) * problem.ridge_gradient(u)
 
@@ -190,13 +190,13 @@ def implicit(satisficing: bool, ridged: bool, instance: Instance, solution: Solu
     merit, solve = _merit(problem, solution, stiffness), _solver(fixed, at, stiffness)
 
     def stationarity(u: Array) -> Array:
-        return jax.grad(merit)(u) + _pull(problem, solution, u)
+        return jax.grad(merit)(u) + _ridge_gradient(problem, solution, u)
 
     def tangent_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
         return jax.lax.custom_linear_solve(operator, rhs, solve, solve)
 
     u = jax.lax.custom_root(stationarity, at.u, lambda _, guess: guess, tangent_solve)
-    value = _envelope(merit, u, at.u) - _pull(fixed, solution, at.u) @ (u - at.u)
+    value = _envelope(merit, u, at.u) - _ridge_gradient(fixed, solution, at.u) @ (u - at.u)
     k = jnp.where(solution.radius > 0, (solution.k > 0) * u[-1], value) if satisficing else u[-1]
     return trees.keep(counts, (problem.decision(u), k, value))
 
@@ -217,7 +217,9 @@ def check(instance: Instance, solution: Solution, cotangent: Array) -> Check:
     def adjoint(factor: Array) -> tuple[Array, Array]:
         stiffness = _stiffness(problem, solution, factor)
         gradient = jax.grad(_merit(problem, solution, stiffness))
-        operator = jax.linearize(lambda u: gradient(u) + _pull(problem, solution, u), at.u)[1]
+        operator = jax.linearize(
+            lambda u: gradient(u) + _ridge_gradient(problem, solution, u), at.u
+        )[1]
         found = _solver(problem, at, stiffness)(operator, rhs)
         return found / sizes.radius, (operator(found) - rhs) * sizes.radius
 

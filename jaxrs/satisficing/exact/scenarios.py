@@ -92,18 +92,18 @@ def neighbours_curvature(problem: Problem, pool: Pool, u: Array, point: Point) -
     def of_part(part: parts.Part) -> Float[Array, "3 n_z"]:
         some, kept = part.problem, part.pool(pool)
         slopes, slacks = (part.rows(pool, v) for v in (point.slopes, point.slacks))
-        owners, pulled = Owners(kept, some.weights), g[:, None] * slopes[None]
+        owners, gradients = Owners(kept, some.weights), g[:, None] * slopes[None]
         up, down = jnp.where(jnp.isinf(some.rooms), 0.0, some.rooms)
-        rooms = jnp.where(pulled > 0, owners.each(up), owners.each(down))
+        rooms = jnp.where(gradients > 0, owners.each(up), owners.each(down))
         rooms = jnp.maximum(rooms - kept.level[None], 0.0)
         near = (
-            rooms / (slacks[None] * point.target_slack + rooms * jnp.abs(jnp.abs(pulled) - k))
+            rooms / (slacks[None] * point.target_slack + rooms * jnp.abs(jnp.abs(gradients) - k))
         ) ** 2
         weight = owners.each(some.weights)
         sums = jnp.stack([weight * slopes**2, weight * jnp.abs(slopes), weight]) @ near.T
-        level, turned = kept.level[None], jnp.any(kept.moves * pulled < 0, axis=1)
-        flips = (level / (slacks[None] * point.target_slack + 2 * level * jnp.abs(pulled))) ** 2
-        return sums.at[0].add(turned * (flips @ (weight * slopes**2)))
+        level, flipped = kept.level[None], jnp.any(kept.moves * gradients < 0, axis=1)
+        flips = (level / (slacks[None] * point.target_slack + 2 * level * jnp.abs(gradients))) ** 2
+        return sums.at[0].add(flipped * (flips @ (weight * slopes**2)))
 
     square, cross, plain = parts.summed(of_part, problem)
     border = jnp.append(-cross * jnp.sign(g) * problem.move_scale, 0.0)

@@ -29,14 +29,14 @@ def of(model: Model, recourse: Recourse) -> Any:
         return samples[:1]
     lo, hi = (xp.where(xp.isfinite(end) & (scale > 0), end, samples[0]) for end in ends)
     choices = [
-        [way for way, harms in zip((-1, 1), pair, strict=True) if harms] or [0]
+        [sign for sign, harms in zip((-1, 1), pair, strict=True) if harms] or [0]
         for pair in recourse.sides
     ]
     if recourse.has_few_corners(model.support):
-        ways = np.array(list(itertools.product(*choices)))
+        signs = np.array(list(itertools.product(*choices)))
     else:
-        ways = np.array([list(map(end, choices)) for end in (min, max)])
-    return xp.where(ways == 0, samples[:1], xp.where(ways > 0, hi[None], lo[None]))
+        signs = np.array([list(map(end, choices)) for end in (min, max)])
+    return xp.where(signs == 0, samples[:1], xp.where(signs > 0, hi[None], lo[None]))
 
 
 def served(instance: Instance, model: Model, recourse: Recourse) -> Instance:

@@ -100,10 +100,10 @@ def assemble(instance: Instance, blocks: Blocks, ridge: Array | float = 0.0) -> 
     radius = (question.parameter / units.distance) ** power if priced else unpriced
     cost = jnp.where(satisficing, 1.0, radius)
     k_unit = units.steep * units.loss / units.distance**power
-    P, pull = trees.scale(ridge * cost / k_unit, _ridge(instance, units))
+    P, gradient = trees.scale(ridge * cost / k_unit, _ridge(instance, units))
     system = blocks.system(General(Dense(A), None, layout), jnp.where(satisficing, weights, 0.0), P)
     c = trees.zeros_like(blocks.columns)._replace(
-        shared=cost * last + jnp.pad(pull, (0, shared - instance.n_x)),
+        shared=cost * last + jnp.pad(gradient, (0, shared - instance.n_x)),
         own=jnp.where(satisficing, 0.0, jnp.outer(blocks.own_cost, weights)),
     )
     top = layout.groups(A.dtype)

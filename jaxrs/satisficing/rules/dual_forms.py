@@ -4,7 +4,7 @@ A scalar loss `ℓ`, cast with depth `P` as in the paper, is the largest `ρ w -
 
     D = {(ρ, σ) : ℓ*(ρ) <= σ <= P},
 
-whose lower edge is the curve `(ℓ'(u), u ℓ'(u) - ℓ(u))` and whose flat top `σ = P` is its *lid*. A
+whose lower edge is the curve `(ℓ'(u), u ℓ'(u) - ℓ(u))` and whose flat top is the depth bound. A
 recourse cost is the largest `ρ·rhs` over `{ρ in K* : Bᵀρ = d}`. Either set is written in *features*
 `φ`, coordinates on its affine hull with a constant among them. An affine function on `D` is then a
 vector of coefficients, and those that are non-negative on `D` form a cone. Where that cone is the
@@ -34,9 +34,9 @@ from jaxrs_kernels.blocks import positive_or
 
 _HALVINGS = 72  # enough to go from the horizon to rounding
 _LEAST_ARC = 1e-5  # in the loss's unit, on each side of zero, so that the dual set has an interior
-# The points along the curve and along the lid whose moments whiten the dual set.
-_ON_CURVE, _ON_LID = 24, 12
-_REACHES = 2.0 ** np.arange(-4, 5)  # of the points that bound a slope, in the domain's size
+# The points along the curve and along the depth bound whose moments whiten the dual set.
+_ON_CURVE, _AT_DEPTH = 24, 12
+_DISTANCES = 2.0 ** np.arange(-4, 5)  # of the points that bound a slope, in the domain's size
 _LEAST_SQUARE = 1e-6  # stands for the squared mean where that is zero, in the floor of a variance
 
 
@@ -131,22 +131,22 @@ def scalar(
 ) -> DualForm:
     """A scalar loss, whose dual set is `{(ρ, σ) : ℓ*(ρ) <= σ <= depth}`, whitened.
 
-    The depth is that of the domain. With no domain there is no lid, and where `cast` is false the
-    lid is out of reach; the loss is then exact everywhere. `spread` is the argument's typical size
+    The depth is that of the domain. With no domain there is no such bound, and where `cast` is false
+    it is never active; the loss is then exact everywhere. `spread` is the argument's typical size
     at the samples. For the `tight` rule the set shrinks to the hull of the domain's own arc, cut
     into a falling and a rising part unless the loss is known to increase.
     """
     lo, hi = -spread, spread
     if domain:
         lo, hi = jnp.where(cast, domain[0], lo), jnp.where(cast, domain[1], hi)
-    bent, share = loss.curved(hi - lo)
-    first, last, unit = (jnp.asarray(end, lo.dtype) for end in bent.span(lo.dtype))
+    curved, share = loss.curved(hi - lo)
+    first, last, unit = (jnp.asarray(end, lo.dtype) for end in curved.span(lo.dtype))
     depth = None
     if domain:
         # Any larger depth is valid, and this one leaves the dual set an interior.
         outer = jnp.stack([first, last])
-        depth = jnp.maximum(bent.perspective_depth(lo, hi), bent.height(_LEAST_ARC * unit))
-        heights = bent.height(outer)
+        depth = jnp.maximum(curved.perspective_depth(lo, hi), curved.height(_LEAST_ARC * unit))
+        heights = curved.height(outer)
         beyond = jax.lax.stop_gradient(2 * jnp.max(jnp.abs(heights)) + jnp.abs(depth))
         depth = jnp.where(cast, depth, beyond)
         if tight:
@@ -156,23 +156,23 @@ def scalar(
             first, last = jnp.where(cast, jnp.clip(ends, first, last), outer)
         else:
             first, last = _root(
-                lambda u: bent.height(u) - depth, 0 * outer, outer, heights > depth, unit
+                lambda u: curved.height(u) - depth, 0 * outer, outer, heights > depth, unit
             )
 
     # Whitening is a change of coordinates that moves no answer, so it needs no derivative.
     u = jnp.linspace(
         jnp.clip(lo, first, 0), jnp.clip(hi, jnp.minimum(_LEAST_ARC * unit, last), last), _ON_CURVE
     )
-    value, slope, _ = bent.jet(u)
+    value, slope, _ = curved.jet(u)
     points = jnp.stack([slope, u * slope - value])
     counted = jnp.ones(_ON_CURVE)
     if depth is not None and not tight:
-        counted = jnp.where((jnp.arange(_ON_CURVE + _ON_LID) < _ON_CURVE) | cast, 1.0, 0.0)
-        lid = jnp.linspace(bent.jet(first)[1], bent.jet(last)[1], _ON_LID)
-        points = jnp.concatenate([points, jnp.stack([lid, jnp.full(_ON_LID, depth)])], axis=1)
+        counted = jnp.where((jnp.arange(_ON_CURVE + _AT_DEPTH) < _ON_CURVE) | cast, 1.0, 0.0)
+        top = jnp.linspace(curved.jet(first)[1], curved.jet(last)[1], _AT_DEPTH)
+        points = jnp.concatenate([points, jnp.stack([top, jnp.full(_AT_DEPTH, depth)])], axis=1)
     points = jax.lax.stop_gradient(points)
     # Multipliers put little mass where the slope is steep, so those points count for less.
-    usual = jax.lax.stop_gradient(jnp.max(jnp.abs(bent.jet(jnp.stack([-spread, spread]))[1])))
+    usual = jax.lax.stop_gradient(jnp.max(jnp.abs(curved.jet(jnp.stack([-spread, spread]))[1])))
     mass = counted / jnp.hypot(positive_or(usual, 1.0), points[0])
     mass /= jnp.sum(mass)
     mean = points @ mass
@@ -185,11 +185,11 @@ def scalar(
     colour = jnp.array([[1, 0, 0], [mean[0], width, 0], [mean[1], shear, height]])
     whiten = lapack.lower_inverse(colour)
 
-    value, slope, _ = bent.jet(jnp.zeros((), lo.dtype))
+    value, slope, _ = curved.jet(jnp.zeros((), lo.dtype))
     mix = share * colour[1] + (1 - share) * slope * colour[0]
     offset = (1 - share) * value * colour[0] - share * colour[2]
-    cone = Curved(bent, whiten, colour, first, last, unit, depth)
-    cuts = [_cut(bent, first, last, unit)] if tight and not loss.increasing else []
+    cone = Curved(curved, whiten, colour, first, last, unit, depth)
+    cuts = [_cut(curved, first, last, unit)] if tight and not loss.increasing else []
     arcs = (jnp.stack([first, *cuts, last]), cast) if tight else None
     return DualForm(argument, mix[:, None], offset, colour[0], cone, arcs=arcs)
 
@@ -222,7 +222,7 @@ def multivariate(
     On the dual set `-ℓ(0) <= σ <= depth`, and `ρ·w <= ℓ(w) + depth` for any `w`.
     """
     n, depth = argument.outputs, loss.perspective_depth(*domain)
-    lengths = jnp.outer(_REACHES, jnp.max(jnp.abs(jnp.stack(domain)), axis=0))
+    lengths = jnp.outer(_DISTANCES, jnp.max(jnp.abs(jnp.stack(domain)), axis=0))
     along = (
         jnp.array([1.0, -1.0])[:, None, None, None] * (lengths[..., None] * np.eye(n)[None])[None]
     )

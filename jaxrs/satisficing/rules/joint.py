@@ -84,9 +84,9 @@ class _Posed(Criteria):
     def each(self, point: Point) -> list[tuple[Reformulation, Problem, Point]]:
         """Each model's own program, with what the others ask of the decision as a cost, and its point."""
         (own, common), found = point.x, []
-        pulls, (s, y) = point.y[-1].reshape(len(own), -1), map(self.system.divide, point[1:])
+        duals, (s, y) = point.y[-1].reshape(len(own), -1), map(self.system.divide, point[1:])
         for i, (part, cost, x) in enumerate(zip(self.parts, self.costs, own, strict=True)):
-            problem = replace(part.problem, c=pushed(part.problem.c, pulls[i] / cost))
+            problem = replace(part.problem, c=pushed(part.problem.c, duals[i] / cost))
             x = pushed(x, common - x.shared[: common.size])
             found.append((part, problem, Point(x, s[i], trees.scale(1 / cost, y[i]))))
         return found
@@ -99,9 +99,9 @@ class _Posed(Criteria):
         return jax.tree.map(lambda *each: jnp.stack(each), *errors)
 
     def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:
-        errors, pulls = self.separate_errors(point, tol), point.y[-1].reshape(len(self.parts), -1)
-        pulls *= self.scales.columns[1][None]
-        imbalance = trees.largest(pulls.sum(axis=0)) / (self.scales.unit + trees.largest(pulls))
+        errors, duals = self.separate_errors(point, tol), point.y[-1].reshape(len(self.parts), -1)
+        duals *= self.scales.columns[1][None]
+        imbalance = trees.largest(duals.sum(axis=0)) / (self.scales.unit + trees.largest(duals))
         worst = jax.tree.map(jnp.max, errors)
         return worst._replace(
             dual=jnp.maximum(worst.dual, imbalance), objective=self.costs @ errors.objective
@@ -130,14 +130,16 @@ def _one_pass(joint: Joint, chosen: Options, state: tuple[Any, ...]) -> tuple[An
 
     parts = zip(joint.instances, posed.parts, strict=True)
     targets = jnp.stack([(i.question.parameter - p.units.level) / p.units.loss for i, p in parts])
-    doubt = OBJECTIVE_ALLOWANCE * chosen.tol * posed.costs @ (1 + jnp.abs(targets))
-    conflict = empirical & solved & (found.figures[0] > posed.costs @ targets + doubt)
+    uncertainty = OBJECTIVE_ALLOWANCE * chosen.tol * posed.costs @ (1 + jnp.abs(targets))
+    conflict = empirical & solved & (found.figures[0] > posed.costs @ targets + uncertainty)
     before = before._replace(status=jnp.where(conflict, code(Status.INFEASIBLE), before.status))
 
-    prices = posed.costs * jnp.stack(
+    multipliers = posed.costs * jnp.stack(
         [top_multipliers(*own[1:])[0] for own in posed.each(found.point)]
     )
-    shares = jnp.where(prices.max() > 0, jnp.maximum(prices / prices.max(), _LEAST_SHARE), 1.0)
+    shares = jnp.where(
+        multipliers.max() > 0, jnp.maximum(multipliers / multipliers.max(), _LEAST_SHARE), 1.0
+    )
     done = jnp.where(empirical, conflict, solved | ~has_answer(found.status))
     kept = trees.where(empirical, (start, before), (found.start, found))
     return jnp.where(done, code(_DONE), number + 1), kept[0], shares, kept[1]

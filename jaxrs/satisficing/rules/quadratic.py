@@ -66,8 +66,8 @@ def _least_corner(matrix: Array, outputs: int, k: Array) -> tuple[Array, Array]:
     rise = jnp.maximum(-values[0], 0.0) + _CLEARANCE * jnp.abs(k) * (
         values[0] < jnp.abs(k) * _NEARLY_SINGULAR
     )
-    pull = (rest[:, outputs] - a @ A) @ vectors
-    gain = jnp.where(pull == 0, 0.0, pull**2 / jnp.maximum(values + rise, 0.0))
+    coupling = (rest[:, outputs] - a @ A) @ vectors
+    gain = jnp.where(coupling == 0, 0.0, coupling**2 / jnp.maximum(values + rise, 0.0))
     return a @ a + jnp.sum(gain) - corner, rise
 
 
@@ -107,8 +107,12 @@ def build(residual: Biaffine, linear: Biaffine | None, instance: Instance) -> Bl
         value = dict(zip(names, own, strict=True))
         rows = residual.at_decision(x) / jnp.sqrt(units.loss)
         a, A = rows @ with_one(sample), rows[:, :moving] * scale[None] * units.distance
-        (offset, room), price = offset_and_room(sample), value.get("ball", 0.0)
-        corner, border, last = value["bound"] - price * room, price * offset, value.get("own k", k)
+        (offset, room), multiplier = offset_and_room(sample), value.get("ball", 0.0)
+        corner, border, last = (
+            value["bound"] - multiplier * room,
+            multiplier * offset,
+            value.get("own k", k),
+        )
         if linear is not None:
             slopes = linear.at_decision(x)[0] / units.loss
             corner -= slopes @ with_one(sample)
@@ -116,9 +120,11 @@ def build(residual: Biaffine, linear: Biaffine | None, instance: Instance) -> Bl
         signs = own[jnp.array(signed, int)]
         signs = signs if ball is None else signs.at[0].multiply(weight)
         if not compact:
-            matrix = _matrix(jnp.ones(()), a, A, corner, border, (last + price * scale**2)[None])
+            matrix = _matrix(
+                jnp.ones(()), a, A, corner, border, (last + multiplier * scale**2)[None]
+            )
             return jnp.concatenate([signs, matrix])
-        last += price * question.moving
+        last += multiplier * question.moving
         axis = offset / jnp.sqrt(positive_or(offset @ offset, 1.0))
         along, across = A @ axis, value["across"]
         small = _matrix(1 - across, a, along[None], corner, (border @ axis)[None], last)

@@ -9,8 +9,7 @@ is solved needs no such proof. So a solve has up to three passes, through one co
 
 A pass that ends far from its origin, by the units that it would have there, is made again from there.
 So is one whose `k` gives the ridge another weight, and a trial that stalls among `dear_slacks`.
- If the target then does not bind, a *loosened* pass
-finds the least worst-case loss at the same `k`.
+If the target then does not bind, a *loosened* pass finds the least worst-case loss at the same `k`.
 """
 
 from typing import Any, NamedTuple
@@ -137,9 +136,9 @@ def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
     lost = outcome.status == code(Status.SOLVED)
     lost &= casting.is_lost_in_rounding(asked, units, values)
     status = jnp.where(lost, code(Status.NUMERICAL_ERROR), outcome.status)
-    price = top_multipliers(problem, outcome.point)[0]
+    multiplier = top_multipliers(problem, outcome.point)[0]
     slack = question.satisficing & (
-        price * posed.fragility_unit * instance.outer_radius**instance.power < units.loss
+        multiplier * posed.fragility_unit * instance.outer_radius**instance.power < units.loss
     )
     negligible = negligible_k(posed, k, chosen.tol)
     estimate = shared[-1] * posed.fragility_unit
@@ -171,9 +170,9 @@ def _after_trial(state: _State, found: _Pass, question: Question) -> _State:
 def _after_empirical(state: _State, found: _Pass, tol: Array) -> _State:
     """`Z0` is itself known only to the tolerance."""
     outcome, (_, _, z0), units, *_ = found
-    doubt = OBJECTIVE_ALLOWANCE * tol * value_size(outcome.figures[0], units) * units.loss
+    uncertainty = OBJECTIVE_ALLOWANCE * tol * value_size(outcome.figures[0], units) * units.loss
     solved = outcome.status == code(Status.SOLVED)
-    least = jnp.where(solved, z0 - doubt, failed_value(outcome.status))
+    least = jnp.where(solved, z0 - uncertainty, failed_value(outcome.status))
     return state._replace(number=code(_FINAL), least=least)
 
 
