@@ -33,54 +33,6 @@ if TYPE_CHECKING:
     from jaxrs.tuning.tuner import Tuned, tune
 
 __version__ = "0.2.0"
-__all__ = [
-    "L1",
-    "L2",
-    "PSD",
-    "SOC",
-    "Audit",
-    "Backtest",
-    "Ball",
-    "Box",
-    "Budgeted",
-    "Composite",
-    "ConeProgram",
-    "Decision",
-    "Exp",
-    "LInf",
-    "MaxAffine",
-    "Model",
-    "Nonneg",
-    "Perspective",
-    "Polyhedral",
-    "Polyhedron",
-    "Power",
-    "Product",
-    "QuadraticForm",
-    "Reals",
-    "Recourse",
-    "Simplex",
-    "Solution",
-    "SquaredL2",
-    "Status",
-    "Tuned",
-    "Zero",
-    "audit",
-    "backtest",
-    "batch",
-    "empirical",
-    "frontier",
-    "losses",
-    "models",
-    "plot",
-    "project",
-    "robust",
-    "satisfice",
-    "shard_samples",
-    "solve",
-    "tune",
-    "worst_case",
-]
 
 _MODULES = ("cvxpy", "losses", "models", "plot")
 _HOMES = {
@@ -101,6 +53,7 @@ _HOMES = {
     "satisficing.solving": "Decision empirical frontier robust satisfice worst_case",
     "tuning.tuner": "Tuned tune",
 }
+__all__ = ["losses", "models", "plot", *" ".join(_HOMES.values()).split()]
 
 
 def __getattr__(name: str) -> Any:

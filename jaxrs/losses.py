@@ -238,17 +238,14 @@ class Huber(Loss):
 
     def __call__(self, w: ArrayLike) -> Array:
         size = jnp.abs(jnp.asarray(w))
-        return jnp.where(
-            size <= self.delta, 0.5 * jnp.square(w), self.delta * (size - 0.5 * self.delta)
-        )
+        linear = self.delta * (size - 0.5 * self.delta)
+        return jnp.where(size <= self.delta, 0.5 * jnp.square(w), linear)
 
     def span(self, dtype: DTypeLike) -> tuple[Any, Any, Any]:
         return -self.delta, self.delta, self.delta
 
     def valid(self) -> checks.Flag:
-        _, delta = checks.host(self.delta)
-        valid = (delta > 0) & (delta < np.inf)
-        return checks.require(valid, "Huber's delta must be finite and positive.")
+        return checks.require_positive(self.delta, "Huber's delta must be finite and positive.")
 
 
 class LogExp(Loss):
@@ -354,8 +351,7 @@ class Custom(Loss):
         return jnp.where(bounded, jnp.max(jax.vmap(of_cell)(places)), jnp.inf)
 
     def jet(self, u: Array) -> tuple[Array, Array, Array]:
-        value, slope, curvature = jnp.vectorize(super().jet)(u)
-        return value, slope, curvature
+        return jnp.vectorize(super().jet)(u)
 
     def _probe(self, dtype: DTypeLike) -> tuple[Array, Array, Array]:
         """Scan outwards on both sides, for the span's ends, whether each is level, and a unit."""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxrs.runtime.extras import extra
 from jaxrs.runtime.status import Status
 from jaxrs.satisficing.solving import Decision
 from jaxrs.tuning.tuner import Tuned
@@ -23,14 +24,8 @@ _NAME_WIDTH = 22  # a longer name is wrapped
 
 
 def pyplot() -> ModuleType:
-    try:
+    with extra("plot"):
         import matplotlib.pyplot as plt
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            'Plots need matplotlib. Install the extra "jaxrs[plot]"; in a checkout, '
-            'pip install ".[plot]".',
-            name=error.name,
-        ) from error
     return plt
 
 

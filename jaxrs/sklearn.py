@@ -10,6 +10,7 @@ import scipy.special
 
 from jaxrs import losses, models
 from jaxrs.runtime import checks
+from jaxrs.runtime.extras import extra
 from jaxrs.runtime.status import require_solved
 from jaxrs.satisficing.model import Model, as_weights
 from jaxrs.satisficing.penalties import L1, L2, LInf
@@ -17,24 +18,16 @@ from jaxrs.satisficing.solving import empirical, satisfice
 from jaxrs.tuning import folds
 from jaxrs.tuning.tuner import RIDGE, Options, on_folds
 
-try:
+with extra("sklearn"):
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
     from sklearn.model_selection import KFold, check_cv
     from sklearn.utils import check_random_state
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        'jaxrs.sklearn needs scikit-learn. Install the extra "jaxrs[sklearn]"; in a checkout, '
-        'pip install ".[sklearn]".',
-        name=error.name,
-    ) from error
 
 __all__ = ["SatisficingClassifier", "SatisficingRegressor"]
 
 _PENALTIES: dict[str, Any] = {"l1": L1, "linf": LInf, "l2": L2}
-
-
 _DEVIATIONS_A_MAD = 1.4826  # for a normal distribution
 
 

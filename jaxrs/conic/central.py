@@ -13,7 +13,7 @@ from jaxrs.conic.termination import Componentwise, Errors
 from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.context import in_context
 from jaxrs.runtime.lanes import in_lanes
-from jaxrs.runtime.status import Status, code, initial
+from jaxrs.runtime.status import initial, is_usable
 from jaxrs_kernels import trees
 
 _CLEARANCE = 1e-2  # the most that the residuals may be, beside the slacks that the barrier keeps
@@ -44,7 +44,7 @@ def run(program: ConeProgram, plain: Solved, chosen: Options) -> Solved:
     def member(program: ConeProgram, plain: Solved, chosen: Options) -> Solved:
         problem, (balance, scales, outcome, mu) = posed(program, plain)[0], plain
         assert mu is not None
-        wanted = (outcome.status <= code(Status.INACCURATE)) & (mu > 0)
+        wanted = is_usable(outcome.status) & (mu > 0)
         before = driver.blank(problem, scales, initial(wanted))
         criteria = _Central(problem, scales, balance.rotation, mu)
         start = outcome.start._replace(metric=before.metric)

@@ -29,7 +29,7 @@ from jaxrs.runtime.context import in_context
 from jaxrs.runtime.implicit import Check, along
 from jaxrs.runtime.lanes import in_lanes
 from jaxrs.runtime.records import replace
-from jaxrs.runtime.status import Status, has_answer
+from jaxrs.runtime.status import has_answer, is_solved
 from jaxrs_kernels import krylov, loops, trees
 from jaxrs_kernels.blocks import each_once, positive_or
 from jaxrs_kernels.trees import Tree
@@ -271,6 +271,6 @@ def check(problem: Problem, scales: Scales, outcome: Outcome, cotangent: Tree) -
 
     size = positive_or(trees.norm(rhs), 1.0)
     residual, *nearby = jax.lax.map(missed, jnp.array([0, 1, -1], mean.dtype)) / size
-    trusted = (outcome.status == int(Status.SOLVED)) & (outcome.error <= _REFINED[size.dtype.name])
+    trusted = is_solved(outcome.status) & (outcome.error <= _REFINED[size.dtype.name])
     trusted &= (residual <= _RESIDUAL) & (jnp.maximum(*nearby) <= _NEARBY)
     return Check(jnp.where(conditions.answered, residual, jnp.nan), trusted)

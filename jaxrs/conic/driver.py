@@ -12,7 +12,7 @@ from jaxrs.conic.options import Options
 from jaxrs.conic.problem import Point, Problem, Scales
 from jaxrs.conic.scalings import Scalings
 from jaxrs.conic.termination import Criteria
-from jaxrs.runtime.status import INACCURATE_FACTOR, RUNNING, Status, code, has_answer
+from jaxrs.runtime.status import INACCURATE_FACTOR, RUNNING, Status, code, has_answer, is_solved
 from jaxrs_kernels import loops, trees
 
 _REFINING_STEPS = 900  # that refinement may take beyond as many as the solve itself
@@ -64,7 +64,7 @@ def _iterate(
 
     def advance(loop: _Loop) -> _Loop:
         done, outcome = loop.steps, loop.outcome
-        answered = outcome.status == code(Status.SOLVED)
+        answered = is_solved(outcome.status)
         steps = jnp.minimum(method.steps_per_check, options.max_iter - done)
         state, progress = method.advance(problem, scales, loop.state, steps, loop.stalled)
         point, errors = progress.point, criteria.errors(problem, progress.point, tol)
@@ -99,7 +99,7 @@ def _iterate(
         figures = jnp.where(better & ~answered, figures, outcome.figures)
         refining = (best_error > aim) & (done + steps < 2 * iterations + _REFINING_STEPS)
         hopeful = has_answer(status) & finite & (stalled < options.patience)
-        going = jnp.where(status == code(Status.SOLVED), refining, hopeful)
+        going = jnp.where(is_solved(status), refining, hopeful)
         return _Loop(
             state,
             Outcome(point, best, metric, status, iterations, best_error, figures),
@@ -147,7 +147,7 @@ def run(
         again = passes > 0
         posed = eqx.tree_at(lambda p: p.c, problem, trees.keep(~again, problem.c))
         after = _iterate(posed, scales, criteria, starting(warm & ~again), before, options)
-        feasible = again & (after.status == code(Status.SOLVED))
+        feasible = again & is_solved(after.status)
         after = trees.where(feasible, before._replace(iterations=after.iterations), after)
         undecided = again & has_answer(after.status)
         status = jnp.where(undecided, code(Status.MAX_ITER), after.status)

@@ -41,9 +41,7 @@ def _as_matrix(value: Any, name: str) -> Array | BCOO:
             raise ValueError(f"A sparse {name} must be a BCOO or BCSR with two sparse axes.")
         data, indices = value.data, value.indices
     else:
-        dense = checks.as_float(value, name, 2)
-        checks.require_finite(dense, name)
-        return dense
+        return checks.as_finite(value, name, 2)
     data = checks.as_float(data, name)
     checks.require_finite(data, f"{name}'s list of stored entries")
     with jax.ensure_compile_time_eval():
@@ -86,7 +84,7 @@ class ConeProgram(Stored):
     ):
         if c is None:
             raise ValueError("c is required; give zeros if the objective has no linear part.")
-        self.c = checks.as_float(c, "c", 1)
+        self.c = checks.as_finite(c, "c", 1)
         self.b = checks.as_float(np.zeros(0) if b is None else b, "b", 1)
         m, n = self.b.size, self.c.size
         self.A = _as_matrix(np.zeros((0, n)) if A is None else A, "A")
@@ -100,11 +98,9 @@ class ConeProgram(Stored):
             raise ValueError(f"P has shape {self.P.shape}, but c calls for {(n, n)}.")
         if self.layout.rows != m:
             raise ValueError(f"cones cover {self.layout.rows} rows, but A and b have {m}.")
-        checks.require_finite(self.c, "c")
         if (known := checks.concrete(self.b)) is not None:
-            checks.require_finite(
-                np.where(self.layout.plan.inequality & np.isinf(known), 0, known), "b"
-            )
+            unbounded = self.layout.plan.inequality & np.isinf(known)
+            checks.require_finite(np.where(unbounded, 0, known), "b")
         if self.P is not None:
             convexity.require(self.P)
         self.sparse, self.hidden = _prefers_sparse(self.A, self.P, self.layout), 0
@@ -136,9 +132,8 @@ def _symmetric(P: Array | BCOO, valid: Array) -> matrices.Matrix:
         return matrices.Dense(trees.keep(valid, (P + P.T) / 2))
     rows, columns, values = matrices.entries_of(P)
     half = jnp.tile(trees.keep(valid, values / 2), 2)
-    return matrices.from_entries(
-        jnp.concatenate([rows, columns]), jnp.concatenate([columns, rows]), half, P.shape
-    )
+    both = jnp.concatenate([rows, columns]), jnp.concatenate([columns, rows])
+    return matrices.from_entries(*both, half, P.shape)
 
 
 def lower(program: ConeProgram) -> tuple[Problem, Array, Array]:
@@ -164,12 +159,8 @@ def lower(program: ConeProgram) -> tuple[Problem, Array, Array]:
         dense = A.todense() if isinstance(A, BCOO) else A
         matrix = matrices.Dense(layout.gather(jnp.where(valid & ~infinite[:, None], dense, 0.0)))
     layout = trees.keep(valid, layout, 0.5)
-    system = (SparseDirect if program.sparse else General)(
-        matrix, None if P is None else _symmetric(P, valid), layout
-    )
+    kind = SparseDirect if program.sparse else General
+    system = kind(matrix, None if P is None else _symmetric(P, valid), layout)
     b, c = trees.keep(valid, (b, c))
-    return (
-        Problem(system, layout.split(layout.gather(b)), c, layout.groups(c.dtype)),
-        valid,
-        infinite,
-    )
+    problem = Problem(system, layout.split(layout.gather(b)), c, layout.groups(c.dtype))
+    return problem, valid, infinite

@@ -28,7 +28,7 @@ from jaxrs.runtime.implicit import with_derivative_of
 from jaxrs.runtime.lanes import in_lanes
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import Result, alike, derivative_probe, failed_value, first_entries
-from jaxrs.runtime.status import Status, code, has_answer, initial
+from jaxrs.runtime.status import Status, code, has_answer, initial, is_solved, is_usable
 from jaxrs_kernels import trees
 
 
@@ -158,7 +158,7 @@ def solve(
 
 def _require_interior(found: Solution, central: Outcome) -> Solution:
     xp, status, reached = checks.host(found.status, central.status)
-    sound = (status > int(Status.INACCURATE)) | (reached == int(Status.SOLVED))
+    sound = (status > int(Status.INACCURATE)) | is_solved(reached)
     checks.require(
         sound,
         "smoothing needs a strictly feasible point, and none was found. Write an equality as one, not "
@@ -217,9 +217,7 @@ def _run(program: ConeProgram, warm: _Warm | None, chosen: Options) -> tuple[Sol
         before = driver.blank(problem, scales, initial(valid))
         criteria = Componentwise(problem, scales, even.rotation)
         outcome = driver.run(problem, scales, criteria, start, before, chosen)
-        void = (outcome.status <= code(Status.INACCURATE)) & ~criteria.in_range(
-            problem, outcome.point, chosen.tol
-        )
+        void = is_usable(outcome.status) & ~criteria.in_range(problem, outcome.point, chosen.tol)
         status = jnp.where(void, code(Status.OUTSIDE_DOMAIN), outcome.status)
         solved = Solved(even, scales, outcome._replace(status=status))
         if chosen.verbose:

@@ -2,16 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-try:
+from jaxrs.runtime.extras import extra
+
+with extra("cvxpy"):
     from jaxrs.cvxpy.layer import Layer
     from jaxrs.cvxpy.solver import Solver
     from jaxrs.cvxpy.stages import model
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        f"jaxrs.cvxpy needs cvxpy, and {error.name} is missing. Install the extra "
-        '"jaxrs[cvxpy]"; in a checkout, pip install ".[cvxpy]".',
-        name=error.name,
-    ) from error
 
 if TYPE_CHECKING:
     from jaxrs.cvxpy.interface import Interface
@@ -22,11 +18,6 @@ __all__ = ["Interface", "Layer", "Solver", "model"]
 def __getattr__(name: str) -> Any:
     if name != "Interface":
         raise AttributeError(f"module 'jaxrs.cvxpy' has no attribute {name!r}")
-    try:
+    with extra("cvxpylayers"):
         from jaxrs.cvxpy.interface import Interface
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            'Interface serves cvxpylayers, which is missing. Install the extra "jaxrs[cvxpylayers]".',
-            name=error.name,
-        ) from error
     return Interface

@@ -21,7 +21,7 @@ from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import Solution
 from jaxrs.cvxpy.canonical import Pattern, padded, rounded
 from jaxrs.cvxpy.solver import Solver
-from jaxrs.runtime.status import Status
+from jaxrs.runtime.status import is_usable
 from jaxrs_kernels import sparse, symmetric, trees
 
 
@@ -116,7 +116,7 @@ class Maps(eqx.Module):
 
     def variables(self, found: Solution) -> tuple[Array, ...]:
         """NaN unless the program is solved. A declared range holds exactly, with no say in a derivative."""
-        usable = found.status <= int(Status.INACCURATE)
+        usable = is_usable(found.status)
         x, y = trees.keep(usable, (found.x, found.y))
 
         def one(read: _Linear, ends: Any) -> Array:

@@ -22,12 +22,11 @@ Domain = tuple[ArrayLike, ArrayLike]
 
 def _table(features: Any, column: Any, name: str) -> tuple[Any, ...]:
     column = matched(column, features.index if is_table(features) else None, name)
-    features, column = as_samples(features, "features"), checks.as_float(column, name, 1)
+    features, column = as_samples(features, "features"), checks.as_finite(column, name, 1)
     if column.size != len(features):
         raise ValueError(
             f"{name} has {column.size} entries, but features has {len(features)} rows."
         )
-    checks.require_finite(column, name)
     return checks.host(features, column)
 
 
@@ -99,12 +98,9 @@ def regression(
     evaluation: Evaluation = Composite(loss, from_array(tensor), domain, rule=rule)
     free = penalty is None and bound is None and decisions is None and domain is None
     exact = isinstance(penalty, SquaredL2) or (free and isinstance(support, Ball | Reals | None))
-    if (
-        isinstance(loss, losses.Quadratic)
-        and exact
-        and (rule in ("auto", "dual") or penalty is not None)
-    ):
-        if rule not in ("auto", "dual"):
+    ruled = rule not in ("auto", "dual")
+    if isinstance(loss, losses.Quadratic) and exact and (penalty is not None or not ruled):
+        if ruled:
             raise ValueError(
                 f"Quadratic with SquaredL2 is exact already, and has no rule {rule!r}; leave out "
                 "rule, or use L1, LInf or Budgeted."

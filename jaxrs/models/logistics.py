@@ -50,7 +50,7 @@ def lot_sizing(
     def by_node(value: Any, name: str, ndim: int | None = None) -> Array:
         if labels.is_table(value):
             value = labels.matched(value.T, names, name).T
-        return checks.as_float(labels.matched(value, names, name), name, ndim)
+        return checks.as_finite(labels.matched(value, names, name), name, ndim)
 
     order = by_node(order_cost, "order_cost", 1)
     n = order.size
@@ -63,7 +63,6 @@ def lot_sizing(
     for name, (value, shapes) in given.items():
         if value.shape not in shapes:
             raise ValueError(f"{name} has shape {value.shape}, but {n} nodes call for {shapes[0]}.")
-        checks.require_finite(value, name)
     xp, _, emergency, transport, limit = checks.host(*(value for value, _ in given.values()))
     costs = checks.as_float(xp.vstack([transport, xp.broadcast_to(emergency, n)]), "costs")
     evaluation = Transshipment(order, costs, as_rule(rule, ("auto", "tight", "dual")))
@@ -71,6 +70,5 @@ def lot_sizing(
     evaluation.valid()
     samples, penalty = (np.zeros((1, n)), UpwardL1()) if demands is None else (demands, L1())
     model = Model(evaluation, samples, box, box, penalty, sample_weight=sample_weight)
-    return replace(
-        model, _labels=names and Labels(model.labels and model.labels.rows, names, names)
-    )
+    named = names and Labels(model.labels and model.labels.rows, names, names)
+    return replace(model, _labels=named)

@@ -5,7 +5,7 @@ and then, if the gross exposure is limited, `g >= abs(x)`. Every limit is linear
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 from jax import Array
@@ -60,10 +60,8 @@ class Mandate(Set):
     previous: Float[Array, " n"] | None
     turnover: Array | None
     cost: Float[Array, " n"] | None
-    is_compact: ClassVar[bool] = False
 
     def __init__(self, n: int, names: tuple[Any, ...] | None, limits: Limits):
-        checks.require_known(limits, list(Limits.__annotations__))
         given: dict[str, Any] = {name: v for name, v in limits.items() if v is not None}
         try:
             lo, hi = given.get("bounds", (0.0, 1.0))
@@ -106,29 +104,23 @@ class Mandate(Set):
         }
 
     def __repr__(self) -> str:
-        shown = {
-            "groups": len(self.members),
-            "gross": self.gross is not None,
-            "trades": self.cost is not None,
-        }
-        return f"Mandate({', '.join([f'{self.lo.size} weights', *(k for k, v in shown.items() if v)])})"
+        shown = [f"{self.lo.size} weights"] + ["groups"] * (len(self.members) > 0)
+        shown += ["gross"] * (self.gross is not None) + ["trades"] * (self.cost is not None)
+        return f"Mandate({', '.join(shown)})"
 
     def valid(self) -> checks.Flag:
         xp, own = checks.host(self)
         valid = checks.require(own.lo <= own.hi, "bounds needs lo <= hi for every asset.")
         valid &= checks.require(own.least <= own.most, "A group needs lo <= hi.")
         if own.cost is not None:
-            valid &= checks.require_finite(own.previous, "previous") & checks.require_finite(
-                own.cost, "cost"
-            )
+            valid &= checks.require_finite(own.previous, "previous")
+            valid &= checks.require_finite(own.cost, "cost")
             valid &= checks.require(
                 own.previous.sum() <= _MOST_INVESTED,
                 "previous sums to far more than one; give fractions of the fund, such as 0.6 for 60%.",
             )
-            valid &= checks.require(
-                xp.all(own.cost >= 0) & (own.turnover >= 0),
-                "cost and turnover must not be negative.",
-            )
+            signed = xp.all(own.cost >= 0) & (own.turnover >= 0)
+            valid &= checks.require(signed, "cost and turnover must not be negative.")
         return valid if own.gross is None else valid & (own.gross == own.gross)
 
     def distances(self) -> list[tuple[Any, Any]]:
@@ -188,11 +180,6 @@ class Mandate(Set):
         A, b = xp.vstack([row for row, _ in rows]), xp.hstack([bound for _, bound in rows])
         return Constraints(*without_idle_rows(A, b), [Zero(1), Nonneg(b.size - 1)])
 
-    def contains(self, points: Array) -> Any:
-        xp, (A, b), points = checks.host(self.constraints(points.shape[1])[:2], points)
-        slack = b[None] - points @ A.T
-        return xp.all(slack >= -_EDGE, axis=1) & (slack[:, 0] <= _EDGE)
-
 
 def require_feasible(mandate: Mandate, others: Set | None) -> None:
     """Refuse concrete limits that cannot all hold, naming some that conflict with none to spare.
@@ -213,15 +200,10 @@ def require_feasible(mandate: Mandate, others: Set | None) -> None:
     limits: list[tuple[str, str, Any, float]]
     limits = [("the lower bounds", "lo", ..., -np.inf), ("the upper bounds", "hi", ..., np.inf)]
     for i in range(len(mandate.members)):
-        limits += [
-            (f"the lower limit of group {i}", "least", i, -np.inf),
-            (f"the upper limit of group {i}", "most", i, np.inf),
-        ]
-    limits += [
-        (name, name, ..., np.inf)
-        for name in ("gross", "turnover")
-        if getattr(mandate, name) is not None
-    ]
+        limits.append((f"the lower limit of group {i}", "least", i, -np.inf))
+        limits.append((f"the upper limit of group {i}", "most", i, np.inf))
+    given = [name for name in ("gross", "turnover") if getattr(mandate, name) is not None]
+    limits += [(name, name, ..., np.inf) for name in given]
     needed = [] if alone else ["decisions"]
     for name, field, place, none in limits:
         values = np.array(getattr(mandate, field))

@@ -3,6 +3,7 @@
 Concrete data are checked in NumPy, since every JAX operation outside `jit` is a compilation.
 """
 
+from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
@@ -10,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
 Flag = Any  # a boolean scalar of NumPy or of JAX
 
@@ -37,6 +37,17 @@ def host(*trees: Any) -> tuple[Any, ...]:
     return library, *jax.tree.map(library.asarray, trees)
 
 
+def all_of(flags: Iterable[Any]) -> Any:
+    """Where all of some flags, or of some arrays of flags, hold."""
+    xp, flags = host(list(flags))
+    return xp.all(xp.stack(flags), axis=0)
+
+
+def all_finite(tree: Any) -> Flag:
+    xp, leaves = host(jax.tree.leaves(tree))
+    return xp.all(xp.isfinite(xp.concatenate([np.zeros(1), *(leaf.ravel() for leaf in leaves)])))
+
+
 def require(condition: Any, message: str) -> Flag:
     """Raise `ValueError` if the condition is known to fail; else return whether it holds."""
     xp, condition = host(condition)
@@ -57,6 +68,12 @@ def require_finite(value: Any, name: str) -> Flag:
         kind = "NaN" if np.isnan(entry) else str(entry)
         raise ValueError(f"{name} holds {kind}{place}; remove it or fill in a finite number.")
     return np.True_
+
+
+def require_positive(value: Any, message: str) -> Flag:
+    """Like `require`, for a number that must be finite and above zero."""
+    _, value = host(value)
+    return require((value > 0) & (value < np.inf), message)
 
 
 def require_weights(values: Any, name: str) -> Flag:
@@ -87,19 +104,23 @@ def on_device(value: Any) -> Any:
         return jax.tree.map(lambda v: v if isinstance(v, jax.Array) else jax.device_put(v), value)
 
 
+def is_table(value: Any) -> bool:
+    return hasattr(value, "columns") and hasattr(value, "iloc")
+
+
 def _require_numeric_columns(table: Any) -> None:
     for column, dtype in table.dtypes.items():
         if getattr(dtype, "kind", "O") not in "biuf":
             raise TypeError(f"its column {column!r} holds {dtype}; drop it, or make it the index")
 
 
-def as_float(value: Any, name: str, ndim: int | None = None, dtype: DTypeLike = float) -> Array:
+def as_float(value: Any, name: str, ndim: int | None = None) -> Array:
     """A real array. Concrete input stays concrete under `jit`, so that it can be checked."""
-    dtype = jnp.result_type(dtype)
+    dtype = jnp.result_type(float)
     try:
         if np.ma.is_masked(value):
             raise TypeError("some of its entries are masked; fill them in, or leave them out")
-        if hasattr(value, "columns") and hasattr(value, "iloc"):
+        if is_table(value):
             _require_numeric_columns(value)
             value = value.to_numpy(dtype, na_value=np.nan)
         if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
@@ -121,6 +142,11 @@ def as_float(value: Any, name: str, ndim: int | None = None, dtype: DTypeLike = 
     return array
 
 
+def as_finite(value: Any, name: str, ndim: int | None = None) -> Array:
+    require_finite(array := as_float(value, name, ndim), name)
+    return array
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}, but is {value!r}.")
@@ -130,11 +156,5 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 def require_known(given: Any, known: Any) -> None:
     """Refuse keywords that are no settings, and list those that are."""
     if unknown := [name for name in given if name not in known]:
-        raise UnknownSettingError(
-            f"There is no setting {', '.join(map(repr, unknown))}; "
-            f"the settings are {', '.join(known)}."
-        )
-
-
-class UnknownSettingError(ValueError, TypeError):
-    """A mistake in the input, and also what Python raises for an unexpected keyword."""
+        listed = ", ".join(map(repr, unknown))
+        raise ValueError(f"There is no setting {listed}; the settings are {', '.join(known)}.")

@@ -77,6 +77,14 @@ def code(status: int) -> Any:
     return np.int32(status)
 
 
+def is_solved(status: Any) -> Any:
+    return status == code(Status.SOLVED)
+
+
+def is_usable(status: Any) -> Any:
+    return status <= code(Status.INACCURATE)
+
+
 def has_answer(status: Array) -> Array:
     """Whether the solver's status comes with an approximate optimum."""
     return status <= int(Status.MAX_ITER)

@@ -64,9 +64,7 @@ def audit(model: Model, x: ArrayLike, tau: ArrayLike) -> Audit:
     Raises:
         ValueError: If the model is of another kind, or `x` or `tau` is not finite.
     """
-    x, tau = model.as_decision(x), checks.as_float(tau, "tau", 0)
-    checks.require_finite(x, "x")
-    checks.require_finite(tau, "tau")
+    x, tau = checks.as_finite(model.as_decision(x), "x"), checks.as_finite(tau, "tau", 0)
     if isinstance(model.evaluation, Recourse | Transshipment):
         found, lower_bound = _of_two_stages(model, x, tau)
     else:
@@ -76,9 +74,8 @@ def audit(model: Model, x: ArrayLike, tau: ArrayLike) -> Audit:
     # A sample of no weight stays where it is.
     stays = (weights[:, None] == 0) & ~xp.isnan(points[:count, :n_z])
     scenarios = xp.where(stays, samples, model.as_samples(points[:count, :n_z]))
-    return Audit(
-        *checks.on_device((found.k, scenarios, found.status, found.iterations, lower_bound))
-    )
+    fields = found.k, scenarios, found.status, found.iterations, lower_bound
+    return Audit(*checks.on_device(fields))
 
 
 def _of_pieces(model: Model, x: Array, tau: Array) -> Fragility:
@@ -108,10 +105,8 @@ def _of_two_stages(model: Model, x: Array, tau: Array) -> tuple[Fragility, Any]:
         raise ValueError("The audit of two stages runs on the host, outside jit, vmap and grad.")
     stages: Any = model.evaluation
     stages = stages.as_recourse(model) if isinstance(stages, Transshipment) else stages
-    linear = (stages.layout.plan.equality | stages.layout.plan.inequality).all()
-    if not (
-        linear and stages.loss is None and model.support.is_box and isinstance(model.penalty, L1)
-    ):
+    linear = stages.layout.plan.linear.all() and stages.loss is None
+    if not (linear and model.support.is_box and isinstance(model.penalty, L1)):
         raise ValueError("audit needs a linear second stage with no loss, under L1 on a Box.")
     instance = lower(model, question.satisfice(tau), "dual")
     variables = np.asarray(model.variables(x))

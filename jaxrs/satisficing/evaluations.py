@@ -4,7 +4,6 @@ import abc
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -58,12 +57,7 @@ class Evaluation(Readable):
 
     def valid(self) -> checks.Flag:
         """Whether the data are sound; concrete data that are not may raise `ValueError`."""
-        return all_finite(self)
-
-
-def all_finite(tree: Any) -> checks.Flag:
-    xp, leaves = checks.host(jax.tree.leaves(tree))
-    return xp.all(xp.isfinite(xp.concatenate([np.zeros(1), *(leaf.ravel() for leaf in leaves)])))
+        return checks.all_finite(self)
 
 
 class Dualisable(Evaluation):
@@ -205,7 +199,7 @@ class Composite(Dualisable):
 
     def valid(self) -> checks.Flag:
         xp, (lo, hi) = checks.host(self.domain or (0.0, 0.0))
-        return all_finite((self.argument, self.loss)) & self.loss.valid() & xp.all(lo <= hi)
+        return checks.all_finite((self.argument, self.loss)) & self.loss.valid() & xp.all(lo <= hi)
 
 
 class MaxAffine(Dualisable):

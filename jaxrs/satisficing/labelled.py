@@ -41,7 +41,7 @@ class LabelledModel(Model):
         return xp.concatenate([points[:, :-1] * points[:, -1:], points[:, -1:]], axis=1)
 
     def reachable(self) -> Set:
-        xp, (lo, hi) = checks.host(self.support.bounds(self.samples.shape[1]))
+        xp, (lo, hi) = checks.host(self._box())
         extent = xp.append(xp.maximum(-lo, hi)[:-1], 1.0)
         return Box(-extent, extent)
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from jaxrs.runtime import checks
+from jaxrs.runtime.checks import is_table
 from jaxrs.runtime.records import Readable, replace
 
 Names = tuple[Any, ...]  # None stands for one that has no name
@@ -21,10 +22,6 @@ class Labels(NamedTuple):
     rows: Any
     columns: Names
     decisions: Names | None = None
-
-
-def is_table(value: Any) -> bool:
-    return hasattr(value, "columns") and hasattr(value, "iloc")
 
 
 def of(table: Any) -> Labels | None:

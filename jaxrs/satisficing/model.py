@@ -195,9 +195,8 @@ class Model(Stored, metaclass=_Labelling):
 
     def with_samples(self, samples: ArrayLike, name: str) -> "Model":
         """The model on other samples, with no weights, for scoring."""
-        samples = as_samples(
-            labels.matched(samples, self.labels and self.labels.columns, name), name
-        )
+        samples = labels.matched(samples, self.labels and self.labels.columns, name)
+        samples = as_samples(samples, name)
         if samples.shape[1] != self.samples.shape[1]:
             raise ValueError(
                 f"{name} has {samples.shape[1]} columns, but the model has {self.samples.shape[1]}."
@@ -216,6 +215,9 @@ class Model(Stored, metaclass=_Labelling):
         count = len(self.samples)
         return np.full(count, 1 / count) if self.sample_weight is None else self.sample_weight
 
+    def _box(self) -> sets.Bounds:
+        return self.support.bounds(self.samples.shape[1])
+
     def _require_inside(self) -> checks.Flag:
         _, inside, weights = checks.host(self.support.contains(self.samples), self.weights())
         inside = inside | (weights == 0)
@@ -228,9 +230,7 @@ class Model(Stored, metaclass=_Labelling):
     def _require_tractable(self) -> checks.Flag:
         tractable = self.evaluation.pairs_with(self.penalty, self.support)
         if tractable and isinstance(self.evaluation, Composite) and isinstance(self.penalty, L2):
-            xp, (lo, hi), scale = checks.host(
-                self.support.bounds(self.samples.shape[1]), self.scale()
-            )
+            xp, (lo, hi), scale = checks.host(self._box(), self.scale())
             tractable = xp.all((xp.isinf(lo) & xp.isinf(hi)) | (scale == 0))
         names = (type(part).__name__ for part in (self.evaluation, self.penalty, self.support))
         return checks.require(
@@ -244,8 +244,7 @@ class Model(Stored, metaclass=_Labelling):
         parts = (self.evaluation, self.decisions, self.support, self.penalty)
         flags = [part.valid() for part in parts] + [self._require_inside()]
         flags += [self._require_tractable(), checks.require_finite(self.samples, "samples")]
-        xp, flags = checks.host([*flags, checks.require_weights(self.weights(), "sample_weight")])
-        return xp.all(xp.stack(flags))
+        return checks.all_of([*flags, checks.require_weights(self.weights(), "sample_weight")])
 
     def scale(self) -> Any:
         """The penalty's scale in each coordinate."""
@@ -270,9 +269,7 @@ class Model(Stored, metaclass=_Labelling):
 
     def rooms(self) -> Float[Array, "2 samples n_z"]:
         """How far each point can rise and fall inside the support's box."""
-        xp, (lo, hi), samples = checks.host(
-            self.support.bounds(self.samples.shape[1]), self.samples
-        )
+        xp, (lo, hi), samples = checks.host(self._box(), self.samples)
         return xp.stack([hi[None] - samples, samples - lo[None]])
 
 
@@ -282,13 +279,12 @@ def _losses(model: Model, x: Array) -> Array:
 
 
 def as_samples(samples: ArrayLike, name: str) -> Array:
-    array = checks.as_float(samples, name)
+    array = checks.as_finite(samples, name)
     if array.ndim != 2 or array.size == 0:
         raise ValueError(
             f"{name} must be a non-empty matrix with one row for each sample, but has shape "
             f"{array.shape}."
         )
-    checks.require_finite(array, name)
     return array
 
 

@@ -17,7 +17,7 @@ from jaxrs.conic.solve import solve
 from jaxrs.runtime import checks
 from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.results import failed_value
-from jaxrs.runtime.status import Status
+from jaxrs.runtime.status import is_solved
 
 _EQUILIBRATION_PASSES = 8
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
@@ -62,7 +62,7 @@ def _by_highs(A: Any, bs: Any, cs: Any, equal: np.ndarray) -> tuple[np.ndarray, 
 @stored
 def _by_splitting(A: Array, bs: Array, cs: Array, layout: Layout) -> tuple[Array, Array]:
     found = jax.vmap(lambda b, c: solve(ConeProgram(A, b, c, cones=layout.cones())))(bs, cs)
-    solved = found.status == int(Status.SOLVED)
+    solved = is_solved(found.status)
     return jnp.where(solved, found.objective, failed_value(found.status)), found.x
 
 
@@ -74,7 +74,7 @@ def minima(A: Any, bs: Any, cs: Any, layout: Layout) -> tuple[Any, Any]:
     """
     xp, A, bs, cs = checks.host(A, bs, cs)
     bs, cs = (xp.broadcast_to(v, (max(len(bs), len(cs)), v.shape[1])) for v in (bs, cs))
-    if xp is np and (layout.plan.equality | layout.plan.inequality).all():
+    if xp is np and layout.plan.linear.all():
         return _by_highs(A, bs, cs, layout.plan.equality)
     with jax.ensure_compile_time_eval():
         return checks.host(*_by_splitting(A, bs, cs, layout))[1:]

@@ -7,7 +7,6 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -109,10 +108,8 @@ class Budgeted(Norm):
         self.valid()
 
     def valid(self) -> checks.Flag:
-        _, gamma = checks.host(self.gamma)
-        return super().valid() & checks.require(
-            (gamma > 0) & (gamma < np.inf), "The budget gamma must be finite and positive."
-        )
+        message = "The budget gamma must be finite and positive."
+        return super().valid() & checks.require_positive(self.gamma, message)
 
     def budget(self, n: int) -> Array:
         return self.gamma
@@ -148,27 +145,22 @@ class Polyhedral(Linear):
         scale: ArrayLike | None = None,
     ):
         super().__init__(scale=scale)
-        self.M, self.t = checks.as_float(M, "M", 2), checks.as_float(t, "t", 1)
-        self.N = checks.as_float(np.zeros((self.t.size, 0)) if N is None else N, "N", 2)
-        self.s = None if s is None else checks.as_float(s, "s", 1)
-        for name in "MNst":
-            if (part := getattr(self, name)) is not None:
-                checks.require_finite(part, name)
-                if len(part) != self.t.size:
-                    raise ValueError(f"{name} has {len(part)} rows, but t has {self.t.size}.")
+        self.M, self.t = checks.as_finite(M, "M", 2), checks.as_finite(t, "t", 1)
+        self.N = checks.as_finite(np.zeros((self.t.size, 0)) if N is None else N, "N", 2)
+        self.s = None if s is None else checks.as_finite(s, "s", 1)
+        for name in "MNs":
+            if (part := getattr(self, name)) is not None and len(part) != self.t.size:
+                raise ValueError(f"{name} has {len(part)} rows, but t has {self.t.size}.")
         self.interior = checks.as_float(_interior(self.N, self.t), "μ")
         self.valid()
 
     @precise
     def valid(self) -> checks.Flag:
-        xp, penalty = checks.host(self)
-        finite = xp.all(xp.isfinite(xp.concatenate([v.ravel() for v in jax.tree.leaves(penalty)])))
-        inside = penalty.N @ penalty.interior < penalty.t
-        return (
-            super().valid()
-            & finite
-            & checks.require(inside, "Polyhedral needs some μ with N μ < t.")
+        _, own = checks.host(self)
+        inside = checks.require(
+            own.N @ own.interior < own.t, "Polyhedral needs some μ with N μ < t."
         )
+        return super().valid() & checks.all_finite(own) & inside
 
     def require_dimension(self, n: int) -> None:
         super().require_dimension(n)

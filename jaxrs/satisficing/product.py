@@ -65,8 +65,7 @@ class Product(Combination):
 
     def contains(self, points: Array) -> Any:
         _, points = checks.host(points)
-        xp, flags = checks.host([part.contains(points[:, at]) for part, _, at in self._factors()])
-        return xp.all(xp.stack(flags), axis=0)
+        return checks.all_of(part.contains(points[:, at]) for part, _, at in self._factors())
 
     def bounds(self, n: int) -> Bounds:
         return _joined([part.bounds(size) for part, size, _ in self._factors()])

@@ -27,7 +27,7 @@ from jaxrs.runtime import checks
 from jaxrs.runtime.context import fixed
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import failed_value
-from jaxrs.runtime.status import Status
+from jaxrs.runtime.status import is_solved
 from jaxrs.satisficing import evaluations, ranges, second_stage, separable
 from jaxrs.satisficing.biaffine import Biaffine, Function, extract, with_one
 from jaxrs.satisficing.evaluations import Dualisable
@@ -47,9 +47,7 @@ def _independent_columns(B: np.ndarray) -> np.ndarray:
 
 def optimal_value(program: ConeProgram) -> Array:
     found = solve(program)
-    return jnp.where(
-        found.status == int(Status.SOLVED), found.objective, failed_value(found.status)
-    )
+    return jnp.where(is_solved(found.status), found.objective, failed_value(found.status))
 
 
 class Recourse(Dualisable):
@@ -100,8 +98,8 @@ class Recourse(Dualisable):
         loss: losses.Loss | None = None,
         domain: tuple[ArrayLike, ArrayLike] | None = None,
     ):
-        B = checks.as_float(B.toarray() if scipy.sparse.issparse(B) else B, "B", 2)
-        d = checks.as_float(d, "d", 1)
+        B = checks.as_finite(B.toarray() if scipy.sparse.issparse(B) else B, "B", 2)
+        d = checks.as_finite(d, "d", 1)
         self.layout = Layout([Nonneg(len(B))] if cones is None else cones)
         self.rhs, self.cost, self.directions, self.parts = rhs, cost, None, None
         self.rule = evaluations.as_rule(rule, ("auto", "tight", "dual", "primal"))
@@ -116,8 +114,6 @@ class Recourse(Dualisable):
             raise ValueError('rule="primal" needs Nonneg cones and no loss; use rule="dual".')
         if loss is not None and not linear:
             raise ValueError("A loss on a two-stage cost needs linear recourse, with Nonneg cones.")
-        checks.require_finite(B, "B")
-        checks.require_finite(d, "d")
         prices, self.complete = second_stage.prices(*fixed((B, d, self.layout)))
         self.prices, self.sides, self.usual = checks.as_float(prices, "prices"), (), None
         if not self.complete and (rule == "primal" or loss is not None):
@@ -210,7 +206,7 @@ class Recourse(Dualisable):
         return suits and super().pairs_with(penalty, support)
 
     def valid(self) -> checks.Flag:
-        valid = evaluations.all_finite((self.B, self.d, self.rhs, self.loss, self.prices))
+        valid = checks.all_finite((self.B, self.d, self.rhs, self.loss, self.prices))
         valid &= self.layout.valid()
         if self.loss is None:
             return valid

@@ -50,7 +50,7 @@ def prices(B: Array, d: Array, layout: Layout) -> tuple[Any, bool]:
         "or add the missing bounds on y to B.",
     )
     cone = np.repeat(np.arange(len(layout.entries)), [rows for _, rows, _ in layout.entries])
-    cone = np.where(layout.plan.equality | layout.plan.inequality, -1 - np.arange(len(B)), cone)
+    cone = np.where(layout.plan.linear, -1 - np.arange(len(B)), cone)
 
     def by_cone(values: Any, rows: Any = ...) -> Any:
         xp, values = checks.host(values)
@@ -79,11 +79,8 @@ def harmful(B: Array, layout: Layout, rhs: Biaffine, support: Any) -> Sides:
     costs = optima.minima(-B, -changes, np.zeros((1, B.shape[1])), layout)[0].reshape(2, -1)
     xp, ends = checks.host(support.bounds(tensor.shape[2]))
     mixed = tensor[:, :-1].any(axis=(0, 1))
-    if (
-        xp is np
-        and support.is_box
-        and (at := np.argwhere(np.isinf(ends) & np.isinf(costs) & ~mixed)).size
-    ):
+    hopeless = xp is np and support.is_box and np.isinf(ends) & np.isinf(costs) & ~mixed
+    if len(at := np.argwhere(hopeless)):
         raise ValueError(
             f"No decision leaves a second stage once coordinate {at[0, 1]} of z has "
             f"{('fallen', 'risen')[at[0, 0]]} far enough. Bound the support, or add a slack with a cost."

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float
 
 from jaxrs.conic.cones.layout import Layout
-from jaxrs.conic.cones.specs import SOC, Cone, Nonneg, Zero
+from jaxrs.conic.cones.specs import SOC, Nonneg, Zero
 from jaxrs.conic.program import INFINITE_BOUND
 from jaxrs.runtime import checks
 from jaxrs.runtime.context import fixed
@@ -30,7 +30,7 @@ _EDGE = 1e-9
 class Set(Part):
     """A closed convex set. `a & b` is the intersection.
 
-    A subclass gives its `dimension`, its `constraints` and `contains`. The rest have defaults.
+    A subclass gives its `dimension` and its `constraints`. The rest have defaults.
     """
 
     @property
@@ -42,9 +42,11 @@ class Set(Part):
     def constraints(self, n: int) -> Constraints:
         """The set in `n` dimensions, as the rows of a cone program."""
 
-    @abc.abstractmethod
     def contains(self, points: Float[Array, "points n"]) -> Bool[Array, " points"]:
-        """Whether each point is in the set, up to rounding."""
+        """Whether each point is in the set, up to rounding. A set that is not polyhedral gives its own."""
+        xp, (H, h), points = checks.host(inequalities(self, points.shape[1]), points)
+        slack = _EDGE * (xp.abs(points) @ xp.abs(H.T))
+        return xp.all(points @ H.T - slack <= h[None], axis=1)
 
     @property
     def is_box(self) -> bool:
@@ -258,37 +260,19 @@ class Polyhedron(Set):
         self.H, self.h = _rows(H, h, "H", "h")
         if self.A is not None and self.A.shape[1] != self.dimension:
             raise ValueError(f"A has {self.A.shape[1]} columns, but H has {self.dimension}.")
-        self.valid()
 
     @property
     def dimension(self) -> int:
         return self.H.shape[1]
 
     def valid(self) -> checks.Flag:
-        valid = np.True_
-        for name in "HhAb" if self.A is not None else "Hh":
-            valid = valid & checks.require_finite(getattr(self, name), name)
-        return valid
+        return checks.all_finite(self)
 
     def constraints(self, n: int) -> Constraints:
-        H, h = without_idle_rows(self.H, self.h)
-        if self.A is None or self.b is None:
-            return Constraints(H, h, [Nonneg(self.h.size)])
-        cones: list[Cone] = [Nonneg(self.h.size), Zero(self.b.size)]
-        xp, H, h, A, b = checks.host(H, h, self.A, self.b)
-        return Constraints(xp.vstack([H, A]), xp.append(h, b), cones)
-
-    def contains(self, points: Array) -> Any:
-        xp, region, points = checks.host(self, points)
-
-        def below(H: Array, h: Array) -> Any:
-            slack = _EDGE * (xp.abs(points) @ xp.abs(H.T))
-            return xp.all(points @ H.T - slack <= h[None], axis=1)
-
-        inside = below(region.H, region.h)
-        if region.A is None:
-            return inside
-        return inside & below(region.A, region.b) & below(-region.A, -region.b)
+        rows = Constraints(*without_idle_rows(self.H, self.h), [Nonneg(self.h.size)])
+        if self.b is None:
+            return rows
+        return stacked([rows, Constraints(self.A, self.b, [Zero(self.b.size)])])
 
     def centre(self, n: int) -> Any:
         """The origin's projection onto the row that it violates most."""
@@ -302,7 +286,7 @@ class Polyhedron(Set):
 
 def _rows(matrix: Any, vector: Any, name: str, bound: str) -> tuple[Array, Array]:
     vector = labels.matched(vector, matrix.index if labels.is_table(matrix) else None, bound)
-    matrix, vector = checks.as_float(matrix, name, 2), checks.as_float(vector, bound, 1)
+    matrix, vector = checks.as_finite(matrix, name, 2), checks.as_finite(vector, bound, 1)
     if len(matrix) != vector.size:
         raise ValueError(f"{name} has {len(matrix)} rows, but {bound} has {vector.size} entries.")
     return matrix, vector
@@ -337,10 +321,9 @@ class Ball(_Explicit):
         return self.center.size if self.center.ndim else None
 
     def valid(self) -> checks.Flag:
-        _, radius = checks.host(self.radius)
-        return checks.require_finite(self.center, "center") & checks.require(
-            (radius > 0) & (radius < np.inf),
-            "The radius of a Ball must be finite and positive; use Reals for all of space.",
+        message = "The radius of a Ball must be finite and positive; use Reals for all of space."
+        return checks.require_finite(self.center, "center") & checks.require_positive(
+            self.radius, message
         )
 
     def centre(self, n: int) -> Any:
@@ -375,8 +358,7 @@ class Combination(Set):
         return all(part.is_polyhedral for part in self.sets)
 
     def valid(self) -> checks.Flag:
-        xp, flags = checks.host([part.valid() for part in self.sets])
-        return xp.all(xp.stack(flags))
+        return checks.all_of(part.valid() for part in self.sets)
 
 
 class Intersection(Combination):
@@ -402,8 +384,7 @@ class Intersection(Combination):
         return stacked([part.constraints(n) for part in self.sets])
 
     def contains(self, points: Array) -> Any:
-        xp, flags = checks.host([part.contains(points) for part in self.sets])
-        return xp.all(xp.stack(flags), axis=0)
+        return checks.all_of(part.contains(points) for part in self.sets)
 
     def bounds(self, n: int) -> Bounds:
         xp, boxes = checks.host([part.bounds(n) for part in self.sets])

@@ -18,7 +18,7 @@ from jaxrs.runtime.context import is_plain, traced_leaves
 from jaxrs.runtime.progress import bar
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import Result
-from jaxrs.runtime.status import Status, require_solved
+from jaxrs.runtime.status import is_solved, is_usable, require_solved
 from jaxrs.runtime.stepping import Stepping
 from jaxrs.satisficing import solving
 from jaxrs.satisficing.lowering import ties
@@ -205,7 +205,7 @@ def on_folds(
         )
         # Margins only start from an empirical optimum, so an INACCURATE one serves.
         worst = xp.maximum(xp.asarray(whole.status), validation.statuses.max())
-        anchored = worst <= int(Status.INACCURATE)
+        anchored = is_usable(worst)
         if steps.plain and not anchored:
             require_solved(worst, "Tuning failed: the empirical problem")
         trials, descents = _search(validation, whole, options, shown)
@@ -264,7 +264,7 @@ def _range(validation: Validation, whole: Decision) -> tuple[Any, Any, Any]:
     far = solving.robust(model, radius, **{"max_iter": _LIMIT_ITERATIONS, **validation.settings})
     value, k, status, z0 = map(xp.asarray, (far.value, far.k, far.status, whole.value))
     limit = value - k * radius**model.penalty.power - z0
-    known = status <= int(Status.INACCURATE)
+    known = is_usable(status)
     unit = xp.where(spread > 0, spread, xp.where(known & (limit > 0), limit / _WIDEST, 1.0))
     return spread, unit, xp.maximum(xp.where(known, limit, np.inf), _NARROWEST * unit)
 
@@ -348,7 +348,7 @@ def _final(
 
     def unsolved(state: tuple[Any, ...]) -> Any:
         ranks, tries, _, (_, _, status) = state
-        failed = xp.asarray(status) != int(Status.SOLVED)
+        failed = ~is_solved(xp.asarray(status))
         return (tries == 0) | (failed & (tries < _TRIES) & xp.any(ranks < np.inf))
 
     first = xp.where(xp.isnan(ranks), np.inf, ranks), 0, xp.argmin(ranks)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.records import replace
-from jaxrs.runtime.status import Status
+from jaxrs.runtime.status import is_solved
 from jaxrs.runtime.stepping import Stepping
 from jaxrs.satisficing import solving
 from jaxrs.satisficing.model import Model
@@ -88,7 +88,7 @@ class Validation:
 
     def _total(self, losses: Any, statuses: Any) -> Any:
         xp, loss = self.steps.xp, self.shares @ losses
-        solved = xp.all(statuses == int(Status.SOLVED), axis=0) & xp.isfinite(loss)
+        solved = xp.all(is_solved(statuses), axis=0) & xp.isfinite(loss)
         return xp.where(solved, loss, np.inf)
 
     def sweep(self, margins: Any) -> Any:

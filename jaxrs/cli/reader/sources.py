@@ -16,6 +16,7 @@ import pandas as pd
 
 from jaxrs.cli.notes import Notes, some
 from jaxrs.cli.reader import dates
+from jaxrs.runtime.extras import extra
 
 MAX_BYTES = 50_000_000
 _CELL_BYTES = 8  # what a cell of a workbook or of a Parquet file counts for
@@ -54,16 +55,6 @@ def _unpacking(path: str, kind: str) -> Iterator[None]:
         ) from None
 
 
-def _needs(module: str, kind: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise ModuleNotFoundError(
-            f'{kind} need {module.split(".")[0]}. Install the extra "jaxrs[files]"; in a checkout, '
-            'pip install ".[files]".'
-        ) from None
-
-
 def _looks(book: Any, name: str, engine: str) -> tuple[bool, list[tuple[int, int, str]]]:
     """Whether a sheet is hidden, and the row, column and number format of each of its cells."""
     if engine == "openpyxl":
@@ -80,7 +71,8 @@ def _looks(book: Any, name: str, engine: str) -> tuple[bool, list[tuple[int, int
 
 
 def _workbook(data: bytes, path: str, engine: str) -> list[Source]:
-    _needs(engine, "Excel files")
+    with extra("files"):
+        importlib.import_module(engine)
     options = {"logfile": sys.stderr, "formatting_info": True} if engine == "xlrd" else {}
     found = []
     with (
@@ -110,9 +102,10 @@ def _workbook(data: bytes, path: str, engine: str) -> list[Source]:
 
 
 def _parquet(data: bytes, path: str) -> list[Source]:
-    reader = _needs("pyarrow.parquet", "Parquet files")
+    with extra("files"):
+        import pyarrow.parquet
     with _unpacking(path, "Parquet file"):
-        about = reader.read_metadata(io.BytesIO(data))
+        about = pyarrow.parquet.read_metadata(io.BytesIO(data))
         unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
     _require_small(max(unpacked, _CELL_BYTES * about.num_rows * about.num_columns), path)
     with _unpacking(path, "Parquet file"):

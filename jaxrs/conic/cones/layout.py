@@ -53,6 +53,10 @@ class _Plan(NamedTuple):
     equality: np.ndarray  # over the user's rows
     inequality: np.ndarray
 
+    @property
+    def linear(self) -> np.ndarray:
+        return self.equality | self.inequality
+
 
 @functools.lru_cache(maxsize=64)
 def _plan(entries: tuple[tuple[type, int, int], ...]) -> _Plan:
@@ -80,14 +84,9 @@ def _plan(entries: tuple[tuple[type, int, int], ...]) -> _Plan:
         np.repeat(np.array([kind is wanted for kind, _, _ in entries], dtype=bool), sizes)
         for wanted in (Zero, Nonneg)
     )
-    place = np.argsort(source, kind="stable")[:total]
-    return _Plan(
-        tuple(table.shape for table in tables),
-        source.astype(np.int32),
-        place.astype(np.int32),
-        equality,
-        inequality,
-    )
+    place = np.argsort(source, kind="stable")[:total].astype(np.int32)
+    shapes = tuple(table.shape for table in tables)
+    return _Plan(shapes, source.astype(np.int32), place, equality, inequality)
 
 
 class Layout(eqx.Module):
@@ -134,8 +133,7 @@ class Layout(eqx.Module):
         return cones
 
     def valid(self) -> checks.Flag:
-        xp, flags, leaves = checks.host([s.valid() for s in self.stacks], jax.tree.leaves(self))
-        return xp.all(xp.stack([np.True_, *flags, *(xp.all(xp.isfinite(v)) for v in leaves)]))
+        return checks.all_of([*(stack.valid() for stack in self.stacks), checks.all_finite(self)])
 
     def groups(self, dtype: Any, batch_axes: int = 0) -> Groups:
         """The groups, for rows that have this many further axes after their own."""
@@ -147,9 +145,8 @@ class Layout(eqx.Module):
 
     def gather(self, array: Array) -> Array:
         """The user's rows, along the first axis, as grouped rows."""
-        return jnp.concatenate([array, jnp.zeros((1, *array.shape[1:]), array.dtype)])[
-            self.plan.source
-        ]
+        padded = jnp.concatenate([array, jnp.zeros((1, *array.shape[1:]), array.dtype)])
+        return padded[self.plan.source]
 
     def split(self, array: Array) -> Rows:
         """Grouped rows as one array for each group."""
@@ -192,9 +189,8 @@ def _group(stack: Cone, equality: Array, dtype: Any, batch_axes: int) -> Group:
         # Swapping x and y keeps the exponent at two or more, where the curve is smooth.
         swap = stack.alpha > 0.5
         basis = jnp.where(swap[None, None], _POWER_ROWS[[1, 0, 2], :, None], _POWER_ROWS[..., None])
-        loss = curved.AbsolutePower(
-            (1 / jnp.where(swap, 1 - stack.alpha, stack.alpha)).astype(dtype)
-        )
+        exponent = 1 / jnp.where(swap, 1 - stack.alpha, stack.alpha)
+        loss = curved.AbsolutePower(exponent.astype(dtype))
         alpha = jax.lax.stop_gradient(stack.alpha).astype(dtype)
         tie = jnp.stack([alpha, 1 - alpha, -jnp.ones_like(alpha)])
         return curved.uncut(loss, basis, count, dtype, batch_axes, tie)

@@ -28,10 +28,9 @@ def project(cone: Cone, v: ArrayLike) -> Array:
         >>> jaxrs.project(jaxrs.SOC(2), [0.0, 2.0]).tolist()
         [1.0, 1.0]
     """
-    layout, v = Layout([cone]), checks.as_float(v, "v", 1)
+    layout, v = Layout([cone]), checks.as_finite(v, "v", 1)
     if v.size != cone.rows:
         raise ValueError(f"v has {v.size} entries, but the cone has {cone.rows} rows.")
-    checks.require_finite(v, "v")
     return _project(layout, v) if v.size else v
 
 

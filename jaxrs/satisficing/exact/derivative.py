@@ -20,7 +20,7 @@ from jax import Array
 from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.context import in_context, on_auto_axes
 from jaxrs.runtime.implicit import Check
-from jaxrs.runtime.status import Status, code, has_answer
+from jaxrs.runtime.status import has_answer, is_solved
 from jaxrs.satisficing.engine import Values
 from jaxrs.satisficing.exact import newton, scenarios
 from jaxrs.satisficing.exact.barrier import REFINED
@@ -227,11 +227,7 @@ def check(instance: Instance, solution: Solution, cotangent: Array) -> Check:
     size = positive_or(jnp.linalg.norm(rhs * sizes.radius), 1.0)
     residual = jnp.linalg.norm(left) / size
     scale = jnp.linalg.norm(found) + _CHANGE * size / sizes.force(at.nu)
-    trusted = (
-        (solution.status == code(Status.SOLVED))
-        & (solution.error <= _GAP)
-        & (residual <= _RESIDUAL)
-    )
+    trusted = is_solved(solution.status) & (solution.error <= _GAP) & (residual <= _RESIDUAL)
     trusted &= jnp.linalg.norm(found - stiffer) <= _CHANGE * scale
     trusted &= ~(problem.question.satisficing & (solution.k == 0))
     return Check(jnp.where(has_answer(solution.status), residual, jnp.nan), trusted)

@@ -14,7 +14,7 @@ from jaxrs.conic.cones.specs import Cone, Nonneg
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
 from jaxrs.losses import Loss
-from jaxrs.runtime.status import Status
+from jaxrs.runtime.status import is_solved
 from jaxrs.satisficing.biaffine import Biaffine, with_one
 from jaxrs.satisficing.intervals import Bounds, box_maximum
 from jaxrs.satisficing.second_stage import Usual
@@ -56,7 +56,7 @@ class Support(eqx.Module):
         else:
             H, h = self.sides
             found = jax.vmap(lambda c: solve(ConeProgram(H, h, -c, cones=[Nonneg(h.size)])))(slopes)
-            greatest = jnp.where(found.status == int(Status.SOLVED), -found.objective, jnp.inf)
+            greatest = jnp.where(is_solved(found.status), -found.objective, jnp.inf)
         fall, rise = jnp.split(greatest, 2)
         return coefficients[:, -1] - fall, coefficients[:, -1] + rise
 

@@ -25,7 +25,7 @@ from jaxrs.runtime.context import in_context, on_auto_axes
 from jaxrs.runtime.implicit import Check
 from jaxrs.runtime.lanes import in_lanes
 from jaxrs.runtime.records import replace
-from jaxrs.runtime.status import Status, code, has_answer, initial
+from jaxrs.runtime.status import Status, code, has_answer, initial, is_solved
 from jaxrs.satisficing.engine import Answer, reported
 from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs.satisficing.rules import casting, stages
@@ -126,7 +126,7 @@ def _one_pass(joint: Joint, chosen: Options, state: tuple[Any, ...]) -> tuple[An
         aim=jnp.where(empirical, 1.0, chosen.aim),
     )
     found = driver.run(posed.problem, posed.scales, posed, start, blank, options, ~empirical)
-    solved = found.status == code(Status.SOLVED)
+    solved = is_solved(found.status)
 
     parts = zip(joint.instances, posed.parts, strict=True)
     targets = jnp.stack([(i.question.parameter - p.units.level) / p.units.loss for i, p in parts])
@@ -172,7 +172,7 @@ def run(joint: Joint, start: method.Start | None, chosen: Options) -> Answer:
                 casting.is_exact(instance, whole), status, code(Status.OUTSIDE_DOMAIN)
             )
             ending = jnp.where(lost, code(Status.NUMERICAL_ERROR), ending)
-            status = jnp.where(status == code(Status.SOLVED), ending, status)
+            status = jnp.where(is_solved(status), ending, status)
         if chosen.verbose:
             report.ending(status, outcome.iterations)
         k = jnp.where(jnp.isfinite(outcome.error), jnp.stack(ks), jnp.inf)

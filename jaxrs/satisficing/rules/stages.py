@@ -26,7 +26,7 @@ from jaxrs.runtime.context import in_context
 from jaxrs.runtime.lanes import in_lanes
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import failed_value
-from jaxrs.runtime.status import Status, code, has_answer, initial
+from jaxrs.runtime.status import Status, code, has_answer, initial, is_solved
 from jaxrs.satisficing.engine import Answer, Values, reported
 from jaxrs.satisficing.lowering.instance import Instance, Units
 from jaxrs.satisficing.lowering.records import SumOfMaxima
@@ -133,7 +133,7 @@ def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
     k = jnp.maximum(shared[-1] + rise, 0.0) * posed.fragility_unit
     k = jnp.where(jnp.isfinite(outcome.error), k, jnp.inf)  # no point could even be judged
     values = units.decision(shared[: instance.n_x]), k, units.level + objective * units.loss
-    lost = outcome.status == code(Status.SOLVED)
+    lost = is_solved(outcome.status)
     lost &= casting.is_lost_in_rounding(asked, units, values)
     status = jnp.where(lost, code(Status.NUMERICAL_ERROR), outcome.status)
     multiplier = top_multipliers(problem, outcome.point)[0]
@@ -146,14 +146,14 @@ def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
 
 
 def _stalled(found: _Pass, chosen: Options) -> Array:
-    unsolved = found.outcome.status != code(Status.SOLVED)
+    unsolved = ~is_solved(found.outcome.status)
     return unsolved & (found.outcome.iterations < chosen.max_iter) & ~chosen.halted
 
 
 def _after_final(state: _State, found: _Pass) -> _State:
     """A pass that is taken up again may end further off than it began, and then the earlier one counts."""
     outcome = found.outcome
-    unsolved = has_answer(outcome.status) & (outcome.status != code(Status.SOLVED))
+    unsolved = has_answer(outcome.status) & ~is_solved(outcome.status)
     earlier = state.outcome._replace(iterations=outcome.iterations), state.values
     best = trees.where(unsolved & (state.outcome.error < outcome.error), earlier, found[:2])
     start = Start(method.Start(outcome.refined, outcome.metric), state.start.origin)
@@ -161,7 +161,7 @@ def _after_final(state: _State, found: _Pass) -> _State:
 
 
 def _after_trial(state: _State, found: _Pass, question: Question) -> _State:
-    stalled = has_answer(found.outcome.status) & (found.outcome.status != code(Status.SOLVED))
+    stalled = has_answer(found.outcome.status) & ~is_solved(found.outcome.status)
     needs_z0 = question.satisficing & jnp.isnan(state.least)
     following = jnp.where(needs_z0, code(_EMPIRICAL), code(_FINAL))
     return _after_final(state, found)._replace(number=jnp.where(stalled, following, code(_DONE)))
@@ -171,7 +171,7 @@ def _after_empirical(state: _State, found: _Pass, tol: Array) -> _State:
     """`Z0` is itself known only to the tolerance."""
     outcome, (_, _, z0), units, *_ = found
     uncertainty = OBJECTIVE_ALLOWANCE * tol * value_size(outcome.figures[0], units) * units.loss
-    solved = outcome.status == code(Status.SOLVED)
+    solved = is_solved(outcome.status)
     least = jnp.where(solved, z0 - uncertainty, failed_value(outcome.status))
     return state._replace(number=code(_FINAL), least=least)
 
@@ -180,9 +180,7 @@ def _after_loosened(state: _State, found: _Pass, instance: Instance) -> _State:
     """Its answer counts if it meets the target with no more `k`."""
     (_, k, value), outcome = found.values, found.outcome
     meets = value - k * instance.outer_radius**instance.power <= instance.question.parameter
-    better = (
-        (outcome.status == code(Status.SOLVED)) & meets & (k <= state.values[1] + found.negligible)
-    )
+    better = is_solved(outcome.status) & meets & (k <= state.values[1] + found.negligible)
     iterations = state.outcome.iterations + outcome.iterations
     outcome, values = trees.where(better, found[:2], (state.outcome, state.values))
     outcome = outcome._replace(iterations=iterations)
@@ -201,7 +199,7 @@ def _once_solved(found: _Pass, after: _State, instance: Instance, tol: Array) ->
         number=code(_FINAL), outcome=stale, ridge=ridge, weighings=after.weighings + 1
     )
     following = after._replace(number=jnp.where(found.slack, code(_LOOSENED), after.number))
-    solved = found.outcome.status == code(Status.SOLVED)
+    solved = is_solved(found.outcome.status)
     return trees.where(solved, trees.where(unsettled, again, following), after)
 
 
@@ -256,7 +254,7 @@ def run(instance: Instance, start: Start | None, chosen: Options) -> Answer:
         last = _iterate(instance, start or trees.filled(start_shapes(instance), jnp.nan), chosen)
         outcome, origin, (x, k, value) = last.outcome, last.start.origin, last.values
         x = jnp.clip(x, *instance.decisions.bounds)
-        void = (outcome.status == code(Status.SOLVED)) & ~casting.is_exact(instance, x)
+        void = is_solved(outcome.status) & ~casting.is_exact(instance, x)
         status = jnp.where(void, code(Status.OUTSIDE_DOMAIN), outcome.status)
         if chosen.verbose:
             report.ending(status, outcome.iterations)
