@@ -7,12 +7,10 @@ from jaxrs.conic import driver
 from jaxrs.conic.balance import Rotation
 from jaxrs.conic.options import Options
 from jaxrs.conic.problem import Point, Problem, Scales
-from jaxrs.conic.program import ConeProgram
+from jaxrs.conic.program import ConeProgram, entries
 from jaxrs.conic.sensitivity import Solved, posed
 from jaxrs.conic.termination import Componentwise, Errors
-from jaxrs.runtime.compiled import stored
-from jaxrs.runtime.context import in_context
-from jaxrs.runtime.lanes import in_lanes
+from jaxrs.runtime.lanes import solver
 from jaxrs.runtime.status import initial, is_usable
 from jaxrs_kernels import trees
 
@@ -36,19 +34,13 @@ class _Central(Componentwise):
         return found._replace(gap=gap, progress=jnp.maximum(found.primal, found.dual))
 
 
-@stored
-@in_context
+@solver(entries)
 def run(program: ConeProgram, plain: Solved, chosen: Options) -> Solved:
     """From the plain solution, if there is one, to the point of its `mu`."""
-
-    def member(program: ConeProgram, plain: Solved, chosen: Options) -> Solved:
-        problem, (balance, scales, outcome, mu) = posed(program, plain)[0], plain
-        assert mu is not None
-        wanted = is_usable(outcome.status) & (mu > 0)
-        before = driver.blank(problem, scales, initial(wanted))
-        criteria = _Central(problem, scales, balance.rotation, mu)
-        start = outcome.start._replace(metric=before.metric)
-        return plain._replace(outcome=driver.run(problem, scales, criteria, start, before, chosen))
-
-    m, n = program.b.size, program.c.size
-    return in_lanes(member, None if program.sparse else n * (m + n))(program, plain, chosen)
+    problem, (balance, scales, outcome, mu) = posed(program, plain)[0], plain
+    assert mu is not None
+    wanted = is_usable(outcome.status) & (mu > 0)
+    before = driver.blank(problem, scales, initial(wanted))
+    criteria = _Central(problem, scales, balance.rotation, mu)
+    start = outcome.start._replace(metric=before.metric)
+    return plain._replace(outcome=driver.run(problem, scales, criteria, start, before, chosen))

@@ -16,16 +16,16 @@ from jaxrs.conic.equilibration import equilibrate
 from jaxrs.conic.method import Start
 from jaxrs.conic.options import Options, Settings
 from jaxrs.conic.problem import Point, Problem
-from jaxrs.conic.program import ConeProgram, lower
+from jaxrs.conic.program import ConeProgram, entries, lower
 from jaxrs.conic.scalings import Scalings
 from jaxrs.conic.sensitivity import Solved
 from jaxrs.conic.systems.general import CHOLESKY_LIMIT
 from jaxrs.conic.termination import Componentwise
 from jaxrs.runtime import checks, controls, deadline
-from jaxrs.runtime.compiled import stored, stored_shapes
-from jaxrs.runtime.context import device, fixed, in_context, is_plain, is_staged
+from jaxrs.runtime.compiled import stored_shapes
+from jaxrs.runtime.context import device, fixed, is_plain, is_staged
 from jaxrs.runtime.implicit import with_derivative_of
-from jaxrs.runtime.lanes import in_lanes
+from jaxrs.runtime.lanes import solver
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import Result, alike, derivative_probe, failed_value, first_entries
 from jaxrs.runtime.status import Status, code, has_answer, initial, is_solved, is_usable
@@ -56,6 +56,10 @@ class Solution(Result):
     _metric: Scalings | None = None
     derivative_trusted: Array | None = None
     _whole: Array | None = None  # `x` with a program's hidden variables
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds nothing of the solver's, so that it can change."""
+        return {**vars(self), "_metric": None}
 
 
 def solve(
@@ -131,6 +135,7 @@ def solve(
         first = chosen if mu is None else replace(chosen, aim=np.ones((), chosen.aim.dtype))
         attempt = functools.partial(_run, data, warm)
         found, solved = deadline.within(time_limit, (data, warm), attempt, first, program.c.size)
+        found = replace(found, _metric=solved.outcome.metric)
         if mu is not None:
             inwards = functools.partial(central.run, data, solved._replace(mu=mu))
             solved = deadline.within(None, (data, solved, mu), inwards, chosen, program.c.size)
@@ -158,15 +163,14 @@ def solve(
 
 def _require_interior(found: Solution, central: Outcome) -> Solution:
     xp, status, reached = checks.host(found.status, central.status)
-    sound = (status > int(Status.INACCURATE)) | is_solved(reached)
+    sound = ~is_usable(status) | is_solved(reached)
     checks.require(
         sound,
         "smoothing needs a strictly feasible point, and none was found. Write an equality as one, not "
         "as two inequalities; if there is such a point, raise smoothing or max_iter.",
     )
-    return replace(
-        found, status=checks.on_device(xp.where(sound, status, code(Status.INVALID_INPUT)))
-    )
+    status = xp.where(sound, status, code(Status.INVALID_INPUT))
+    return replace(found, status=checks.on_device(status))
 
 
 class _Warm(NamedTuple):
@@ -198,34 +202,28 @@ def _warm(program: ConeProgram, earlier: Solution | None) -> _Warm:
     return _Warm(x, s, y, metric)
 
 
-@stored
-@in_context
+@solver(entries)
 def _run(program: ConeProgram, warm: _Warm | None, chosen: Options) -> tuple[Solution, Solved]:
-    def member(program: ConeProgram, warm: _Warm | None, chosen: Options) -> Any:
-        problem, valid, infinite = lower(program)
-        even = balance.of(problem)
-        problem = even.problem(problem)
-        scales, layout, start = equilibrate(problem), program.layout, None
-        if warm is not None:
-            rows = (jnp.where(infinite, 1.0, warm.s), jnp.where(infinite, 0.0, warm.y))
-            point = Point(warm.x, *(layout.split(layout.gather(v)) for v in rows))
-            known = trees.all_finite(warm.metric)
-            start = Start(
-                even.point(layout, point),
-                trees.where(known, warm.metric, problem.metric(scales.rows)),
-            )
-        before = driver.blank(problem, scales, initial(valid))
-        criteria = Componentwise(problem, scales, even.rotation)
-        outcome = driver.run(problem, scales, criteria, start, before, chosen)
-        void = is_usable(outcome.status) & ~criteria.in_range(problem, outcome.point, chosen.tol)
-        status = jnp.where(void, code(Status.OUTSIDE_DOMAIN), outcome.status)
-        solved = Solved(even, scales, outcome._replace(status=status))
-        if chosen.verbose:
-            report.ending(status, outcome.iterations)
-        return _solution(program, problem, infinite, solved), solved
-
-    m, n = program.b.size, program.c.size
-    return in_lanes(member, None if program.sparse else n * (m + n))(program, warm, chosen)
+    problem, valid, infinite = lower(program)
+    even = balance.of(problem)
+    problem = even.problem(problem)
+    scales, layout, start = equilibrate(problem), program.layout, None
+    if warm is not None:
+        rows = (jnp.where(infinite, 1.0, warm.s), jnp.where(infinite, 0.0, warm.y))
+        point = Point(warm.x, *(layout.split(layout.gather(v)) for v in rows))
+        metric = trees.where(
+            trees.all_finite(warm.metric), warm.metric, problem.metric(scales.rows)
+        )
+        start = Start(even.point(layout, point), metric)
+    before = driver.blank(problem, scales, initial(valid))
+    criteria = Componentwise(problem, scales, even.rotation)
+    outcome = driver.run(problem, scales, criteria, start, before, chosen)
+    void = is_usable(outcome.status) & ~criteria.in_range(problem, outcome.point, chosen.tol)
+    status = jnp.where(void, code(Status.OUTSIDE_DOMAIN), outcome.status)
+    solved = Solved(even, scales, outcome._replace(status=status))
+    if chosen.verbose:
+        report.ending(status, outcome.iterations)
+    return _solution(program, problem, infinite, solved), solved
 
 
 def _solution(program: ConeProgram, problem: Problem, infinite: Array, solved: Solved) -> Solution:
@@ -246,5 +244,4 @@ def _solution(program: ConeProgram, problem: Problem, infinite: Array, solved: S
         jnp.where(answered, outcome.figures[0], failed_value(status)),
         status,
         outcome.iterations,
-        _metric=outcome.metric,
     )

@@ -13,8 +13,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxrs.runtime.context import in_context
-from jaxrs_kernels import loops
+from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.context import Function, in_context
+from jaxrs_kernels import loops, trees
 
 Result = TypeVar("Result")
 
@@ -67,20 +68,15 @@ def in_lanes(function: Callable[..., Result], entries: int | None) -> Callable[.
     def rule(members: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(batched)
-        varying = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+        varying, shared = trees.partition(flags, leaves)
 
         @in_context
         def member(parts: list[Any]) -> Any:
-            rest = iter(parts)
-            merged = [
-                next(rest) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)
-            ]
-            return function(*jax.tree.unflatten(structure, merged))
+            return function(*jax.tree.unflatten(structure, trees.merged(flags, parts, shared)))
 
         def plan(budget: int, most: int) -> Callable[[Any], Any]:
-            return functools.partial(
-                _in_rounds, member, max(1, min(most, budget // max(entries or budget, 1)))
-            )
+            lanes = max(1, min(most, budget // max(entries or budget, 1)))
+            return functools.partial(_in_rounds, member, lanes)
 
         def run(varying: Any) -> Any:
             if entries is None:
@@ -93,3 +89,19 @@ def in_lanes(function: Callable[..., Result], entries: int | None) -> Callable[.
         return results, jax.tree.map(lambda _: True, results)
 
     return batchable
+
+
+def solver(entries: Callable[[Any], int | None]) -> Callable[[Function], Function]:
+    """Makes a solver of one problem a stored function that batches in lanes.
+
+    `entries` gives that argument of `in_lanes` for the problem, which is the solver's first argument.
+    """
+
+    def decorate(member: Function) -> Function:
+        @functools.wraps(member)
+        def run(problem: Any, *others: Any) -> Any:
+            return in_lanes(member, entries(problem))(problem, *others)
+
+        return stored(in_context(run))  # type: ignore[return-value]
+
+    return decorate

@@ -10,7 +10,6 @@ from jaxrs.runtime.controls import Controls
 from jaxrs.runtime.implicit import Check
 from jaxrs.runtime.results import failed_value
 from jaxrs.runtime.status import has_answer
-from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs_kernels import trees
 
 Values = tuple[Array, Array, Array]  # x, k and the value
@@ -49,8 +48,8 @@ class Engine(NamedTuple):
     """
 
     options: Callable[..., Controls]
-    start_shapes: Callable[[Instance], Any]
-    run: Callable[[Instance, Any, Any], Answer]
-    implicit: Callable[[bool, bool, Instance, Any], Values]
-    check: Callable[[Instance, Any, Array], Check]
+    start_shapes: Callable[[Any], Any]
+    run: Callable[[Any, Any, Any], Answer]
+    implicit: Callable[..., Values]
+    check: Callable[[Any, Any, Array], Check]
     small: int

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.program import ConeProgram
-from jaxrs.conic.solve import solve
+from jaxrs.conic.solve import Solution, solve
 from jaxrs.runtime import checks
 from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.results import failed_value
@@ -59,11 +59,14 @@ def _by_highs(A: Any, bs: Any, cs: Any, equal: np.ndarray) -> tuple[np.ndarray, 
     return np.array(values), np.array(points)
 
 
+def optimal_value(found: Solution) -> Array:
+    return jnp.where(is_solved(found.status), found.objective, failed_value(found.status))
+
+
 @stored
 def _by_splitting(A: Array, bs: Array, cs: Array, layout: Layout) -> tuple[Array, Array]:
     found = jax.vmap(lambda b, c: solve(ConeProgram(A, b, c, cones=layout.cones())))(bs, cs)
-    solved = is_solved(found.status)
-    return jnp.where(solved, found.objective, failed_value(found.status)), found.x
+    return optimal_value(found), found.x
 
 
 def minima(A: Any, bs: Any, cs: Any, layout: Layout) -> tuple[Any, Any]:

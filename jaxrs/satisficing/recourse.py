@@ -26,11 +26,10 @@ from jaxrs.conic.solve import solve
 from jaxrs.runtime import checks
 from jaxrs.runtime.context import fixed
 from jaxrs.runtime.records import replace
-from jaxrs.runtime.results import failed_value
-from jaxrs.runtime.status import is_solved
 from jaxrs.satisficing import evaluations, ranges, second_stage, separable
 from jaxrs.satisficing.biaffine import Biaffine, Function, extract, with_one
 from jaxrs.satisficing.evaluations import Dualisable
+from jaxrs.satisficing.optima import optimal_value
 from jaxrs.satisficing.penalties import L1, Penalty
 from jaxrs.satisficing.sets import Set
 
@@ -39,15 +38,9 @@ _MOST_CORNER_VARIABLES = 400  # each is one more in a dense system
 
 def _independent_columns(B: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(B, axis=0)
-    _, triangle, order = scipy.linalg.qr(
-        B / np.where(lengths > 0, lengths, 1), mode="economic", pivoting=True
-    )
+    columns = B / np.where(lengths > 0, lengths, 1)
+    _, triangle, order = scipy.linalg.qr(columns, mode="economic", pivoting=True)
     return np.sort(order[: np.sum(np.abs(triangle.diagonal()) > 1e-12)])
-
-
-def optimal_value(program: ConeProgram) -> Array:
-    found = solve(program)
-    return jnp.where(is_solved(found.status), found.objective, failed_value(found.status))
 
 
 class Recourse(Dualisable):
@@ -198,7 +191,7 @@ class Recourse(Dualisable):
         else:
             outputs = self.rhs(x, z)
             program = ConeProgram(-self.B, -outputs[:-1], self.d, cones=self.layout.cones())
-            cost = outputs[-1] + optimal_value(program)
+            cost = outputs[-1] + optimal_value(solve(program))
         return cost if self.loss is None else self.loss(cost)
 
     def pairs_with(self, penalty: Penalty, support: Set) -> bool:

@@ -4,6 +4,7 @@ Every call reads in one direction: check the input, lower it to arrays, pad thos
 engine, and attach the engine's derivatives.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
@@ -23,7 +24,7 @@ from jaxrs.runtime.results import Result, alike, derivative_probe, first_entries
 from jaxrs.runtime.status import Status
 from jaxrs.runtime.stepping import Stepping
 from jaxrs.satisficing import question as questions
-from jaxrs.satisficing.engine import Answer, Engine
+from jaxrs.satisficing.engine import Engine
 from jaxrs.satisficing.exact.engine import EXACT
 from jaxrs.satisficing.lowering import choice, padding
 from jaxrs.satisficing.lowering.instance import Instance
@@ -33,7 +34,7 @@ from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Adversary, Question
 from jaxrs.satisficing.recourse import Recourse
 from jaxrs.satisficing.rules import joint
-from jaxrs.satisficing.rules.engine import RULES
+from jaxrs.satisficing.rules.engine import RULES, SEVERAL
 
 # With more numbers in the samples, a blank start's memory is worth more than a shared executable.
 _HUGE = 1_000_000
@@ -102,9 +103,8 @@ def empirical(model: Model, **settings: Unpack[Settings]) -> Decision:
     call = read(model, moving=False, **settings)
     # A small model's questions share one executable.
     shared = is_small(model, call) and is_plain(fixed(model))
-    adversary = (
-        call.warm and call.warm.adversary or (Adversary.PRICED if shared else Adversary.ABSENT)
-    )
+    usual = Adversary.PRICED if shared else Adversary.ABSENT
+    adversary = call.warm and call.warm.adversary or usual
     return replace(decide(model, questions.empirical(adversary), call), k=None)
 
 
@@ -146,7 +146,7 @@ def satisfice(
         checks.require(not _is_ridged(ridge), "Several targets take no ridge.")
         return _several(model, tau, weights, settings)
     checks.require(weights is None, "weights is for a list of models, each with its target.")
-    question = questions.satisfice(_scalar(tau, "tau"), _amount(ridge, "ridge"))
+    question = questions.satisfice(checks.as_finite(tau, "tau", 0), _amount(ridge, "ridge"))
     return replace(decide(model, question, read(model, **settings)), value=None)
 
 
@@ -206,8 +206,7 @@ def frontier(
     Raises:
         ValueError: As `satisfice` does.
     """
-    taus = checks.as_float(taus, "taus", 1)
-    checks.require_finite(taus, "taus")
+    taus = checks.as_finite(taus, "taus", 1)
     call, ridge = read(model, **settings), _amount(ridge, "ridge")
     instance = lower(model, questions.satisfice(np.zeros(()), ridge), call.rule)
     ridged = _is_ridged(ridge)
@@ -232,14 +231,8 @@ def frontier(
     return checks.on_device(jax.tree.map(lambda field: field[xp.argsort(order)], decisions))
 
 
-def _scalar(value: ArrayLike, name: str) -> Array:
-    value = checks.as_float(value, name, 0)
-    checks.require_finite(value, name)
-    return value
-
-
 def _amount(value: ArrayLike, name: str) -> Array:
-    value = _scalar(value, name)
+    value = checks.as_finite(value, name, 0)
     checks.require(checks.host(value)[1] >= 0, f"{name} must not be negative.")
     return value
 
@@ -260,6 +253,9 @@ class Call(NamedTuple):
     @property
     def engine(self) -> Engine:
         return EXACT if self.rule == "exact" else RULES
+
+    def for_data(self, data: Any) -> "Call":
+        return self._replace(chosen=fixed(controls.for_data(self.chosen, data)))
 
 
 def _shape(model: Model) -> tuple[int, int]:
@@ -299,11 +295,8 @@ def _sizes(instance: Instance, call: Call, plain: bool) -> Sizes:
     if plain and shared and not padding.spend(instance, shared, 0):
         own = shared
     # Following an earlier call keeps its start, unless that would keep a plain call at shared sizes.
-    if earlier and earlier in (
-        Sizes(count),
-        Sizes(padding.bucket(count)),
-        own if plain else shared,
-    ):
+    fitting = Sizes(count), Sizes(padding.bucket(count)), own if plain else shared
+    if earlier and earlier in fitting:
         return earlier
     return own if plain else Sizes(count)
 
@@ -318,31 +311,34 @@ def _start(instance: Instance, sizes: Sizes, call: Call, blank: bool) -> Any:
     return jax.tree.map(lambda v: np.full(v.shape, np.nan, v.dtype), shapes) if blank else None
 
 
-def _answer(model: Model, given: Instance, call: Call, ridged: bool) -> Decision:
-    engine, chosen = call.engine, fixed(controls.for_data(call.chosen, given))
-    plain = is_plain(fixed((given, call.warm, chosen)))
-    sizes = _sizes(given, call, plain)
-    instance = padding.padded(given, sizes)
-    data = fixed(instance)
-    start = _start(data, sizes, call, blank=plain and data.points.size <= _HUGE)
-
-    def attempt(chosen: Controls) -> Answer:
-        return engine.run(data, start, chosen)
-
-    answer = deadline.within(call.time_limit, (data, start), attempt, chosen, data.n_x)
-    if plain and sizes.coordinates:
-        padding.spend(given, sizes, int(answer.iterations))
-    implicit = engine.implicit, bool(given.question.satisficing), ridged and engine is RULES
-    x, k, value = with_derivative_of(implicit, instance, answer.solution, answer[:3])
+def _solve(engine: Engine, instance: Any, restart: Restart, call: Call, *options: bool) -> Decision:
+    """Run an engine from a restart, and attach the derivatives. `options` are for `implicit`."""
+    data, start = fixed(instance), restart.start
+    attempt = functools.partial(engine.run, data, start)
+    answer = deadline.within(call.time_limit, (data, start), attempt, call.chosen, data.n_x)
+    values = with_derivative_of((engine.implicit, *options), instance, answer.solution, answer[:3])
     residual = trusted = None
     if call.probe is not None:
-        residual, trusted = engine.check(
-            data, answer.solution, padding.extended(call.probe, data.n_x)
-        )
-    moving, adversary = bool(given.question.moving), given.question.adversary
-    restart = Restart(answer.start, moving, _shape(model), adversary, sizes)
-    ending = answer.status, answer.iterations, residual, restart, trusted
-    return Decision(first_entries(x, model.n_x), k, value, *ending, call.rule)
+        probe = padding.extended(call.probe, data.n_x)
+        residual, trusted = engine.check(data, answer.solution, probe)
+    restart = replace(restart, start=answer.start)
+    return Decision(
+        *values, answer.status, answer.iterations, residual, restart, trusted, call.rule
+    )
+
+
+def _answer(model: Model, given: Instance, call: Call, ridged: bool) -> Decision:
+    call, question = call.for_data(given), given.question
+    plain = is_plain(fixed((given, call.warm, call.chosen)))
+    sizes = _sizes(given, call, plain)
+    instance = padding.padded(given, sizes)
+    start = _start(fixed(instance), sizes, call, blank=plain and instance.points.size <= _HUGE)
+    restart = Restart(start, bool(question.moving), _shape(model), question.adversary, sizes)
+    options = bool(question.satisficing), ridged and call.engine is RULES
+    found = _solve(call.engine, instance, restart, call, *options)
+    if plain and sizes.coordinates:
+        padding.spend(given, sizes, int(found.iterations))
+    return replace(found, x=first_entries(found.x, model.n_x))
 
 
 def decide(model: Model, question: Question, call: Call) -> Decision:
@@ -354,9 +350,8 @@ def _several(models: Sequence[Model], taus: Any, weights: Any, settings: Any) ->
     """Several targets go through the splitting solver, at their own sizes."""
     method = settings.pop("method", "auto")
     settings["method"] = "admm" if method == "auto" else method
-    if not models or any(
-        getattr(getattr(m, "evaluation", 0), "rule", 0) == "exact" for m in models
-    ):
+    asked = [getattr(getattr(model, "evaluation", None), "rule", None) for model in models]
+    if not models or "exact" in asked:
         raise ValueError('Several targets need one model or more, and none with rule="exact".')
     call = read(models[0], **settings)
     rules = [call.rule, *(read(model, method=settings["method"]).rule for model in models[1:])]
@@ -366,33 +361,18 @@ def _several(models: Sequence[Model], taus: Any, weights: Any, settings: Any) ->
         raise ValueError(
             "The models' decisions have different labels; give the same, in one order."
         )
-    given = {"tau": taus, "weights": np.ones(len(models)) if weights is None else weights}
-    for name, value in given.items():
-        given[name] = checks.host(checks.as_float(value, name))[1]
-        checks.require_finite(given[name], name)
-        checks.require(given[name].shape == (len(models),), f"{name} needs one number a model.")
-    checks.require(given["weights"] > 0, "weights must be positive.")
 
-    asked = zip(models, map(questions.satisfice, given["tau"]), rules, strict=True)
-    whole = joint.Joint(tuple(lower(*each) for each in asked), given["weights"], models[0].n_x)
-    data, chosen = fixed((whole, controls.for_data(call.chosen, whole)))
+    def for_each_model(value: Any, name: str) -> Any:
+        _, value = checks.host(checks.as_finite(value, name))
+        checks.require(value.shape == (len(models),), f"{name} needs one number a model.")
+        return value
+
+    targets = map(questions.satisfice, for_each_model(taus, "tau"))
+    weights = for_each_model(np.ones(len(models)) if weights is None else weights, "weights")
+    checks.require(weights > 0, "weights must be positive.")
+    whole = joint.Joint(tuple(map(lower, models, targets, rules)), weights, models[0].n_x)
     start: Any = call.warm and fixed(call.warm.start)
-    start = start if start is not None and alike(start, joint.start_shapes(data)) else None
-    answer = deadline.within(
-        call.time_limit,
-        (data, start),
-        lambda chosen: joint.run(data, start, chosen),
-        chosen,
-        data.n_x,
-    )
-    x, k = with_derivative_of((joint.implicit,), whole, answer.solution, answer[:2])
-    residual = trusted = None
-    if call.probe is not None:
-        residual, trusted = joint.check(data, answer.solution, call.probe)
-    ending = (
-        answer.status,
-        answer.iterations,
-        residual,
-        Restart(answer.start, True, _shape(models[0])),
-    )
-    return Decision(x, k, None, *ending, trusted, next(filter(None, rules), None))
+    fits = start is not None and alike(start, SEVERAL.start_shapes(fixed(whole)))
+    restart = Restart(start if fits else None, True, _shape(models[0]))
+    found = _solve(SEVERAL, whole, restart, call.for_data(whole))
+    return replace(found, value=None, rule=next(filter(None, rules), None))

@@ -10,10 +10,12 @@ from jax import Array
 
 from jaxrs.conic.cones.specs import Nonneg
 from jaxrs.conic.program import ConeProgram
+from jaxrs.conic.solve import solve
 from jaxrs.runtime import checks
 from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.evaluations import Dualisable
-from jaxrs.satisficing.recourse import Recourse, optimal_value
+from jaxrs.satisficing.optima import optimal_value
+from jaxrs.satisficing.recourse import Recourse
 from jaxrs.satisficing.sets import Set
 
 
@@ -47,7 +49,7 @@ class Transshipment(Dualisable):
         b = jnp.concatenate([self.costs.ravel(), jnp.zeros(n)])
         signs = scipy.sparse.diags_array(np.repeat([-1.0, 1.0], [n * n + n, n]))
         program = ConeProgram(signs @ A, b, x - z, cones=[Nonneg(b.size)])
-        return self.order_cost @ x - optimal_value(program)
+        return self.order_cost @ x - optimal_value(solve(program))
 
     def coefficients(self, n_x: int, n_z: int) -> Any:
         """The shortages `z - x`."""

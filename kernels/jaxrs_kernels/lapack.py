@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs_kernels import loops
+from jaxrs_kernels import loops, trees
 from jaxrs_kernels.precision import precise
 
 
@@ -26,15 +26,13 @@ def _unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @single.def_vmap
     def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        def member(of: Callable[..., Any], parts: list[Array]) -> Any:
-            rest = iter(parts)
-            return of(*(next(rest) if flag else a for a, flag in zip(arrays, batched, strict=True)))
+        varying, shared = trees.partition(batched, arrays)
 
-        results = loops.by_platform(
-            [a for a, flag in zip(arrays, batched, strict=True) if flag],
-            cpu=functools.partial(jax.lax.map, functools.partial(member, single)),
-            accelerator=jax.vmap(functools.partial(member, function)),
-        )
+        def member(of: Callable[..., Any]) -> Callable[[list[Array]], Any]:
+            return lambda parts: of(*trees.merged(batched, parts, shared))
+
+        in_turn = functools.partial(jax.lax.map, member(single))
+        results = loops.by_platform(varying, cpu=in_turn, accelerator=jax.vmap(member(function)))
         return results, jax.tree.map(lambda _: True, results)
 
     def call(*arrays: Array) -> Any:

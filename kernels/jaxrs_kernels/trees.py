@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -92,3 +93,15 @@ def random_like(a: Tree, key: Array) -> Tree:
         structure,
         [jax.random.normal(k, p.shape, p.dtype) for k, p in zip(keys, leaves, strict=True)],
     )
+
+
+def partition(mask: Sequence[bool], items: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """The items that the mask marks, and the others."""
+    pairs = list(zip(items, mask, strict=True))
+    return [item for item, flag in pairs if flag], [item for item, flag in pairs if not flag]
+
+
+def merged(mask: Sequence[bool], marked: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    """The inverse of `partition`."""
+    sources = iter(others), iter(marked)
+    return [next(sources[flag]) for flag in mask]

@@ -8,6 +8,7 @@ transpose are again calls, each named by the function and the steps that lead to
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import jax
@@ -20,6 +21,7 @@ from jaxrs.runtime import workers
 from jaxrs.runtime.compiled import executables, keys
 from jaxrs.runtime.context import is_plain, platform
 from jaxrs_kernels import loops
+from jaxrs_kernels.trees import merged, partition
 
 Mask = tuple[bool, ...]
 
@@ -42,15 +44,6 @@ def as_types(shapes: Sequence[Shape]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in shapes]
 
 
-def _picked(items: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
-    return [item for item, wanted in zip(items, mask, strict=True) if wanted]
-
-
-def _merged(mask: Mask, marked: Sequence[Any], others: Sequence[Any]) -> list[Any]:
-    sources = iter(others), iter(marked)
-    return [next(sources[flag]) for flag in mask]
-
-
 def _is_real(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
@@ -64,12 +57,12 @@ def _pushed(function: Callable[..., Any], moving: Mask) -> Callable[..., Any]:
 
     def tangents(*leaves: Any) -> list[Any]:
         inputs, directions = leaves[: len(moving)], leaves[len(moving) :]
-        still = _picked(inputs, [not flag for flag in moving])
+        point, still = partition(moving, inputs)
 
         def of(*varied: Any) -> list[Any]:
-            return list(filter(_is_real, function(*_merged(moving, varied, still))))
+            return list(filter(_is_real, function(*merged(moving, varied, still))))
 
-        return jax.jvp(of, tuple(_picked(inputs, moving)), directions)[1]
+        return jax.jvp(of, tuple(point), directions)[1]
 
     return tangents
 
@@ -83,7 +76,7 @@ def _transposed(
         known, given = leaves[: linear.count(False)], leaves[linear.count(False) :]
 
         def of(*unknown: Any) -> list[Any]:
-            return _picked(function(*_merged(linear, unknown, known)), used)
+            return list(compress(function(*merged(linear, unknown, known)), used))
 
         return list(jax.linear_transpose(of, *as_types(shapes))(list(given)))
 
@@ -176,20 +169,20 @@ def _batch(axis: Any, leaves: Any, axes: Any, *, call: Call, results: Any) -> tu
 def _jvp(primals: Any, tangents: Any, *, call: Call, results: Any) -> tuple[Any, Any]:
     moving, real = tuple(type(t) is not ad.Zero for t in tangents), tuple(map(_is_real, results))
     values = bind(call, primals, results)
-    leaves = *primals, *_picked(tangents, moving)
-    moved = bind(call.then(_pushed, moving), leaves, _picked(results, real))
+    leaves = *primals, *compress(tangents, moving)
+    moved = bind(call.then(_pushed, moving), leaves, list(compress(results, real)))
     zeros = [ad.Zero(jax.typeof(v).to_tangent_aval()) for v in values if not _is_real(v)]
-    return values, _merged(real, moved, zeros)
+    return values, merged(real, moved, zeros)
 
 
 def _transpose(cotangents: Any, *leaves: Any, call: Call, results: Any) -> list[Any]:
     linear = tuple(map(ad.is_undefined_primal, leaves))
     used = tuple(type(each) is not ad.Zero for each in cotangents)
-    shapes = tuple(Shape(leaf.aval.shape, leaf.aval.dtype) for leaf in _picked(leaves, linear))
-    known = _picked(leaves, [not flag for flag in linear])
-    given = *known, *_picked(cotangents, used)
+    unknown, known = partition(linear, leaves)
+    shapes = tuple(Shape(leaf.aval.shape, leaf.aval.dtype) for leaf in unknown)
+    given = *known, *compress(cotangents, used)
     found = bind(call.then(_transposed, linear, shapes, used), given, shapes)
-    return _merged(linear, found, [None] * len(known))
+    return merged(linear, found, [None] * len(known))
 
 
 mlir.register_lowering(_call, _lower)

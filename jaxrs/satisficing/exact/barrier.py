@@ -82,9 +82,8 @@ def _newton_direction(
     The first iteration's direction is zero, so that it finds the worst cases and the bounds of the start.
     """
     at, started = state.at, state.iterations > 0
-    found, mu = direction.find(
-        problem, at, stiffness, state.certificate.sizes, state.control, finest
-    )
+    sizes = state.certificate.sizes
+    found, mu = direction.find(problem, at, stiffness, sizes, state.control, finest)
     broken = ~jnp.isfinite(found.curvature + found.y @ found.y) & started
     return trees.keep(started & ~broken, found), jnp.where(started & ~broken, mu, at.mu), broken
 
@@ -116,17 +115,13 @@ def _certify(problem: Problem, taken: _Step, aim: Array) -> tuple[Certificate, A
     upper += 2 * jnp.abs(at.y) @ problem.constraints.violations(at.u)
     gap = jnp.abs(upper - bound) / (sizes.objective + at.nu * sizes.rounding / aim)
     meets = ~question.satisficing | (sizes.nominal <= question.parameter + sizes.leeway)
-    error = jnp.where(
-        taken.full & meets, jnp.maximum(2 * gap, proof.infeasibility / _SHARE), jnp.inf
-    )
+    error = jnp.maximum(2 * gap, proof.infeasibility / _SHARE)
+    error = jnp.where(taken.full & meets, error, jnp.inf)
 
-    fragility_is_zero = (
-        taken.full & question.satisficing & (taken.separation.free <= question.parameter)
-    )
-    fragility_is_zero &= problem.least_k(problem.coefficients(at.u)) == 0
-    error, bound = trees.keep(
-        ~(fragility_is_zero & (proof.infeasibility <= _SHARE * aim)), (error, bound)
-    )
+    fragility_is_zero = question.satisficing & (taken.separation.free <= question.parameter)
+    fragility_is_zero &= taken.full & (problem.least_k(problem.coefficients(at.u)) == 0)
+    fragility_is_zero &= proof.infeasibility <= _SHARE * aim
+    error, bound = trees.keep(~fragility_is_zero, (error, bound))
     return proof._replace(bound=bound), error
 
 
@@ -155,9 +150,8 @@ def _step_control(problem: Problem, state: State, taken: _Step) -> StepControl:
     caution = jnp.where(foreseen, _RELAXING * control.caution, tightened)
     no_interior = (slack < _NO_INTERIOR * sizes.leeway) & (at.mu > _SHARE * sizes.objective)
     no_interior &= at.target > control.goal + _NO_INTERIOR * slack
-    goal = jnp.where(
-        no_interior, problem.question.parameter + _GIVING_WAY * sizes.leeway, control.goal
-    )
+    eased = problem.question.parameter + _GIVING_WAY * sizes.leeway
+    goal = jnp.where(no_interior, eased, control.goal)
     loosening = jnp.minimum(control.loosening, _LOOSENING * at.mu / sizes.force(at.nu))
     return StepControl(taken.length, violation, caution, loosening, goal, control.slack_sizes)
 
@@ -167,10 +161,8 @@ def _advance(problem: Problem, state: State, options: Controls) -> State:
     weight = certificate.ridge_weight(problem, state.at.u, sizes.objective)
     at = state.at._replace(ridge=weight)
     state, refined = state._replace(at=at), jnp.minimum(options.tol, REFINED)
-    asked, fine = (
-        jnp.maximum(share * options.tol, refined)
-        for share in (options.aim, jnp.minimum(options.aim, _NEAR_TIES))
-    )
+    asked = jnp.maximum(options.aim * options.tol, refined)
+    fine = jnp.maximum(jnp.minimum(options.aim, _NEAR_TIES) * options.tol, refined)
     aim = jnp.where(refining, fine, asked)
     finest = _finest_mu(problem, at, sizes, aim)
 
@@ -186,7 +178,7 @@ def _advance(problem: Problem, state: State, options: Controls) -> State:
     unsettled = jnp.maximum(along.drift, along.flatness * error * sizes.objective)
     met, settled = error <= options.tol, ~problem.question.moving | (unsettled <= options.tol)
     # Rounding may stop a refinement short of its aim. Its μ first creeps a little lower, since rows
-    # that are nearly active bend the derivative in proportion to it.
+    # that are nearly active bias the derivative in proportion to it.
     stalled = refining & met & (mu <= finest / _CREEP) & (error > state.error / 2)
     relapsed = refining & ~met
     deadline = jnp.minimum(state.deadline, state.iterations + _REFINING_STEPS)
@@ -206,9 +198,8 @@ def _first(problem: Problem, start: Start, status: Array) -> State:
     sizes = certificate.sizes_at(problem, at)
     one, far, no = jnp.ones_like(at.mu), jnp.full_like(at.mu, jnp.inf), jnp.asarray(False)
     slack_sizes = constraints.width + jnp.abs(constraints.depth(at.s))
-    control = StepControl(
-        one, 0 * one, one, _LOOSENING * one, problem.question.parameter, slack_sizes
-    )
+    goal = problem.question.parameter
+    control = StepControl(one, 0 * one, one, _LOOSENING * one, goal, slack_sizes)
     unproven = Certificate(sizes, -far, far, far, no, no)
     return State(at, control, unproven, far, status, code(0), code(ENDLESS))
 

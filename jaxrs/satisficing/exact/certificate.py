@@ -82,16 +82,14 @@ def sizes_at(problem: Problem, at: newton.Iterate) -> Sizes:
     spread = weights @ jnp.abs(losses - nominal) + least
     rounding = _ROUNDING * (weights @ jnp.abs(losses))
     # What the moves add to a robust question's value.
-    paid = (
-        k * cost_of_k(problem) + jnp.maximum(at.target - nominal, 0.0)
-    ) * problem.question.moving
+    paid = k * cost_of_k(problem) + jnp.maximum(at.target - nominal, 0.0)
+    paid *= problem.question.moving
     value = jnp.clip(jnp.abs(nominal + paid), _VALUE_FLOOR * spread, spread + paid)
     value = jnp.maximum(value, _VALUE_FLOOR * jnp.minimum(frame.loss, 1.0))
     k = k + _FRAGILITY_FLOOR * spread / frame.long_move
     radius = jnp.where(np.arange(u.size) < n_x, 1 + jnp.linalg.norm(u[:n_x]), k)
-    return Sizes(
-        nominal, spread, rounding, jnp.where(problem.question.satisficing, k, value), radius
-    )
+    objective = jnp.where(problem.question.satisficing, k, value)
+    return Sizes(nominal, spread, rounding, objective, radius)
 
 
 def of(problem: Problem, at: newton.Iterate) -> Certificate:
@@ -128,9 +126,8 @@ def of(problem: Problem, at: newton.Iterate) -> Certificate:
     # What that slope can gain: across the decisions' box, or else far beyond the iterate.
     frame, uncertainty = problem.frame, lost(slope)
     across = jnp.max(jnp.abs(frame.box - (frame.basis @ u[:n_x])[None]), axis=0)
-    uncertainty = jnp.where(
-        uncertainty < jnp.maximum(above / _SURE, _NEGLIGIBLE * sizes.leeway), uncertainty, jnp.inf
-    )
+    negligible = jnp.maximum(above / _SURE, _NEGLIGIBLE * sizes.leeway)
+    uncertainty = jnp.where(uncertainty < negligible, uncertainty, jnp.inf)
     uncertainty = jnp.fmin(uncertainty, jnp.abs(slope[:n_x] @ frame.inverse) @ across)
     below_z0 = (above - sizes.leeway / 2 > uncertainty) | (question.parameter < problem.loss.least)
     below_z0 &= question.satisficing
@@ -140,11 +137,6 @@ def of(problem: Problem, at: newton.Iterate) -> Certificate:
     falls = sizes.nominal + cost * u[-1] < -problem.frame.loss * size / _SURE
     unbounded = (size > _ENDLESS) & falls & (jnp.min(ray) > -size / _SURE**1.5)
     infeasibility = jnp.max(constraints.violations(u) / constraints.width)
-    return Certificate(
-        sizes,
-        lagrangian - stationarity,
-        stationarity,
-        infeasibility,
-        empty | below_z0,
-        unbounded & ~question.satisficing,
-    )
+    unbounded &= ~question.satisficing
+    bound = lagrangian - stationarity
+    return Certificate(sizes, bound, stationarity, infeasibility, empty | below_z0, unbounded)

@@ -99,9 +99,16 @@ class Constraints(eqx.Module):
         """By how much each of the decisions' rows is missed."""
         return jnp.maximum(-self.depth(self.b - self.A @ u), 0.0) * self.own
 
-    def inverse(self, s: Array) -> Array:
+    def moved_in(self, s: Array, depth: Array) -> Array:
+        """The slacks, moved along each cone's axis until they are at least this deep."""
+        return s + self.axis * jnp.maximum(depth - self.depth(s), 0.0)
+
+    def central(self, s: Array) -> Array:
+        """The multipliers on the central path at `μ = 1`, which are minus the barrier's gradient."""
         linear, *cones = self.parts(s)
-        return jnp.concatenate([1 / positive_or(linear, jnp.inf), *map(inverse, cones)])
+        return self.share * jnp.concatenate(
+            [1 / positive_or(linear, jnp.inf), *map(inverse, cones)]
+        )
 
     def barrier(self, s: Array) -> Array:
         linear, *cones = self.parts(s)

@@ -61,24 +61,17 @@ def _as_vertices(problem: Problem, pool: Pool) -> Pool:
     """The pool as a function of the rooms: a move is a whole room, or the level, which is one."""
     if not pool.owner.size:
         return pool
-    up, down = Owners(pool, problem.weights).each(
-        jnp.where(jnp.isinf(problem.rooms), 0.0, problem.rooms)
-    )
+    up, down = Owners(pool, problem.weights).each(problem.finite_rooms)
     directions = jnp.sign(pool.moves)
     rooms, lengths = jnp.where(directions > 0, up, down), jnp.abs(pool.moves)
     whole = (directions != 0) & (jnp.abs(rooms - lengths) <= _ROUNDING * lengths)
     sets_level = whole & (lengths == pool.level[None])
-    d_level = jnp.sum(sets_level * _moved(rooms), axis=0) / jnp.maximum(
-        jnp.sum(sets_level, axis=0), 1
-    )
+    count = jnp.maximum(jnp.sum(sets_level, axis=0), 1)
+    d_level = jnp.sum(sets_level * _moved(rooms), axis=0) / count
     moves = pool.moves + directions * jnp.where(whole, _moved(rooms), d_level[None])
     level = pool.level + d_level
-    return Pool(
-        moves,
-        jnp.where(is_used(pool), scenarios.costs(problem, moves, level), -1.0),
-        level,
-        pool.owner,
-    )
+    cost = jnp.where(is_used(pool), scenarios.costs(problem, moves, level), -1.0)
+    return Pool(moves, cost, level, pool.owner)
 
 
 def _cones(problem: Problem, solution: Solution) -> list[tuple[Array, Array]]:
@@ -88,7 +81,7 @@ def _cones(problem: Problem, solution: Solution) -> list[tuple[Array, Array]]:
     """
     at, constraints = solution.at, jax.lax.stop_gradient(problem.constraints)
     least = at.y * constraints.width**2 / (_STIFFEST * solution.sizes.force(at.nu))
-    inside = at.s + constraints.axis * jnp.maximum(least - constraints.depth(at.s), 0.0)
+    inside = constraints.moved_in(at.s, least)
     pairs = zip(constraints.parts(inside)[1:], constraints.parts(at.y)[1:], strict=True)
     return [(s, y[0] * determinant(s) / s[0]) for s, y in pairs]
 
@@ -100,11 +93,10 @@ def _stiffness(problem: Problem, solution: Solution, factor: Array | float = 1.0
     found = newton.stiffness_at(problem, at, force, sizes.radius)
     cones = tuple(scaling(s, mu * inverse(s)) for s, mu in _cones(problem, solution))
     most, width = _STIFFEST * at.nu**2 / force, constraints.width[: constraints.linear]
+    linear = factor * jnp.minimum(found.constraints.linear, _STIFFEST * force / width**2)
     return found._replace(
         rows=factor * jnp.minimum(found.rows, most),
-        constraints=Scaling(
-            factor * jnp.minimum(found.constraints.linear, _STIFFEST * force / width**2), cones
-        ),
+        constraints=Scaling(linear, cones),
         compliance=jnp.maximum(found.compliance, 1 / most) / factor,
         prox=factor * found.prox,
     )
@@ -121,9 +113,8 @@ def _merit(problem: Problem, solution: Solution, stiffness: Stiffness) -> Callab
     multipliers = stiffness.multipliers * owners.each(at.nu / owners.total(stiffness.multipliers))
 
     def measured(u: Array) -> tuple[Array, Array, Array]:
-        losses = problem.loss(
-            jnp.where(is_used(pool), arguments(problem, pool, problem.coefficients(u)), 0.0)
-        )
+        reached = arguments(problem, pool, problem.coefficients(u))
+        losses = problem.loss(jnp.where(is_used(pool), reached, 0.0))
         target = jnp.where(question.satisficing, question.parameter, 0.0)
         return losses - u[-1] * pool.cost, target, constraints.b - constraints.A @ u
 
@@ -138,13 +129,10 @@ def _merit(problem: Problem, solution: Solution, stiffness: Stiffness) -> Callab
         mean = owners.total(D * d_rows) / owners.total(D)
         own = multipliers * rows + D * (d_rows - owners.each(mean)) ** 2 / 2
         missed = weights @ mean + _moved(weights) @ bounds - d_target
-        value = (
-            cost_of_k(problem) * u[-1] + owners.each(weights) @ own - at.nu * target - at.y @ slack
-        )
-        value += (
-            question.satisficing * missed**2 / (2 * stiffness.compliance)
-            + stiffness.prox @ (u - at.u) ** 2 / 2
-        )
+        value = cost_of_k(problem) * u[-1] + owners.each(weights) @ own
+        value -= at.nu * target + at.y @ slack
+        value += question.satisficing * missed**2 / (2 * stiffness.compliance)
+        value += stiffness.prox @ (u - at.u) ** 2 / 2
         linear, *changes = constraints.parts(d_slack)
         for (mu, reciprocal, size), ds in zip(cones, changes, strict=True):
             along = reciprocal @ ds

@@ -8,6 +8,7 @@ Each constraint on the decisions is loosened in proportion to `μ`, so that a se
 one all along the path.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -70,7 +71,7 @@ def _residuals(problem: Problem, at: Iterate, control: StepControl) -> tuple[Arr
     loosened = control.loosening * constraints.width * constraints.own
     residual = constraints.b + loosened * constraints.axis - constraints.A @ at.u - at.s
     equalities = jnp.where(constraints.equal, at.y, 0.0)
-    return residual, equalities, constraints.share * constraints.inverse(at.s)
+    return residual, equalities, constraints.central(at.s)
 
 
 def _gradients(
@@ -125,19 +126,14 @@ def _back_substituted(
     multipliers = central * point.shares + D * (d_rows + owners.each((rise - moved) / total))
 
     residual, equalities, barrier = _residuals(problem, at, control)
+    weighed = functools.partial(constraints.weighed, stiffness.constraints)
     d_constraints = constraints.A @ du
     ds = jnp.where(constraints.equal, 0.0, residual - d_constraints)
-    y = (
-        equalities
-        + mu * barrier
-        - constraints.weighed(stiffness.constraints, residual - d_constraints)
-    )
+    y = equalities + mu * barrier - weighed(residual - d_constraints)
 
     curvature = jnp.sum(((du / system.scale) @ system.root) ** 2) + compliance * rise**2
-    curvature += (
-        ds @ constraints.weighed(stiffness.constraints, ds) - satisficing * along**2 / compliance
-    )
-    curvature -= d_constraints @ constraints.weighed(stiffness.constraints, d_constraints)
+    curvature += ds @ weighed(ds) - satisficing * along**2 / compliance
+    curvature -= d_constraints @ weighed(d_constraints)
     moving = owners.each(problem.weights) * stiffness.multipliers * (pool.cost > 0)
     paid = positive_or(jnp.maximum(moving @ pool.cost, cost_of_k(problem)), 1.0)
     return Direction(

@@ -1,5 +1,6 @@
 """The compiled part of an exact solve: pose the problem, iterate, and certify the decision."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,11 +9,9 @@ from jax import Array
 
 from jaxrs.conic import report
 from jaxrs.runtime import checks, controls
-from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.compiled.calls import Shape
-from jaxrs.runtime.context import in_context
 from jaxrs.runtime.controls import Controls
-from jaxrs.runtime.lanes import in_lanes
+from jaxrs.runtime.lanes import solver
 from jaxrs.runtime.status import INACCURATE_FACTOR, Status, code, has_answer, initial
 from jaxrs.satisficing.engine import Answer, Engine, reported
 from jaxrs.satisficing.exact import barrier, derivative, scenarios, worst_cases
@@ -74,47 +73,33 @@ def _certified(problem: Problem, x: Array, state: State, tol: Array) -> tuple[Ar
     return k, value, jnp.where(question.satisficing, k, value) - state.certificate.bound
 
 
-@stored
-@in_context
+@solver(lambda instance: _ENTRIES * math.prod(_start_shapes(instance).pool.moves.shape))
 def run(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
     """The answer to a question. A start of NaN, or none, is a cold start."""
-    shapes = _start_shapes(instance)
-
-    def member(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
-        problem, question = pose(instance), instance.question
-        status = initial(instance.is_sound(), question.satisficing & (question.z0 == jnp.inf))
-        start = start or trees.filled(shapes, jnp.nan)
-        last, proof, radius, iterations = barrier.solve(
-            problem, start, status, (instance.outer_radius, instance.zero_radius), chosen
-        )
-        # The decision is judged by its own feasibility, and against the bound for the target.
-        proof = proof._replace(infeasibility=last.certificate.infeasibility)
-        state, at, sizes = last._replace(certificate=proof), last.at, proof.sizes
-        x = jnp.clip(problem.decision(at.u), *instance.decisions.bounds)
-        k, value, gap = _certified(problem, x, state, chosen.tol)
-        size = sizes.objective + at.nu * sizes.rounding / chosen.tol
-        error = jnp.maximum(gap / size, state.certificate.infeasibility) / chosen.tol
-        broken = state.status == code(Status.NUMERICAL_ERROR)
-        status = jnp.select(
-            [~has_answer(state.status) & ~broken, error <= 1, error <= INACCURATE_FACTOR, broken],
-            [state.status, code(Status.SOLVED), code(Status.INACCURATE), state.status],
-            code(Status.MAX_ITER),
-        )
-        if chosen.verbose:
-            report.ending(status, iterations)
-        return Answer(
-            *reported((x, k, value), status),
-            status,
-            iterations,
-            Start(x, jnp.where(has_answer(status) & jnp.isfinite(k), at.u[-1], jnp.nan), at.pool),
-            derivative.Solution(
-                problem.frame, at, last.certificate.sizes, status, state.error, k, radius
-            ),
-        )
-
-    return in_lanes(member, _ENTRIES * int(np.prod(shapes.pool.moves.shape)))(
-        instance, start, chosen
+    problem, question = pose(instance), instance.question
+    status = initial(instance.is_sound(), question.satisficing & (question.z0 == jnp.inf))
+    start = start or trees.filled(_start_shapes(instance), jnp.nan)
+    radii = instance.outer_radius, instance.zero_radius
+    last, proof, radius, iterations = barrier.solve(problem, start, status, radii, chosen)
+    # The decision is judged by its own feasibility, and against the bound for the target.
+    proof = proof._replace(infeasibility=last.certificate.infeasibility)
+    state, at, sizes = last._replace(certificate=proof), last.at, proof.sizes
+    x = jnp.clip(problem.decision(at.u), *instance.decisions.bounds)
+    k, value, gap = _certified(problem, x, state, chosen.tol)
+    size = sizes.objective + at.nu * sizes.rounding / chosen.tol
+    error = jnp.maximum(gap / size, state.certificate.infeasibility) / chosen.tol
+    broken = state.status == code(Status.NUMERICAL_ERROR)
+    status = jnp.select(
+        [~has_answer(state.status) & ~broken, error <= 1, error <= INACCURATE_FACTOR, broken],
+        [state.status, code(Status.SOLVED), code(Status.INACCURATE), state.status],
+        code(Status.MAX_ITER),
     )
+    if chosen.verbose:
+        report.ending(status, iterations)
+    start = Start(x, jnp.where(has_answer(status) & jnp.isfinite(k), at.u[-1], jnp.nan), at.pool)
+    ending = status, state.error, k, radius
+    solution = derivative.Solution(problem.frame, at, last.certificate.sizes, *ending)
+    return Answer(*reported((x, k, value), status), status, iterations, start, solution)
 
 
 EXACT = Engine(_options, _start_shapes, run, derivative.implicit, derivative.check, small=1_000_000)

@@ -41,11 +41,10 @@ def iterate(problem: Problem, x: Array, k: Array, earlier: Pool) -> Iterate:
     target_slack = _SLACK_SHARE * margin
     mu = jnp.where(question.satisficing, near * k / 2, target_slack)
 
-    s = constraints.b - constraints.A @ u
     depth = _LEAST_DEPTH * near * jnp.where(constraints.own > 0, constraints.width, k)
-    s += constraints.axis * jnp.maximum(depth - constraints.depth(s), 0.0)
+    s = constraints.moved_in(constraints.b - constraints.A @ u, depth)
     s = jnp.where(constraints.equal, 0.0, s)
     zero, slacks = jnp.zeros_like(losses), jnp.where(is_used(pool), 1.0, jnp.inf)
     point = Point(reached, losses, zero, zero, slacks, target_slack, 1 / slacks, target_slack)
-    y = mu * constraints.share * constraints.inverse(s)
+    y = mu * constraints.central(s)
     return Iterate(u, top + margin, s, pool, point, zero, mu / target_slack, y, mu, 0 * mu)

@@ -86,7 +86,7 @@ class System(NamedTuple):
 
 
 def gradient(problem: Problem, pool: Pool, slopes: Rows, multipliers: Rows) -> Float[Array, " u"]:
-    """`Σ w mass ∇row`."""
+    """`Σ w λ ∇row`."""
     multipliers = multipliers * Owners(pool, problem.weights).each(problem.weights)
     pulled = transposed(problem, pool, multipliers * slopes) @ problem.linear
     return pulled.at[-1].add(-multipliers @ pool.cost)
@@ -122,9 +122,8 @@ def system(
     moments, mean = parts.summed(lambda part: _moments(part, at, stiffness), problem)
     lift = jnp.vstack([problem.linear, jnp.eye(problem.linear.shape[1])[-1]])
     target, constraints = mean @ lift, problem.constraints
-    matrix = lift.T @ (moments + further) @ lift + constraints.A.T @ constraints.weighed(
-        stiffness.constraints, constraints.A
-    )
+    matrix = lift.T @ (moments + further) @ lift
+    matrix += constraints.A.T @ constraints.weighed(stiffness.constraints, constraints.A)
     matrix += jnp.outer(target, target * problem.question.satisficing / stiffness.compliance)
     matrix += jnp.diag(stiffness.prox) + at.ridge * problem.ridge_hessian()
     scale = jax.lax.rsqrt(positive_or(jnp.diag(matrix), 1.0))

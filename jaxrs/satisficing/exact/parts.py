@@ -43,9 +43,8 @@ class Part(NamedTuple):
         if self.size == whole.weights.size:
             return whole
         weights = self.of(whole.weights) * (self.start + jnp.arange(self.size) >= self.first)
-        return whole._replace(
-            points=self.of(whole.points), weights=weights, rooms=self.of(whole.rooms)
-        )
+        points, rooms = self.of(whole.points), self.of(whole.rooms)
+        return whole._replace(points=points, weights=weights, rooms=rooms)
 
     def rows(self, pool: Pool, v: Array) -> Array:
         """Its samples' own rows, and all the spare ones."""

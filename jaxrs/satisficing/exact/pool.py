@@ -16,7 +16,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jaxrs.satisficing.exact.problem import Problem
-from jaxrs_kernels import blocks, loops
+from jaxrs_kernels import blocks, loops, trees
 
 Rows = Float[Array, " rows"]
 
@@ -92,19 +92,15 @@ def arguments(
     problem: Problem, pool: Pool, theta: Float[Array, "... n_z+1"]
 ) -> Float[Array, "... rows"]:
     own = Owners(pool, problem.weights).each(problem.at_samples(theta))
-    return (
-        own
-        + (theta[..., :-1] * jnp.broadcast_to(problem.move_scale, theta[..., :-1].shape))
-        @ pool.moves
-    )
+    slopes = theta[..., :-1] * jnp.broadcast_to(problem.move_scale, theta[..., :-1].shape)
+    return own + slopes @ pool.moves
 
 
 def transposed(problem: Problem, pool: Pool, amounts: Rows) -> Float[Array, " n_z+1"]:
     """The transpose of `arguments`."""
     each = Owners(pool, problem.weights).total(amounts)
-    return jnp.append(
-        problem.points @ each + problem.move_scale * (pool.moves @ amounts), jnp.sum(each)
-    )
+    slopes = problem.points @ each + problem.move_scale * (pool.moves @ amounts)
+    return jnp.append(slopes, jnp.sum(each))
 
 
 class Point(NamedTuple):
@@ -122,9 +118,7 @@ class Point(NamedTuple):
 
 def point_at(problem: Problem, pool: Pool, arguments: Rows, k: Array, target: Array) -> Point:
     weights, owners = problem.weights, Owners(pool, problem.weights)
-    losses, slopes, curvatures = (
-        jnp.where(is_used(pool), v, 0.0) for v in problem.loss.jet(arguments)
-    )
+    losses, slopes, curvatures = trees.keep(is_used(pool), problem.loss.jet(arguments))
     rows = rows_of(pool, losses, k)
     top = owners.largest(rows)
     below, margin = owners.each(top) - rows, weights @ (target - top)
@@ -146,9 +140,8 @@ def point_at(problem: Problem, pool: Pool, arguments: Rows, k: Array, target: Ar
     slacks, slack = (owners.each(above) + below / fit) / slack, fit * slack
     # A logarithm costs as much as dozens of products.
     own, spare = owners.split(jnp.where(is_used(pool), jnp.minimum(slacks, _LARGEST_SLACK), 1.0))
-    logs = weights @ jnp.log(blocks.fold(jnp.multiply, own)) + weights[owners.index] @ jnp.log(
-        spare
-    )
+    logs = weights @ jnp.log(blocks.fold(jnp.multiply, own))
+    logs += weights[owners.index] @ jnp.log(spare)
     barrier = -logs - (1 + owners.each(weights) @ is_used(pool)) * jnp.log(slack)
     shares = 1 / (slacks * owners.each(owners.total(1 / slacks)))
     return Point(arguments, losses, slopes, curvatures, slacks, slack, shares, barrier)

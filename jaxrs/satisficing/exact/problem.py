@@ -68,6 +68,11 @@ class Problem(NamedTuple):
     def signs(self) -> np.ndarray:
         return _signs(self.loss)
 
+    @property
+    def finite_rooms(self) -> Float[Array, "2 n_z samples"]:
+        """With none towards an infinite side, where there is no vertex."""
+        return jnp.where(jnp.isinf(self.rooms), 0.0, self.rooms)
+
     def coefficients(self, u: Array) -> Float[Array, " n_z+1"]:
         return self.linear @ u + self.offset
 
@@ -170,13 +175,11 @@ def pose(instance: Instance, frame: Frame | None = None) -> Problem:
     A = jnp.pad(A @ frame.basis, ((0, 0), (0, rest)))
     A = jnp.vstack([A, -jnp.eye(n_x + rest)[-1], -jnp.hstack([on_v[:, :-1], on_rest])])
     order, equalities, sizes = grouped([*own, Nonneg(1), *cones])
-    constraints = Constraints(
-        A[order], b[order], b, jnp.asarray(order < count, b.dtype), equalities, sizes
-    )
+    of_decisions = jnp.asarray(order < count, b.dtype)
+    constraints = Constraints(A[order], b[order], b, of_decisions, equalities, sizes)
     unit = jnp.where(np.arange(n_x + rest) < n_x, 1.0, frame.loss / frame.distance)
-    linear, *round_ = constraints.parts(
-        jnp.linalg.norm(jax.lax.stop_gradient(constraints.A) * unit[None], axis=1)
-    )
+    norms = jnp.linalg.norm(jax.lax.stop_gradient(constraints.A) * unit[None], axis=1)
+    linear, *round_ = constraints.parts(norms)
     width = jnp.concatenate([linear, *(jnp.full_like(part, jnp.max(part)) for part in round_)])
     width = positive_or(width, positive_or(jnp.abs(jax.lax.stop_gradient(constraints.b)), 1.0))
     return Problem(

@@ -44,7 +44,7 @@ def first(problem: Problem, theta: Array, earlier: Pool, warm: Array) -> Pool:
     assert isinstance(problem.penalty, Norm)
     rises = problem.loss.jet(problem.at_samples(theta))[1] >= 0
     slopes = (theta[:-1] * problem.move_scale)[:, None] * jnp.where(rises, 1.0, -1.0)[None]
-    up, down = jnp.where(jnp.isinf(problem.rooms), 0.0, problem.rooms)
+    up, down = problem.finite_rooms
     corner = jnp.where(slopes > 0, up, jnp.where(slopes < 0, -down, 0.0))
     longest, lengths = blocks.fold(jnp.maximum, jnp.abs(corner)), blocks.summed(jnp.abs(corner), 0)
     height = jnp.where(problem.penalty.budget * longest < lengths, longest, 0.0)
@@ -56,9 +56,8 @@ def first(problem: Problem, theta: Array, earlier: Pool, warm: Array) -> Pool:
     kept, kept_level = _same_vertices(earlier, owners.each(problem.rooms))
     moves = jnp.where(used[None], jnp.where(warm, kept, owners.each(corner)), 0.0)
     level = jnp.where(used, jnp.where(warm, kept_level, owners.each(height)), 0.0)
-    return Pool(
-        moves, jnp.where(used | (run == 0), costs(problem, moves, level), -1.0), level, owner
-    )
+    cost = jnp.where(used | (run == 0), costs(problem, moves, level), -1.0)
+    return Pool(moves, cost, level, owner)
 
 
 def candidates(problem: Problem, theta: Array, k: Array) -> Candidates:
@@ -93,16 +92,15 @@ def neighbours_curvature(problem: Problem, pool: Pool, u: Array, point: Point) -
         some, kept = part.problem, part.pool(pool)
         slopes, slacks = (part.rows(pool, v) for v in (point.slopes, point.slacks))
         owners, gradients = Owners(kept, some.weights), g[:, None] * slopes[None]
-        up, down = jnp.where(jnp.isinf(some.rooms), 0.0, some.rooms)
+        up, down = some.finite_rooms
         rooms = jnp.where(gradients > 0, owners.each(up), owners.each(down))
         rooms = jnp.maximum(rooms - kept.level[None], 0.0)
-        near = (
-            rooms / (slacks[None] * point.target_slack + rooms * jnp.abs(jnp.abs(gradients) - k))
-        ) ** 2
+        slacks = slacks[None] * point.target_slack
+        near = (rooms / (slacks + rooms * jnp.abs(jnp.abs(gradients) - k))) ** 2
         weight = owners.each(some.weights)
         sums = jnp.stack([weight * slopes**2, weight * jnp.abs(slopes), weight]) @ near.T
         level, flipped = kept.level[None], jnp.any(kept.moves * gradients < 0, axis=1)
-        flips = (level / (slacks[None] * point.target_slack + 2 * level * jnp.abs(gradients))) ** 2
+        flips = (level / (slacks + 2 * level * jnp.abs(gradients))) ** 2
         return sums.at[0].add(flipped * (flips @ (weight * slopes**2)))
 
     square, cross, plain = parts.summed(of_part, problem)

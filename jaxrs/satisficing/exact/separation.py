@@ -70,9 +70,8 @@ def _offers(
     gains, order = values - part.of(bar)[None], np.arange(len(values))[:, None]
     # Under a nearly linear loss all samples have the same worst vertex. A sequence of low discrepancy
     # spreads their choices over those that are nearly as bad, so that one round finds many.
-    place = (
-        order * _BY_CANDIDATE + jnp.arange(samples)[None] * _BY_SAMPLE + _BY_ITERATION * iteration
-    )
+    place = order * _BY_CANDIDATE + jnp.arange(samples)[None] * _BY_SAMPLE
+    place += _BY_ITERATION * iteration
     scores = jnp.where(gains < jnp.inf, gains, 0.0) * (1 + place - jnp.floor(place))
     own = _Own(worst, free, jnp.max(scores, axis=0) > 0, found.pick(jnp.argmax(scores, axis=0)))
 

@@ -1,7 +1,7 @@
 """Moving along a direction: how far, with which new scenarios, and with which multipliers.
 
 The step goes as far as the constraints allow, and asks for each sample's worst case there. Those that are
-new join the pool. It is then shortened until the barrier bends no more than Newton's model supposed.
+new join the pool. It is then shortened until the barrier has no more curvature than Newton's model supposed.
 """
 
 from typing import NamedTuple
@@ -38,9 +38,8 @@ def _moved(problem: Problem, at: Iterate, step: Direction, length: Array) -> tup
 
 def largest(problem: Problem, at: Iterate, step: Direction, sizes: Sizes) -> Array:
     relative = jnp.linalg.norm((step.u / sizes.radius)[: problem.n_x]) / _LONGEST
-    return 1 / jnp.maximum(
-        jnp.maximum(problem.constraints.inverse_step(at.s, step.s) / _TO_BOUNDARY, relative), 1.0
-    )
+    to_boundary = problem.constraints.inverse_step(at.s, step.s) / _TO_BOUNDARY
+    return 1 / jnp.maximum(jnp.maximum(to_boundary, relative), 1.0)
 
 
 def separate(
@@ -55,9 +54,8 @@ def separate(
     rows = rows_of(pool, problem.loss(at.point.arguments + length * step.arguments), u[-1])
     top = owners.largest(rows)
     if not owners.spare:
-        return Separation(
-            pool, jnp.asarray(False), weights @ top, jnp.zeros_like(target_slack), weights @ top
-        )
+        worst = weights @ top
+        return Separation(pool, jnp.asarray(False), worst, jnp.zeros_like(worst), worst)
     # A row gives way if it is slack at both ends of the step.
     slack = jnp.minimum(at.point.slacks, (owners.each(top) - rows) / target_slack + 1)
     return separation.find(problem, pool, u, top, target_slack, slack, enough, iteration)
@@ -86,9 +84,7 @@ def line_search(
     top = problem.weights @ owners.largest(rows_of(pool, problem.loss(start), at.u[-1]))
     raised = top + jnp.maximum(target_slack, _OVERSHOOT * (top - at.target))
     target = jnp.where(at.target - top > _LEAST_SLACK * target_slack, at.target, raised)
-    on_constraints = jnp.stack(
-        [constraints.barrier(at.s), -(constraints.share * constraints.inverse(at.s)) @ step.s]
-    )
+    on_constraints = jnp.stack([constraints.barrier(at.s), -constraints.central(at.s) @ step.s])
     on_ridge = at.ridge * step.u @ problem.ridge_hessian() @ step.u / 2
     correction = (step.correction * cost_of_k(problem) + on_ridge) / at.mu
 
@@ -97,20 +93,16 @@ def line_search(
         before = last.point
         d_rows = before.shares * (before.slopes * change - step.u[-1] * pool.cost)
         slope = (owners.each(problem.weights) @ d_rows - step.target) / before.target_slack
-        base = jnp.where(
-            last.tried == 1, on_constraints + jnp.stack([before.barrier, slope]), last.base
-        )
+        tangent = on_constraints + jnp.stack([before.barrier, slope])
+        base = jnp.where(last.tried == 1, tangent, last.base)
 
         between = (last.tried > 0) & (last.tried < _MOST_TRIALS)
         length = jnp.where(between, longest * jnp.exp2(1.0 - last.tried), 0.0)
         (u, s), reached = _moved(problem, at, step, length), start + length * change
         point = point_at(problem, pool, reached, u[-1], target + length * step.target)
         merit = point.barrier + constraints.barrier(s) + length**2 * correction
-        allowed = (
-            length * (_CURVATURE_SHARE * step.curvature / at.mu + _ALLOWANCE)
-            + rounding / target_slack
-        )
-        fits = merit - base[0] - length * base[1] <= allowed
+        allowed = length * (_CURVATURE_SHARE * step.curvature / at.mu + _ALLOWANCE)
+        fits = merit - base[0] - length * base[1] <= allowed + rounding / target_slack
         return _Trial(last.tried + 1, length, point, base, jnp.where(between, fits, last.tried > 0))
 
     first = _Trial(jnp.where(stale, 0, 1), longest, at.point, on_constraints, jnp.asarray(False))
@@ -136,19 +128,11 @@ def with_multipliers(
 
     y = jnp.where(constraints.equal, at.y + length * step.y, follow(at.y, step.y))
     if constraints.cones:
-        together = (
-            at.y
-            + jnp.minimum(
-                length, _TO_BOUNDARY / constraints.inverse_step(at.y, step.y, linear=False)
-            )
-            * step.y
-        )
+        inside = _TO_BOUNDARY / constraints.inverse_step(at.y, step.y, linear=False)
+        together = at.y + jnp.minimum(length, inside) * step.y
         # Rounding may leave no step that stays inside a cone.
         together = jnp.where(constraints.depth(together) > 0, together, at.y)
         y = jnp.where(jnp.arange(y.size) < constraints.linear, y, together)
     nu = jnp.where(problem.question.satisficing, follow(stiffness.nu, step.nu), 1.0)
-    return at._replace(
-        multipliers=jnp.where(joined, 0.0, follow(stiffness.multipliers, step.multipliers)),
-        nu=nu,
-        y=y,
-    )
+    multipliers = jnp.where(joined, 0.0, follow(stiffness.multipliers, step.multipliers))
+    return at._replace(multipliers=multipliers, nu=nu, y=y)

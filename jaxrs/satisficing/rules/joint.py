@@ -5,6 +5,7 @@ common decision. If the solve stalls, the targets' multipliers weigh the models'
 conflict if the least such sum is above that of the targets.
 """
 
+import functools
 import itertools
 from typing import Any
 
@@ -23,10 +24,10 @@ from jaxrs.conic.termination import OBJECTIVE_ALLOWANCE, Criteria, Errors
 from jaxrs.runtime.compiled import stored, stored_shapes
 from jaxrs.runtime.context import in_context, on_auto_axes
 from jaxrs.runtime.implicit import Check
-from jaxrs.runtime.lanes import in_lanes
+from jaxrs.runtime.lanes import solver
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.status import Status, code, has_answer, initial, is_solved
-from jaxrs.satisficing.engine import Answer, reported
+from jaxrs.satisficing.engine import Answer, Values, reported
 from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs.satisficing.rules import casting, stages
 from jaxrs.satisficing.rules.assembly import Reformulation
@@ -103,9 +104,8 @@ class _Posed(Criteria):
         duals *= self.scales.columns[1][None]
         imbalance = trees.largest(duals.sum(axis=0)) / (self.scales.unit + trees.largest(duals))
         worst = jax.tree.map(jnp.max, errors)
-        return worst._replace(
-            dual=jnp.maximum(worst.dual, imbalance), objective=self.costs @ errors.objective
-        )
+        dual = jnp.maximum(worst.dual, imbalance)
+        return worst._replace(dual=dual, objective=self.costs @ errors.objective)
 
 
 @stored_shapes
@@ -145,51 +145,37 @@ def _one_pass(joint: Joint, chosen: Options, state: tuple[Any, ...]) -> tuple[An
     return jnp.where(done, code(_DONE), number + 1), kept[0], shares, kept[1]
 
 
-@stored
-@in_context
+@solver(lambda joint: None)
 def run(joint: Joint, start: method.Start | None, chosen: Options) -> Answer:
-    def member(joint: Joint, start: method.Start | None, chosen: Options) -> Answer:
-        posed, start = _Posed(joint), start or trees.filled(start_shapes(joint), jnp.nan)
-        first = (
-            code(_TRIAL),
-            start,
-            joint.weights,
-            driver.blank(posed.problem, posed.scales, code(0)),
-        )
-        outcome = loops.while_loop(
-            lambda state: state[0] != _DONE, lambda state: _one_pass(joint, chosen, state), first
-        )[-1]
-        (own, x), status, ks = outcome.point.x, outcome.status, []
-        rises = posed.separate_errors(outcome.point, chosen.tol).repair
-        for instance, part, found, rise in zip(
-            posed.instances, posed.parts, own, rises, strict=True
-        ):
-            lo, hi = (end[: x.size] for end in instance.decisions.bounds)
-            x, whole = jnp.clip(x, lo, hi), found.shared[: instance.n_x]
-            ks.append(jnp.maximum(found.shared[-1] + rise, 0.0) * part.fragility_unit)
-            lost = casting.is_lost_in_rounding(instance, part.units, (whole, ks[-1], ks[-1]))
-            ending = jnp.where(
-                casting.is_exact(instance, whole), status, code(Status.OUTSIDE_DOMAIN)
-            )
-            ending = jnp.where(lost, code(Status.NUMERICAL_ERROR), ending)
-            status = jnp.where(is_solved(status), ending, status)
-        if chosen.verbose:
-            report.ending(status, outcome.iterations)
-        k = jnp.where(jnp.isfinite(outcome.error), jnp.stack(ks), jnp.inf)
-        x, k, value = reported((x, k, k[0]), outcome.status)
-        return Answer(x, k, value, status, outcome.iterations, outcome.start, outcome)
-
-    return in_lanes(member, None)(joint, start, chosen)
+    posed, start = _Posed(joint), start or trees.filled(start_shapes(joint), jnp.nan)
+    blank = driver.blank(posed.problem, posed.scales, code(0))
+    one_pass = functools.partial(_one_pass, joint, chosen)
+    first = code(_TRIAL), start, joint.weights, blank
+    outcome = loops.while_loop(lambda state: state[0] != _DONE, one_pass, first)[-1]
+    (own, x), status, ks = outcome.point.x, outcome.status, []
+    rises = posed.separate_errors(outcome.point, chosen.tol).repair
+    for instance, part, found, rise in zip(posed.instances, posed.parts, own, rises, strict=True):
+        lo, hi = (end[: x.size] for end in instance.decisions.bounds)
+        x, whole = jnp.clip(x, lo, hi), found.shared[: instance.n_x]
+        ks.append(jnp.maximum(found.shared[-1] + rise, 0.0) * part.fragility_unit)
+        lost = casting.is_lost_in_rounding(instance, part.units, (whole, ks[-1], ks[-1]))
+        ending = jnp.where(casting.is_exact(instance, whole), status, code(Status.OUTSIDE_DOMAIN))
+        ending = jnp.where(lost, code(Status.NUMERICAL_ERROR), ending)
+        status = jnp.where(is_solved(status), ending, status)
+    if chosen.verbose:
+        report.ending(status, outcome.iterations)
+    k = jnp.where(jnp.isfinite(outcome.error), jnp.stack(ks), jnp.inf)
+    x, k, value = reported((x, k, k[0]), outcome.status)
+    return Answer(x, k, value, status, outcome.iterations, outcome.start, outcome)
 
 
 @in_context
-def implicit(joint: Joint, outcome: Outcome) -> tuple[Array, Array]:
-    """The decision and the fragilities, as functions of the data."""
+def implicit(joint: Joint, outcome: Outcome) -> Values:
+    """The decision and the fragilities, as functions of the data. There is no value."""
     posed = _Posed(trees.where(has_answer(outcome.status), joint, jax.lax.stop_gradient(joint)))
     own, x = derivative.attach(posed.problem, posed.scales, outcome)[0].x
-    return x, jnp.stack(
-        [v.shared[-1] * p.fragility_unit for v, p in zip(own, posed.parts, strict=True)]
-    )
+    k = jnp.stack([v.shared[-1] * p.fragility_unit for v, p in zip(own, posed.parts, strict=True)])
+    return x, k, k[0]
 
 
 @stored

@@ -21,9 +21,8 @@ from jaxrs.conic import driver, method, report
 from jaxrs.conic.driver import Outcome
 from jaxrs.conic.options import Options
 from jaxrs.conic.termination import OBJECTIVE_ALLOWANCE
-from jaxrs.runtime.compiled import stored, stored_shapes
-from jaxrs.runtime.context import in_context
-from jaxrs.runtime.lanes import in_lanes
+from jaxrs.runtime.compiled import stored_shapes
+from jaxrs.runtime.lanes import solver
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import failed_value
 from jaxrs.runtime.status import Status, code, has_answer, initial, is_solved
@@ -137,9 +136,8 @@ def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
     lost &= casting.is_lost_in_rounding(asked, units, values)
     status = jnp.where(lost, code(Status.NUMERICAL_ERROR), outcome.status)
     multiplier = top_multipliers(problem, outcome.point)[0]
-    slack = question.satisficing & (
-        multiplier * posed.fragility_unit * instance.outer_radius**instance.power < units.loss
-    )
+    worth = multiplier * posed.fragility_unit * instance.outer_radius**instance.power
+    slack = question.satisficing & (worth < units.loss)
     negligible = negligible_k(posed, k, chosen.tol)
     estimate = shared[-1] * posed.fragility_unit
     return _Pass(outcome._replace(status=status), values, units, slack, negligible, estimate)
@@ -191,13 +189,11 @@ def _once_solved(found: _Pass, after: _State, instance: Instance, tol: Array) ->
     """What follows a trial or a final pass that is solved."""
     x, k, _ = found.values
     ridge = instance.question.ridge * (k > found.negligible) * k / instance.ridge.size(x)
-    unsettled = (jnp.abs(ridge - after.ridge) > _SETTLED * jnp.sqrt(tol) * ridge) & (
-        after.weighings < _MOST_WEIGHTS
-    )
+    unsettled = jnp.abs(ridge - after.ridge) > _SETTLED * jnp.sqrt(tol) * ridge
+    unsettled &= after.weighings < _MOST_WEIGHTS
     stale = after.outcome._replace(error=jnp.full_like(k, jnp.inf))
-    again = after._replace(
-        number=code(_FINAL), outcome=stale, ridge=ridge, weighings=after.weighings + 1
-    )
+    again = after._replace(number=code(_FINAL), outcome=stale, ridge=ridge)
+    again = again._replace(weighings=after.weighings + 1)
     following = after._replace(number=jnp.where(found.slack, code(_LOOSENED), after.number))
     solved = is_solved(found.outcome.status)
     return trees.where(solved, trees.where(unsettled, again, following), after)
@@ -225,9 +221,8 @@ def _iterate(instance: Instance, start: Start, chosen: Options) -> _State:
         after = _after_final(state, found)
         after = trees.where(state.number == _TRIAL, _after_trial(state, found, question), after)
         empirical = _after_empirical(state, found, chosen.tol)
-        after = trees.where(
-            state.number == _EMPIRICAL, empirical, _once_solved(found, after, instance, chosen.tol)
-        )
+        after = _once_solved(found, after, instance, chosen.tol)
+        after = trees.where(state.number == _EMPIRICAL, empirical, after)
         retry = dear and (state.number == _TRIAL) & question.satisficing & _stalled(found, chosen)
         after = _with_origin_near(state, found, after, retry)
         loosened = _after_loosened(state, found, instance)
@@ -245,29 +240,26 @@ def _iterate(instance: Instance, start: Start, chosen: Options) -> _State:
     return loops.while_loop(lambda state: state.number != _DONE, one_pass, first)
 
 
-@stored
-@in_context
+def _entries(instance: Instance) -> int:
+    absent = instance.question.adversary is Adversary.ABSENT
+    few = absent or isinstance(instance.evaluation, SumOfMaxima)
+    return (_ENTRIES if few else _ENTRIES_WITH_RULES) * instance.points.size
+
+
+@solver(_entries)
 def run(instance: Instance, start: Start | None, chosen: Options) -> Answer:
     """The answer to a question. A start of NaN, or none, is a cold start."""
-
-    def member(instance: Instance, start: Start | None, chosen: Options) -> Answer:
-        last = _iterate(instance, start or trees.filled(start_shapes(instance), jnp.nan), chosen)
-        outcome, origin, (x, k, value) = last.outcome, last.start.origin, last.values
-        x = jnp.clip(x, *instance.decisions.bounds)
-        void = is_solved(outcome.status) & ~casting.is_exact(instance, x)
-        status = jnp.where(void, code(Status.OUTSIDE_DOMAIN), outcome.status)
-        if chosen.verbose:
-            report.ending(status, outcome.iterations)
-        return Answer(
-            *reported((x, k, value), outcome.status),
-            status,
-            outcome.iterations,
-            Start(trees.where(last.loosened, last.start.iterates, outcome.start), origin),
-            Solved(outcome, origin, last.ridge, last.loosened),
-        )
-
-    absent = instance.question.adversary is Adversary.ABSENT
-    each = (
-        _ENTRIES if absent or isinstance(instance.evaluation, SumOfMaxima) else _ENTRIES_WITH_RULES
+    last = _iterate(instance, start or trees.filled(start_shapes(instance), jnp.nan), chosen)
+    outcome, origin, (x, k, value) = last.outcome, last.start.origin, last.values
+    x = jnp.clip(x, *instance.decisions.bounds)
+    void = is_solved(outcome.status) & ~casting.is_exact(instance, x)
+    status = jnp.where(void, code(Status.OUTSIDE_DOMAIN), outcome.status)
+    if chosen.verbose:
+        report.ending(status, outcome.iterations)
+    return Answer(
+        *reported((x, k, value), outcome.status),
+        status,
+        outcome.iterations,
+        Start(trees.where(last.loosened, last.start.iterates, outcome.start), origin),
+        Solved(outcome, origin, last.ridge, last.loosened),
     )
-    return in_lanes(member, each * instance.points.size)(instance, start, chosen)
