@@ -70,9 +70,8 @@ def _compiled(function: Callable[..., Any], mesh: Mesh | None, like: Any) -> Cal
 
     place = device() if mesh is None else mesh.devices.flat[0]
     with loops.known_platform(place.platform), compiled.opaque():
-        traced, shapes = jax.make_jaxpr(members if mesh is None else on_mesh, return_shape=True)(
-            like
-        )
+        whole = members if mesh is None else on_mesh
+        traced, shapes = jax.make_jaxpr(whole, return_shape=True)(like)
     graph, structure = Static(Graph(traced, differentiated=False)), jax.tree.structure(shapes)
     constants = [v if is_key(v) else np.asarray(v) for v in traced.consts]
     return lambda chunk: jax.tree.unflatten(

@@ -360,21 +360,16 @@ class Custom(Loss):
         u = jnp.stack([-radii, radii])
         value, slope, curvature = jax.lax.stop_gradient(self.jet(u))
         height = u * slope - value
-        usable = jnp.cumprod(
-            (jnp.abs(slope) + jnp.abs(height) < limit) & jnp.isfinite(curvature), 1
-        )
+        finite = (jnp.abs(slope) + jnp.abs(height) < limit) & jnp.isfinite(curvature)
+        usable = jnp.cumprod(finite, 1)
         last = jnp.maximum(jnp.sum(usable, axis=1, keepdims=True) - 1, 0)
         steepest = jnp.take_along_axis(slope, last, 1)
-        rounding = jnp.max(jnp.abs(steepest)) * 4 * eps
-        settled = jnp.abs(slope - steepest) <= jnp.minimum(
-            rounding, 4 * eps * (1 + jnp.abs(steepest))
-        )
+        rounding = 4 * eps * jnp.minimum(jnp.max(jnp.abs(steepest)), 1 + jnp.abs(steepest))
+        settled = jnp.abs(slope - steepest) <= rounding
         end = jnp.minimum(jnp.argmax(settled, axis=1, keepdims=True) + 2, last)
         far, before = (jnp.take_along_axis(height, i, 1)[:, 0] for i in (end, end - 1))
         level = jnp.abs(far - before) <= 1e-5 * (1 + jnp.abs(far))
-        changes = jnp.where(
-            usable > 0, jnp.abs(curvature - curvature[:, :1]) > 0.5 * curvature[:, :1], True
-        )
+        changes = (usable == 0) | (jnp.abs(curvature - curvature[:, :1]) > 0.5 * curvature[:, :1])
         unit = jnp.clip(jnp.min(jnp.where(changes, radii[None], 1.0)), 1e-3, 1.0)
         return jnp.take_along_axis(u, end, 1)[:, 0], level, unit
 

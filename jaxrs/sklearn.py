@@ -117,9 +117,8 @@ class _Satisficing(BaseEstimator):
 
         weights, splits = weight_of(slice(None)), self._splits(X, y, counted)
         shares = np.reshape([list(map(weight_of, split)) for split in splits], (-1, 2, len(rows)))
-        return _Data(
-            rows, weights, shares[np.all(shares.sum(axis=2) > 0, axis=1)].swapaxes(0, 1) / weights
-        )
+        usable = np.all(shares.sum(axis=2) > 0, axis=1)
+        return _Data(rows, weights, shares[usable].swapaxes(0, 1) / weights)
 
     def _options(self, weights: np.ndarray) -> dict[str, Any]:
         if self.penalty not in _PENALTIES:
@@ -264,19 +263,20 @@ class SatisficingClassifier(ClassifierMixin, _Satisficing):
                 raise ValueError("The samples with weight hold only one class; two are needed.")
             features, mean, deviation = _standardised(rows[:, :-1], weights)
             options = {"bound": self.bound, **self._options(weights)}
-            fits = [
-                self._tuned(
-                    models.classification(
-                        features, rows[:, -1] == code, losses.LogExp(), **options
-                    ),
-                    shares,
-                )
-                for code in ([1] if len(self.classes_) == 2 else range(len(self.classes_)))
-            ]
+            fits = []
+            for code in [1] if len(self.classes_) == 2 else range(len(self.classes_)):
+                labels = rows[:, -1] == code
+                model = models.classification(features, labels, losses.LogExp(), **options)
+                fits.append(self._tuned(model, shares))
         x, self.tau_, self.k_ = map(np.array, zip(*fits, strict=True))
         self.coef_ = x[:, :-1] / deviation
         self.intercept_ = x[:, -1] - self.coef_ @ mean
         return self
+
+    def _scores(self, X: Any) -> np.ndarray:
+        """The log-odds of each class."""
+        scores = self._linear(X)
+        return np.hstack([-scores, scores]) if len(self.classes_) == 2 else scores
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The log-odds for each row of `X`: of the second of two classes, or else of each class."""
@@ -285,13 +285,9 @@ class SatisficingClassifier(ClassifierMixin, _Satisficing):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class for each row of `X`, normalised to sum to one."""
-        scores = self._linear(X)
-        scores = np.hstack([-scores, scores]) if len(self.classes_) == 2 else scores
-        return scipy.special.softmax(scipy.special.log_expit(scores), axis=1)
+        return scipy.special.softmax(scipy.special.log_expit(self._scores(X)), axis=1)
 
     def predict(self, X: Any) -> np.ndarray:
         """The likeliest label for each row of `X`."""
-        scores = self.decision_function(X)
-        return self.classes_[
-            (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
-        ]
+        best = self._scores(X).argmax(axis=1)
+        return self.classes_[best]

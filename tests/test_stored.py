@@ -56,7 +56,9 @@ def test_a_model_solves_from_its_old_result(stored, name):
 @pytest.mark.slow
 def test_a_program_solves_from_its_old_solution(stored):
     program, found = stored["program"]
-    close(solved(jaxrs.solve(program, warm_start=found)).x, found.x, atol=1e-4)
+    close((again := solved(jaxrs.solve(program, warm_start=found))).x, found.x, atol=1e-4)
+    assert b"scalings" not in (content := pickle.dumps(again))
+    close(solved(jaxrs.solve(program, warm_start=pickle.loads(content))).x, found.x, atol=1e-4)
 
 
 def test_results_keep_every_number(stored):

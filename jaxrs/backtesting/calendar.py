@@ -31,14 +31,15 @@ def _readings(index: pd.Index) -> list[pd.DatetimeIndex]:
     text = index.astype(str)
 
     def read(text: pd.Index, form: str, **options: bool) -> pd.DatetimeIndex:
-        return pd.to_datetime(text, format=form, errors="coerce", utc=True, **options).tz_localize(
-            None
-        )
+        dates = pd.to_datetime(text, format=form, errors="coerce", utc=True, **options)
+        return dates.tz_localize(None)
 
     if text.str.fullmatch(r"\d{1,5}").all():
         years = text.astype(int)
         known = years.min() >= _FIRST_YEAR and years.max() <= datetime.date.today().year
-        return [read(text, "%Y")] if known else []
+        # Integers with no name may be what a slice has left of pandas' own numbering.
+        numbered = index.name is None and pd.api.types.is_integer_dtype(index)
+        return [read(text, "%Y")] if known and not numbered else []
     forms = ["ISO8601"] if text.str.fullmatch(_ISO).all() else []
     found = [read(text, form) for form in forms]
     slashed = text.str.replace(r"[-. ]+", "/", regex=True)

@@ -9,7 +9,7 @@ import pandas as pd
 import jaxrs
 from jaxrs import plot
 from jaxrs.cli import limits, report
-from jaxrs.cli.notes import Notes
+from jaxrs.cli.notes import Notes, as_label
 from jaxrs.cli.portfolio import require_room
 
 
@@ -32,9 +32,8 @@ def run(table: pd.DataFrame, notes: Notes, arguments: argparse.Namespace) -> Non
     mandate = limits.keywords(arguments, list(table))
     require_room(arguments.window, table.shape[1], mandate, arguments.rule, arguments.folds)
     same = "risk_aversion window every margin ridge rule folds periods_per_year seed"
-    settings = {
-        name: value for name in same.split() if (value := vars(arguments)[name]) is not None
-    }
+    given = {name: vars(arguments)[name] for name in same.split()}
+    settings = {name: value for name, value in given.items() if value is not None}
     penalty = None if arguments.gamma is None else jaxrs.Budgeted(arguments.gamma)
     found = jaxrs.backtest(table, penalty=penalty, **settings, **mandate)
     per_year = float(found.summary.periods_per_year.iloc[0])
@@ -58,7 +57,7 @@ def run(table: pd.DataFrame, notes: Notes, arguments: argparse.Namespace) -> Non
     }
     print(json.dumps(result, indent=2) if arguments.json else _table(found.summary))
     if arguments.output is not None:
-        report.write_returns(arguments.output, found.returns)
+        found.returns.rename(index=as_label).to_csv(arguments.output, index_label="date")
     if arguments.plot is not None:
         plot.backtest(found)[0].figure.savefig(arguments.plot, dpi=110)
         print(f"Drew {arguments.plot}", file=sys.stderr)

@@ -59,12 +59,9 @@ def portfolios(draws: int, risk_aversions: Sequence[float], seed: int) -> pd.Dat
     for name, (weights, statuses) in found.items():
         places = _GRID if name == "satisficing" else [(np.nan, np.nan)]
         for (draw, a), x, status in zip(cases, weights, statuses, strict=True):
-            values = np.where(
-                status == jaxrs.Status.SOLVED, market.certainty_equivalent(x, a), np.nan
-            )
-            rows += [
-                (draw, a, name, *at, value) for at, value in zip(places, values.flat, strict=True)
-            ]
+            equivalents = market.certainty_equivalent(x, a)
+            values = np.where(status == jaxrs.Status.SOLVED, equivalents, np.nan).flat
+            rows += [(draw, a, name, *at, value) for at, value in zip(places, values, strict=True)]
     columns = ["draw", "risk_aversion", "portfolio", "gamma", "margin", "certainty_equivalent"]
     return pd.DataFrame(rows, columns=columns)
 
@@ -119,17 +116,14 @@ def lot_sizing(sizes: Sequence[int], seed: int) -> pd.DataFrame:
     with bar(2 * len(sizes), "lot-sizing", None) as shown:
         for nodes in sizes:
             model = jaxrs.models.lot_sizing(*network(nodes, seed), rule="dual")
-            for solve, parameter in (
-                (jaxrs.satisfice, 60.0 * nodes),
-                (jaxrs.worst_case, 20 * nodes**0.5),
-            ):
+            questions = {jaxrs.satisfice: 60.0 * nodes, jaxrs.worst_case: 20 * nodes**0.5}
+            for solve, parameter in questions.items():
                 began = time.perf_counter()
                 compiled = jax.jit(solve).lower(model, parameter).compile()
                 ready = time.perf_counter()
                 status = jaxrs.Status(int(compiled(model, parameter).status))
-                rows.append(
-                    (nodes, solve.__name__, status.name, time.perf_counter() - ready, ready - began)
-                )
+                seconds = time.perf_counter() - ready
+                rows.append((nodes, solve.__name__, status.name, seconds, ready - began))
                 shown.update()
     return pd.DataFrame(rows, columns=["nodes", "model", "status", "seconds", "compile_seconds"])
 

@@ -7,6 +7,8 @@ import pandas as pd
 from jaxrs import plot
 from jaxrs.cli import experiments
 
+_DASHES = {"dual": "--", "tight": ":", "exact": "-"}
+
 
 def portfolios(table: pd.DataFrame) -> Any:
     figure, axes = plot.pyplot().subplots(
@@ -14,15 +16,10 @@ def portfolios(table: pd.DataFrame) -> Any:
     )
     fixed = {"empirical": "black", "Markowitz": "grey", "tuned": "C3", "tuned robust": "C4"}
     for (top, bottom), gamma in zip(axes.T, experiments.GAMMAS, strict=True):
-        curves = [
-            (
-                name + ", at Γ = 3" * name.startswith("tuned"),
-                table[table.portfolio == name],
-                colour,
-                "--",
-            )
-            for name, colour in fixed.items()
-        ]
+        curves = []
+        for name, colour in fixed.items():
+            label = f"{name}, at Γ = 3" if name.startswith("tuned") else name
+            curves.append((label, table[table.portfolio == name], colour, "--"))
         for margin, colour in zip(experiments.MARGINS, ("C9", "C0", "C2", "C1"), strict=True):
             rows = table[(table.gamma == gamma) & (table.margin == margin)]
             curves.append((f"τ = Z₀ + {margin}", rows, colour, "-"))
@@ -72,20 +69,11 @@ def tight_rule(table: pd.DataFrame) -> Any:
     figure, (left, right) = plot.pyplot().subplots(1, 2, figsize=(11, 4), layout="constrained")
     for (decisions, rule), rows in table.groupby(["decisions", "rule"]):
         style = {"color": "C0" if decisions == "long-only" else "C1", "marker": "."}
-        dashes = {"dual": "--", "tight": ":", "exact": "-"}[rule]
-        left.semilogy(
-            rows.risk_aversion, rows.k_over_audit, ls=dashes, label=f"{decisions}, {rule}", **style
-        )
+        style |= {"ls": _DASHES[rule], "label": f"{decisions}, {rule}"}
+        left.semilogy(rows.risk_aversion, rows.k_over_audit, **style)
         if rule != "dual":
-            right.errorbar(
-                rows.risk_aversion,
-                rows.gain,
-                2 * rows.standard_error,
-                capsize=2,
-                ls=dashes,
-                label=f"{decisions}, {rule}",
-                **style,
-            )
+            errors = 2 * rows.standard_error
+            right.errorbar(rows.risk_aversion, rows.gain, errors, capsize=2, **style)
     right.axhline(0, color="grey", lw=0.7)
     left.set(xlabel="risk aversion", ylabel="k over the audited fragility, median")
     right.set(xlabel="risk aversion", ylabel="certainty equivalent, less the dual rule's, ± 2 s.e.")

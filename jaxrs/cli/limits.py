@@ -36,11 +36,7 @@ def _previous(text: str, names: list[str]) -> pd.Series:
     else:
         parts = next(csv.reader([text]), [])
         unnamed = "=" not in text and len(parts) == len(names)
-        pairs = (
-            list(map(list, zip(names, parts, strict=True)))
-            if unnamed
-            else [p.rsplit("=", 1) for p in parts]
-        )
+        pairs = [[names[i], p] if unnamed else p.rsplit("=", 1) for i, p in enumerate(parts)]
     try:
         weights = [(name, float(weight)) for name, weight in pairs]
     except ValueError:

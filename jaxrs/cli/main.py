@@ -4,7 +4,7 @@ import argparse
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import jaxrs
@@ -75,28 +75,22 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="jaxrs", description="Robust satisficing portfolios, tuned by gradient.")
     top.add_argument("--version", action="version", version=jaxrs.__version__)
     commands = top.add_subparsers(required=True, metavar="COMMAND")
-    from_file = commands.add_parser("portfolio", help="tune a portfolio on returns or prices")
-    flags.for_reading(from_file)
-    flags.for_portfolio(from_file)
-    flags.for_limits(from_file)
-    from_file.set_defaults(run=_portfolio)
-    walking = commands.add_parser("backtest", help="test portfolios on each period's past alone")
-    for add in (flags.for_reading, flags.for_backtest, flags.for_limits):
-        add(walking)
-    walking.set_defaults(run=_backtest)
-    reading = commands.add_parser("read", help="print the returns that portfolio would use, as CSV")
-    flags.for_reading(reading)
-    reading.set_defaults(run=_read)
-    demo = commands.add_parser("demo", help="tune a portfolio on returns from the paper's market")
-    demo.add_argument(
-        "--samples", type=flags.positive, default=100, metavar="N", help="default 100"
+
+    def add(name: str, run: Callable[..., None], about: str, *groups: Callable[..., None]) -> None:
+        command = commands.add_parser(name, help=about)
+        command.set_defaults(run=run)
+        for add_flags in groups:
+            add_flags(command)
+
+    tuning = flags.for_portfolio, flags.for_limits
+    walking = flags.for_reading, flags.for_backtest, flags.for_limits
+    add(
+        "portfolio", _portfolio, "tune a portfolio on returns or prices", flags.for_reading, *tuning
     )
-    flags.for_portfolio(demo)
-    flags.for_limits(demo)
-    demo.set_defaults(run=_demo)
-    experiments = commands.add_parser("study", help="run the paper's experiments and draw them")
-    flags.for_study(experiments)
-    experiments.set_defaults(run=_study)
+    add("backtest", _backtest, "test portfolios on each period's past alone", *walking)
+    add("read", _read, "print the returns that portfolio would use, as CSV", flags.for_reading)
+    add("demo", _demo, "tune a portfolio on the paper's market", flags.for_demo, *tuning)
+    add("study", _study, "run the paper's experiments and draw them", flags.for_study)
     return top
 
 

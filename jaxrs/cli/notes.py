@@ -21,3 +21,8 @@ def as_text(name: str) -> str:
     risky = not name[:1].isalpha() or name.upper() in ("TRUE", "FALSE")
     months = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
     return f"'{name}" if risky or (name.upper().startswith(months) and name[-1].isdigit()) else name
+
+
+def as_label(date: object) -> str:
+    """A date that a spreadsheet would run as a formula, made text."""
+    return as_text(str(date)) if str(date).startswith(tuple("=+-@")) else str(date)

@@ -41,17 +41,8 @@ def _solve(
         split = {"shuffle": arguments.shuffle, "seed": arguments.seed}
         tuned = jaxrs.tune(model, arguments.folds, **split, **ridge)
         require_solved(tuned.status, "The solve at the tuned target")
-        names = (
-            "x",
-            "empirical_x",
-            "tau",
-            "z0",
-            "k",
-            "ridge",
-            "validation_loss",
-            "empirical_validation_loss",
-        )
-        return {name: getattr(tuned, name).tolist() for name in names}, tuned
+        names = "x empirical_x tau z0 k ridge validation_loss empirical_validation_loss"
+        return {name: getattr(tuned, name).tolist() for name in names.split()}, tuned
     plain = jaxrs.empirical(model)
     require_solved(plain.status, "The empirical problem")
     found = jaxrs.satisfice(model, arguments.tau, **ridge)
@@ -91,9 +82,8 @@ def run(table: pd.DataFrame, notes: Notes, arguments: argparse.Namespace) -> Non
     found, tuned = _solve(model, arguments)
     if tuned is not None:
         order = "shuffled" if arguments.shuffle else "in time order"
-        notes.append(
-            f"Tuned on {arguments.folds} folds, {order}, at {np.unique(tuned.history.tau).size} targets."
-        )
+        targets = np.unique(tuned.history.tau).size
+        notes.append(f"Tuned on {arguments.folds} folds, {order}, at {targets} targets.")
     result = {
         "weights": dict(zip(names, found.pop("x"), strict=True)),
         "empirical_weights": dict(zip(names, found.pop("empirical_x"), strict=True)),
@@ -107,11 +97,8 @@ def run(table: pd.DataFrame, notes: Notes, arguments: argparse.Namespace) -> Non
     }
     result["worst_case"] = report.worst_case(model, result)
     print(*notes[shown:], "", sep="\n", file=stream)
-    print(
-        json.dumps(result, indent=2)
-        if arguments.json
-        else f"{report.table(result)}\n\n{report.explanation(result)}"
-    )
+    text = f"{report.table(result)}\n\n{report.explanation(result)}"
+    print(json.dumps(result, indent=2) if arguments.json else text)
     if arguments.output is not None:
         report.write_weights(arguments.output, result)
     if arguments.plot is not None:

@@ -42,14 +42,6 @@ def write_weights(path: Path, report: Report) -> None:
             writer.writerow([as_text(name), weight, report["empirical_weights"][name]])
 
 
-def write_returns(path: Path, returns: Any) -> None:
-    dates = [
-        as_text(date) if date.startswith(tuple("=+-@")) else date
-        for date in map(str, returns.index)
-    ]
-    returns.set_axis(dates).to_csv(path, index_label="date")
-
-
 def draw(path: Path, model: jaxrs.Model, report: Report, tuned: jaxrs.Tuned | None) -> None:
     z0 = report["z0"]
     spread = float(np.std(model.samples)) or 1.0

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxrs.cli import splits
 from jaxrs.cli.flags import KINDS
-from jaxrs.cli.notes import Notes, as_text, printable, some
+from jaxrs.cli.notes import Notes, as_label, as_text, printable, some
 from jaxrs.cli.reader import layouts, sources, tables
 from jaxrs.cli.reader.columns import Choices
 from jaxrs.cli.reader.layouts import Panel
@@ -177,11 +177,8 @@ def _point_out(table: pd.DataFrame, notes: Notes) -> None:
     """Columns that are seldom meant as assets."""
     spread = table.std(ddof=0)
     steady = (table.min() >= 0) & (spread < 0.1 * spread.median()) & (len(table) >= 10)
-    rates = [
-        name
-        for name in table
-        if _RISK_FREE.search(name) and not _BENCHMARK.search(name) or steady[name]
-    ]
+    named = {name for name in table if _RISK_FREE.search(name) and not _BENCHMARK.search(name)}
+    rates = [name for name in table if name in named or steady[name]]
     indices = [name for name in table if _BENCHMARK.search(name) and name not in rates]
     for names, what in ((rates, "a risk-free rate"), (indices, "a benchmark")):
         if 0 < len(names) < table.shape[1]:
@@ -255,8 +252,5 @@ def read(arguments: argparse.Namespace, unbroken: bool = False) -> Returns:
 def write(returns: Returns) -> None:
     """The returns as CSV on standard output, and the notes on standard error."""
     print(*returns.notes, sep="\n", file=sys.stderr)
-    table = returns.table.round(DECIMALS).rename(columns=as_text)
-    table.index = [
-        as_text(date) if date.startswith(tuple("=+-@")) else date for date in table.index
-    ]
+    table = returns.table.round(DECIMALS).rename(index=as_label, columns=as_text)
     table.to_csv(sys.stdout, index_label="date", lineterminator="\n")

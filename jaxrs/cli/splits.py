@@ -19,12 +19,11 @@ def _refuse_unadjusted(
     table: Table, choices: Choices, returns: pd.DataFrame, large: np.ndarray
 ) -> None:
     """Where the file's own returns or split factors say that a large move did not happen."""
-    headings = {
-        fields.split(name)[1] or name for row in (table.names, *table.heading) for name in row
-    }
-    for name in sorted(
-        filter(lambda v: fields.is_return(v) or _FACTORS.fullmatch(v), headings), reverse=True
-    ):
+    rows = table.names, *table.heading
+    headings = {fields.split(name)[1] or name for row in rows for name in row}
+    for name in sorted(headings, reverse=True):
+        if not (of_returns := fields.is_return(name)) and not _FACTORS.fullmatch(name):
+            continue
         try:
             other = layouts.panel(table, choices._replace(field=name, columns=None), [])
         except ValueError:
@@ -32,19 +31,14 @@ def _refuse_unadjusted(
         said = pd.DataFrame(other.values, other.dates, other.assets)
         if len(other.assets) == 1 == returns.shape[1]:
             said.columns = returns.columns
-        said = said if fields.is_return(name) else said.diff()
+        said = said if of_returns else said.diff()
         said, moves = said.reindex_like(returns).to_numpy(), returns.to_numpy()
         differs = np.minimum(np.abs(said - moves), np.abs(said / 100 - moves)) > 0.1
         differs &= np.abs(np.expm1(np.minimum(said, 50)) - moves) > 0.1
-        if len(
-            wrong := np.argwhere(large & (differs if fields.is_return(name) else np.abs(said) > 0))
-        ):
+        if len(wrong := np.argwhere(large & (differs if of_returns else np.abs(said) > 0))):
             row, column = wrong[0]
-            advice = (
-                f"use --field {name} with --fraction or --percent"
-                if fields.is_return(name)
-                else "give adjusted prices"
-            )
+            by_field = f"use --field {name} with --fraction or --percent"
+            advice = by_field if of_returns else "give adjusted prices"
             raise ValueError(
                 f"{returns.columns[column]} moves by {moves[row, column]:.0%} at {returns.index[row]}, "
                 f"but {name} shows that its prices are not adjusted for a split; {advice}."

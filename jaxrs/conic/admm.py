@@ -82,9 +82,8 @@ class ADMM(Method):
         self, problem: Problem, scales: Scales, state: State, steps: Array, stalled: Array
     ) -> tuple[State, Progress]:
         view = View(problem, _adapted(problem, scales, state))
-        solve = problem.system.factor(
-            view.metric, jax.tree.map(lambda e: _SHIFT / e**2, scales.columns)
-        )
+        shift = jax.tree.map(lambda column: _SHIFT / column**2, scales.columns)
+        solve = problem.system.factor(view.metric, shift)
 
         def step(i: Array, now: _Step, exact: Array | bool, active: Array | float = 1.0) -> _Step:
             rows = trees.subtract(trees.subtract(trees.scale(2.0, now.y), now.w), now.slack)
@@ -117,9 +116,8 @@ class ADMM(Method):
             return last._replace(y=y, guesses=guesses)
 
         (s, y), x = view.scale(state.point), state.point.x
-        first = _Step(
-            x, trees.subtract(y, s), y, view.slack(x), state.guesses, scales.unit, scales.unit
-        )
+        norms = scales.unit, scales.unit
+        first = _Step(x, trees.subtract(y, s), y, view.slack(x), state.guesses, *norms)
         first = trees.batched_with(stalled > 0, first)
         last = loops.by_platform(first, cpu=on_cpu, accelerator=on_accelerator)
 
@@ -128,9 +126,8 @@ class ADMM(Method):
         diverged = ~(last.latest <= 3 * last.early + 1e-10 * scales.unit)
         point = trees.where(diverged, state.point, view.unscale(last.x, last.w, last.y))
         count = sum(cone.count(b) for cone, b in zip(problem.cones, problem.b, strict=True))
-        threshold = _THRESHOLD * jnp.maximum(
-            last.latest / max(count, 1) ** 0.5, 1e-14 * scales.unit
-        )
+        mean_residual = last.latest / max(count, 1) ** 0.5
+        threshold = _THRESHOLD * jnp.maximum(mean_residual, 1e-14 * scales.unit)
         waited = jnp.minimum(stalled, state.waited + 1)
         restart = waited >= _PATIENCE * (state.restarts + 1)
         following = State(

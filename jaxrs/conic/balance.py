@@ -29,16 +29,10 @@ _EVEN = 30.0
 def _partners(layout: Layout) -> np.ndarray:
     """Each grouped row itself, but for the first two of a second-order cone, which change places."""
     rows = layout.split(np.arange(layout.plan.source.size, dtype=np.int32))  # type: ignore[arg-type]
-    return np.concatenate(
-        [
-            (
-                part[np.r_[1, 0, 2 : len(part)]]
-                if isinstance(stack, SOC) and len(part) > 1
-                else part
-            ).ravel()
-            for stack, part in zip(layout.stacks, rows, strict=True)
-        ]
-    )
+    for stack, part in zip(layout.stacks, rows, strict=True):
+        if isinstance(stack, SOC) and len(part) > 1:
+            part[[0, 1]] = part[[1, 0]]
+    return np.concatenate([part.ravel() for part in rows])
 
 
 def _twins(rows: Array, columns: Array, values: Array, partners: np.ndarray) -> tuple[Array, Array]:
@@ -48,9 +42,8 @@ def _twins(rows: Array, columns: Array, values: Array, partners: np.ndarray) -> 
     columns, pairs, zero, rows, place = jax.lax.sort((*keys, jnp.arange(rows.size)), num_keys=4)
     follows = ((columns == jnp.roll(columns, 1)) & (pairs == jnp.roll(pairs, 1))).at[0].set(False)
     second = follows & ~jnp.roll(follows, 1) & (rows != jnp.roll(rows, 1))
-    twin = jnp.where(
-        second, jnp.roll(place, 1), jnp.where(jnp.roll(second, -1), jnp.roll(place, -1), -1)
-    )
+    twin = jnp.where(jnp.roll(second, -1), jnp.roll(place, -1), -1)
+    twin = jnp.where(second, jnp.roll(place, 1), twin)
     lone = (twin < 0) & ~(follows & zero)
     return twin.at[place].set(twin), lone.at[place].set(lone)
 
@@ -74,9 +67,8 @@ class Rotation(NamedTuple):
             return entries._replace(values=_rotated(self.sign[rows], entries.values, other))
 
         a, b = A.by_row, A.by_column
-        return Sparse(
-            rotated(a, a.rows, self.twins[0]), rotated(b, b.columns, self.twins[1]), A.shape
-        )
+        both = rotated(a, a.rows, self.twins[0]), rotated(b, b.columns, self.twins[1])
+        return Sparse(*both, A.shape)
 
 
 def _rotated(sign: Array, own: Array, other: Array) -> Array:
@@ -159,6 +151,5 @@ def of(problem: Problem) -> Balance:
     logs = equilibration.geometric(problem, A, b, free).rows
     used = (b != 0) | (A.row_maxima(jnp.ones_like(problem.c)) > 0)
     spread = sum(pooled("uniform", jnp.where(used, side, -jnp.inf)) for side in (logs, -logs))
-    return Balance(
-        rotation, jnp.where(spread > np.log(_EVEN), jnp.exp(logs - pooled("mean", logs)), 1.0)
-    )
+    factors = jnp.where(spread > np.log(_EVEN), jnp.exp(logs - pooled("mean", logs)), 1.0)
+    return Balance(rotation, factors)

@@ -70,19 +70,16 @@ def require(P: Array | BCOO) -> None:
 def holds(P: Array | BCOO) -> Array:
     """The same test on traced data. For a large matrix it rests on a Lanczos estimate."""
     n = P.shape[0]
-    matrix = (
-        matrices.from_entries(*matrices.entries_of(P), P.shape)
-        if isinstance(P, BCOO)
-        else matrices.Dense(P)
-    )
+    matrix: matrices.Matrix = matrices.Dense(P)  # type: ignore[arg-type]
+    if isinstance(P, BCOO):
+        matrix = matrices.from_entries(*matrices.entries_of(P), P.shape)
     diagonal = jnp.abs(matrix.diagonal())
     top = jnp.max(diagonal)
     scale = jax.lax.rsqrt(diagonal + _floor(P.dtype) * positive_or(top, 1.0))
     if n <= (_SPARSE_LIMIT if isinstance(P, BCOO) else CHOLESKY_LIMIT):
         dense = matrix.dense() * jnp.outer(scale, scale)
-        root = lapack.cholesky(
-            (dense + dense.T) / 2 + _allowance(P.dtype) * jnp.eye(n, dtype=P.dtype)
-        )
+        shift = _allowance(P.dtype) * jnp.eye(n, dtype=P.dtype)
+        root = lapack.cholesky((dense + dense.T) / 2 + shift)
         return jnp.all(jnp.isfinite(root)) & (jnp.max(jnp.abs(dense - dense.T)) <= _ASYMMETRY)
 
     probe = scale * jax.random.rademacher(jax.random.key(0), (n,), P.dtype)

@@ -136,9 +136,8 @@ class _Conditions:
 
     def _solve(self, rhs: Pair, transposed: bool) -> Pair:
         flat, unravel = ravel_pytree(trees.keep(self.answered, rhs))
-        epsilon, solves = (
-            self.fixed.system.regularisation if flat.dtype == jnp.float64 else _IN_FLOAT32
-        )
+        float64 = flat.dtype == jnp.float64
+        epsilon, solves = self.fixed.system.regularisation if float64 else _IN_FLOAT32
         exact, inverse = (
             lambda v, f=f: ravel_pytree(f(each_once(unravel(v))))[0]
             for f in self.operators(transposed, epsilon)
@@ -247,24 +246,20 @@ def check(problem: Problem, scales: Scales, outcome: Outcome, cotangent: Tree) -
     y = view.each("multiplier", pair[1], conditions.guesses)
     left = conditions.evaluate(problem, pair, y)[0]
 
-    rows = trees.add(view.matvec(trees.multiply(scales.columns, step[0])), step[1])
-    top = trees.add(
-        problem.system.quadratic(trees.multiply(scales.columns, step[0])), view.rmatvec(step[1])
-    )
+    x = trees.multiply(scales.columns, step[0])
+    rows = trees.add(view.matvec(x), step[1])
+    top = trees.add(problem.system.quadratic(x), view.rmatvec(step[1]))
     top = trees.subtract(trees.multiply(scales.columns, top), rhs[0])
-    # A cone's point is uncertain by a few of its own residuals, and by the mean one that others may pass on.
     mean = jnp.sqrt(jnp.mean(trees.flat(left[1]) ** 2))
-    uncertainty = tuple(
-        mean
-        + _UNCERTAINTY * (jnp.abs(v) if v.ndim == 1 else jnp.max(jnp.abs(v), axis=0, keepdims=True))
-        for v in left[1]
-    )
+
+    def shifted(side: Array, w: Array, residual: Array, row: Array) -> Array:
+        """A cone is uncertain by a few of its own residuals, and the mean one that others pass on."""
+        own = jnp.abs(residual) if w.ndim == 1 else jnp.abs(residual).max(axis=0, keepdims=True)
+        return w + side * (mean + _UNCERTAINTY * own) * jnp.sign(row)
 
     def missed(side: Array) -> Array:
         """The adjoint's residual, with the Jacobians taken a little along its own rows."""
-        w = jax.tree.map(
-            lambda v, size, row: v + side * size * jnp.sign(row), pair[1], uncertainty, rows
-        )
+        w = jax.tree.map(functools.partial(shifted, side), pair[1], left[1], rows)
         spectra = view.each("spectral", w, view.each("locate", w, conditions.guesses, True))
         projected = scalings.apply(tuple(spectral(lambda j: j) for spectral in spectra), rows)
         return trees.norm((top, trees.subtract(projected, step[1])))

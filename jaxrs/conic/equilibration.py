@@ -127,9 +127,8 @@ def equilibrate(problem: Problem) -> Scales:
     def uniform(magnitudes: Array) -> Array:
         return layout.each(problem.cones, "uniform", magnitudes)
 
-    columns = jnp.exp(
-        geometric(problem, A, b, functools.partial(layout.each, problem.cones, "mean")).columns
-    )
+    mean = functools.partial(layout.each, problem.cones, "mean")
+    columns = jnp.exp(geometric(problem, A, b, mean).columns)
     peaks = uniform(A.row_maxima(columns))
     rows = 1 / positive_or(peaks, 1.0)
 

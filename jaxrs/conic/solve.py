@@ -211,9 +211,8 @@ def _run(program: ConeProgram, warm: _Warm | None, chosen: Options) -> tuple[Sol
     if warm is not None:
         rows = (jnp.where(infinite, 1.0, warm.s), jnp.where(infinite, 0.0, warm.y))
         point = Point(warm.x, *(layout.split(layout.gather(v)) for v in rows))
-        metric = trees.where(
-            trees.all_finite(warm.metric), warm.metric, problem.metric(scales.rows)
-        )
+        known = trees.all_finite(warm.metric)
+        metric = trees.where(known, warm.metric, problem.metric(scales.rows))
         start = Start(even.point(layout, point), metric)
     before = driver.blank(problem, scales, initial(valid))
     criteria = Componentwise(problem, scales, even.rotation)

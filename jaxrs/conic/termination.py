@@ -94,9 +94,8 @@ def _near_null_direction(problem: Problem, scales: Scales) -> Array:
         v = solve(v / columns**2)
         return v / trees.largest(v / columns)
 
-    v = loops.fori_loop(
-        0, 3, iterate, columns * jnp.cos(jnp.arange(columns.size, dtype=columns.dtype))
-    )
+    start = columns * jnp.cos(jnp.arange(columns.size, dtype=columns.dtype))
+    v = loops.fori_loop(0, 3, iterate, start)
     return trees.keep(trees.all_finite(v), v)
 
 
@@ -109,66 +108,45 @@ class Componentwise(Criteria):
         self.rotation = rotation or (lambda rows: rows)
         self.rotated = self.data.size if rotation is None else rotation.matrix(A).map(jnp.abs)
         self.near_null = v = _near_null_direction(problem, scales)
-        self.null_image, self.null_curvature = (
-            trees.norm(rows * (A @ v)),
-            jnp.abs(problem.system.quadratic(v)),
-        )
+        self.null_image = trees.norm(rows * (A @ v))
+        self.null_curvature = jnp.abs(problem.system.quadratic(v))
 
     def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:
         data, unit = self.data, self.scales.unit
         x, s, y, b, c = map(trees.flat, (*point, problem.b, problem.c))
         ax, aty, px = data.A @ x, data.A.T @ y, problem.system.quadratic(x)
         primal, dual = ax + s - b, px + aty + c
-        row_terms, column_terms = (
-            self.rotated @ jnp.abs(x),
-            data.column_terms(y) + data.curvature_terms(x),
-        )
+        row_terms = self.rotated @ jnp.abs(x)
+        column_terms = data.column_terms(y) + data.curvature_terms(x)
         rows, columns = data.rows, data.columns
-        largest_row, largest_column = (
-            trees.largest(rows * row_terms),
-            trees.largest(columns * column_terms),
-        )
+        largest_row = trees.largest(rows * row_terms)
+        largest_column = trees.largest(columns * column_terms)
         b_size, c_size = data.uniform(jnp.abs(b)), jnp.abs(c)
         least_row = least_size(rows * b_size, largest_row, largest_column, tol)
         least_column = least_size(columns * c_size, largest_column, largest_row, tol)
         # Terms that cancel, as they do far along a ray, must not pass for size.
         net_rows = trees.largest(rows * ax) + unit
         net_columns = trees.largest([columns * aty, columns * px]) + unit
-        overall = (
-            trees.largest(ratio(primal, b_size + net_rows / rows)),
-            trees.largest(ratio(dual, c_size + net_columns / columns)),
-        )
         sizes = jnp.abs(self.rotation(b)) + row_terms + least_row / rows
-        v, eps = self.near_null, jnp.finfo(x.dtype).eps
-        along = (
-            jnp.abs(c @ v)
-            + self.null_image * (trees.norm(y / rows) + least_column)
-            + self.null_curvature @ jnp.abs(x)
-        )
-        along = _NULL_ALLOWANCE * along + 20 * eps / tol * (jnp.abs(v) @ (c_size + column_terms))
-        own = (
-            trees.largest(
-                ratio(self.rotation(primal), data.layout.each(data.cones, "sizes", sizes))
-            ),
-            trees.largest(
-                [
-                    ratio(dual, c_size + column_terms + least_column / columns),
-                    ratio(v @ dual, along),
-                ]
-            ),
-        )
+        sizes = data.layout.each(data.cones, "sizes", sizes)
+        of_rows = [ratio(self.rotation(primal), sizes), ratio(primal, b_size + net_rows / rows)]
+
+        v, eps, own = self.near_null, jnp.finfo(x.dtype).eps, c_size + column_terms
+        along = jnp.abs(c @ v) + self.null_image * (trees.norm(y / rows) + least_column)
+        along += self.null_curvature @ jnp.abs(x)
+        along = _NULL_ALLOWANCE * along + 20 * eps / tol * (jnp.abs(v) @ own)
+        of_columns = [ratio(dual, own + least_column / columns), ratio(v @ dual, along)]
+        of_columns.append(ratio(dual, c_size + net_columns / columns))
 
         curvature, linear = x @ px, c @ x
         objective = 0.5 * curvature + linear
-        terms = jnp.abs(y) @ (b_size + data.uniform(row_terms)) + jnp.abs(x) @ (
-            c_size + column_terms
-        )
+        terms = jnp.abs(y) @ (b_size + data.uniform(row_terms)) + jnp.abs(x) @ own
         natural = terms + least_row * least_column
         size = jnp.maximum(jnp.abs(objective), OBJECTIVE_FLOOR * jnp.minimum(1.0, natural))
         error = jnp.abs(curvature + linear + b @ y) + jnp.abs(y @ primal) + jnp.abs(x @ dual)
         rounding = 4 * eps * terms
         gap = ratio(error, OBJECTIVE_ALLOWANCE * size + rounding / tol)
-        worst = jnp.maximum(own[0], overall[0]), jnp.maximum(own[1], overall[1]), gap
+        worst = trees.largest(of_rows), trees.largest(of_columns), gap
         return Errors(*worst, objective, trees.largest(worst), jnp.zeros_like(gap))
 
     def in_range(self, problem: Problem, point: Point, tol: Array) -> Array:

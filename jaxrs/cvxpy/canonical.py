@@ -16,14 +16,8 @@ from jaxrs.runtime.records import replace
 
 
 def cones_of(dims: Any) -> list[Cone]:
-    return [
-        Zero(dims.zero),
-        Nonneg(dims.nonneg),
-        *map(SOC, dims.soc),
-        *map(PSD, dims.psd),
-        *[Exp()] * dims.exp,
-        *map(Power, dims.p3d),
-    ]
+    symmetric = Zero(dims.zero), Nonneg(dims.nonneg), *map(SOC, dims.soc), *map(PSD, dims.psd)
+    return [*symmetric, *[Exp()] * dims.exp, *map(Power, dims.p3d)]
 
 
 def rounded(count: int) -> int:

@@ -213,17 +213,10 @@ class Layer:
         """The unlisted callbacks' values, with the other parameters set for the while."""
         if not self._callbacks:
             return []
-        if checks.host(values)[0] is not np or any(
-            v.shape != p.shape for v, p in zip(values, self._parameters, strict=True)
-        ):
-            raise ValueError(
-                "To trace or batch a layer, list each CallbackParam among its parameters."
-            )
-        settable = [
-            pair
-            for pair in zip(self._parameters, values, strict=True)
-            if not isinstance(pair[0], cp.CallbackParam)
-        ]
+        pairs = list(zip(self._parameters, values, strict=True))
+        if checks.host(values)[0] is not np or any(p.shape != v.shape for p, v in pairs):
+            raise ValueError("To trace or batch a layer, list each CallbackParam as a parameter.")
+        settable = [(p, v) for p, v in pairs if not isinstance(p, cp.CallbackParam)]
         before = [parameter.value for parameter, _ in settable]
         try:
             for parameter, value in settable:

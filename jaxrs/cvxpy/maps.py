@@ -4,6 +4,7 @@ Parameters give the program's data by an affine map, and the variables are read 
 linear one. In a geometric program, logarithms stand at both ends.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -41,17 +42,14 @@ def stored_at(leaf: Any) -> np.ndarray:
 
 def range_of(leaf: Any) -> tuple[np.ndarray, np.ndarray]:
     """What its sign and any constant bounds allow each entry."""
-    lo, hi = (
-        side if end is None or isinstance(end, cp.Expression) or scipy.sparse.issparse(end) else end
-        for end, side in zip(
-            leaf.attributes["bounds"] or (None, None), (-np.inf, np.inf), strict=True
-        )
-    )
+
+    def constant(end: Any, otherwise: float) -> np.ndarray:
+        absent = end is None or isinstance(end, cp.Expression) or scipy.sparse.issparse(end)
+        return np.broadcast_to(otherwise if absent else end, leaf.shape).astype(float)
+
+    lo, hi = map(constant, leaf.attributes["bounds"] or (None, None), (-np.inf, np.inf))
     lo = np.maximum(lo, 0) if leaf.is_nonneg() else lo
-    hi = np.minimum(hi, 0) if leaf.is_nonpos() else hi
-    return np.broadcast_to(lo, leaf.shape).astype(float), np.broadcast_to(hi, leaf.shape).astype(
-        float
-    )
+    return lo, np.minimum(hi, 0) if leaf.is_nonpos() else hi
 
 
 class _Linear(eqx.Module):
@@ -71,9 +69,8 @@ class _Linear(eqx.Module):
 def _selection(places: np.ndarray, width: int, factors: Any = 1.0) -> Any:
     (rows,) = np.nonzero(places.ravel() >= 0)
     factors = np.broadcast_to(factors, places.shape).ravel()
-    return scipy.sparse.coo_array(
-        (factors[rows], (rows, places.ravel()[rows])), (places.size, width)
-    )
+    entries = factors[rows], (rows, places.ravel()[rows])
+    return scipy.sparse.coo_array(entries, (places.size, width))
 
 
 def _dual_map(read: Any, rows: int) -> _Linear:
@@ -148,14 +145,9 @@ def of(
     """The maps, as NumPy arrays. The problem itself is left as it is."""
     if any(leaf.is_complex() for leaf in (*problem.variables(), *parameters)):
         raise NotImplementedError("Layer takes real variables and parameters alone.")
-    plain = {
-        id(p): cp.Parameter(p.shape, **p.attributes)
-        for p in parameters
-        if isinstance(p, cp.CallbackParam)
-    }
-    plain |= {
-        id(leaf): leaf for leaf in (*problem.variables(), *parameters) if id(leaf) not in plain
-    }
+    plain = {id(leaf): leaf for leaf in (*problem.variables(), *parameters)}
+    callbacks = (p for p in parameters if isinstance(p, cp.CallbackParam))
+    plain |= {id(p): cp.Parameter(p.shape, **p.attributes) for p in callbacks}
     objective, *rows = (part.tree_copy(plain) for part in (problem.objective, *problem.constraints))
     try:
         data, chain, inverse = cp.Problem(objective, rows).get_problem_data(
@@ -176,27 +168,21 @@ def of(
                 sources[columns], logged[columns] = offset + first[kept >= 0], in_logs
         offset += parameter.size
 
+    def dual_of(row: Any, place: int, shape: tuple[int, ...], y: np.ndarray) -> np.ndarray:
+        found = SimpleNamespace(x=np.zeros(n), y=y, status=0, iterations=0, objective=0.0)
+        duals = chain.invert({"solution": found, "times": {}}, inverse).dual_vars
+        row.save_dual_value(duals[row.id])
+        return np.asarray(row.dual_variables[place].value, float).reshape(shape, order="F")
+
     def reader(variable: Any) -> tuple[_Linear, Any]:
         if id(variable) in plain:
             name = chain.compose_var_id_map().get(variable.id, [variable.id])[0]
             start, places = posed.var_id_to_col[name] if variable.size else 0, stored_at(variable)
-            return _Linear(
-                _selection(np.where(places < 0, -1, start + places), n), variable.shape
-            ), range_of(variable)
+            matrix = _selection(np.where(places < 0, -1, start + places), n)
+            return _Linear(matrix, variable.shape), range_of(variable)
         for given, row in zip(problem.constraints, rows, strict=True):
             for place in (i for i, dual in enumerate(given.dual_variables) if dual is variable):
-
-                def read(y: np.ndarray, row: Any = row, place: int = place) -> np.ndarray:
-                    found = SimpleNamespace(
-                        x=np.zeros(n), y=y, status=0, iterations=0, objective=0.0
-                    )
-                    row.save_dual_value(
-                        chain.invert({"solution": found, "times": {}}, inverse).dual_vars[row.id]
-                    )
-                    value = np.asarray(row.dual_variables[place].value, float)
-                    return value.reshape(variable.shape, order="F")
-
-                return _dual_map(read, m), None
+                return _dual_map(functools.partial(dual_of, row, place, variable.shape), m), None
         raise ValueError(
             f"{variable} is neither a variable of the problem nor a constraint's dual variable."
         )

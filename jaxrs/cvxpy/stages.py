@@ -38,9 +38,8 @@ def _require_tractable(problem: cp.Problem, x: cp.Variable, z: cp.Parameter) -> 
 
     for term in (t for part in (problem.objective, *problem.constraints) for t in _terms(part)):
         fault = None
-        if isinstance(term, cp.Variable) and (
-            term.attributes["boolean"] or term.attributes["integer"]
-        ):
+        attributes = term.attributes if isinstance(term, cp.Variable) else {}
+        if attributes.get("boolean") or attributes.get("integer"):
             fault = "is a whole number"
         elif term.is_complex():
             fault = "is complex"
@@ -99,11 +98,8 @@ def _canonical(problem: cp.Problem, x: cp.Variable, z: cp.Parameter) -> tuple[An
 def _cones(dims: Any, kept: np.ndarray) -> list[Cone]:
     """Those of the rows that are kept."""
     equal, below, *round_ = np.split(kept, np.cumsum([dims.zero, dims.nonneg, *dims.soc]))[:-1]
-    return [
-        Zero(int(equal.sum())),
-        Nonneg(int(below.sum())),
-        *(SOC(c.size) for c in round_ if c[0]),
-    ]
+    curved = [SOC(rows.size) for rows in round_ if rows[0]]
+    return [Zero(int(equal.sum())), Nonneg(int(below.sum())), *curved]
 
 
 def _decisions(A: np.ndarray, b: np.ndarray, cones: list[Cone]) -> Set:
@@ -154,9 +150,7 @@ def model(
     """
     if not isinstance(problem.objective, cp.Minimize):
         raise ValueError("problem must be a minimisation; minimise the negative of a profit.")
-    if not any(x is v for v in problem.variables()) or not any(
-        z is p for p in problem.parameters()
-    ):
+    if id(x) not in map(id, problem.variables()) or id(z) not in map(id, problem.parameters()):
         raise ValueError("x must be a variable of the problem, and z one of its parameters.")
     if any(x.attributes[name] for name in ("symmetric", "PSD", "NSD", "diag", "sparsity")):
         raise ValueError("x may have a sign or bounds; write any other structure as constraints.")
@@ -172,9 +166,8 @@ def model(
     # Rows are joined by a cone or by a later variable. Those that are joined to neither the outcome nor
     # the objective limit the decisions.
     sizes = [1] * (dims.zero + dims.nonneg) + [*dims.soc, 1]
-    links = np.hstack(
-        [tensor[:, later, -1] != 0, np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=0)]
-    )
+    in_cone = np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=0)
+    links = np.hstack([tensor[:, later, -1] != 0, in_cone])
     part = csgraph.connected_components(links.astype(float) @ links.T)[1]
     staged = np.isin(part, [*part[moved.any(axis=1)], part[-1]])
     second = links[staged, : later.size].any(axis=0)
@@ -186,13 +179,8 @@ def model(
     whole, rows = tensor[staged][:, later[second], -1], tensor[staged][:, own]
     paid = np.flatnonzero(rows[-1, :, :-1].any(axis=0))
     costs = rows[-1] * np.eye(z.size + 1)[[*paid, -1], None]
-    cones, count = _cones(dims, staged[:-1]), paid.size
-    B = np.block(
-        [
-            [whole[:-1], np.zeros((len(whole) - 1, count))],
-            [np.zeros((count, whole.shape[1])), np.eye(count)],
-        ]
-    )
+    cones, count, width = _cones(dims, staged[:-1]), paid.size, whole.shape[1]
+    B = np.vstack([np.pad(whole[:-1], ((0, 0), (0, count))), np.eye(count, width + count, width)])
     rhs, cones = from_array(np.concatenate([-rows[:-1], costs])), [*cones, Nonneg(count)]
     recourse = Recourse(B, np.append(whole[-1], np.ones(count)), rhs, cones, rule=rule)
     built = Model(recourse, samples, decisions, support, penalty, sample_weight=sample_weight)

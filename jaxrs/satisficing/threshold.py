@@ -17,9 +17,8 @@ def conditional_value_at_risk(tensor: Any, level: Any) -> MaxAffine:
     loss = xp.vstack([tensor[:-1], np.zeros((1, tensor.shape[1])), tensor[-1:]])
     t = np.zeros(loss.shape)
     t[-2, -1] = 1.0
-    return MaxAffine(
-        Biaffine(checks.as_float(xp.stack([t, t + (loss - t) / (1 - level)]), "level"))
-    )
+    pieces = xp.stack([t, t + (loss - t) / (1 - level)])
+    return MaxAffine(Biaffine(checks.as_float(pieces, "level")))
 
 
 class ThresholdModel(Model):
@@ -33,6 +32,5 @@ class ThresholdModel(Model):
         tail, coefficients = 1 / (1 - piece[-2, -1]), xp.append(x, 1.0) @ piece
         losses = tail * (samples @ coefficients[:-1] + coefficients[-1])
         order = xp.argsort(-losses)
-        return xp.append(
-            x[:-1], losses[order[xp.argmax(xp.cumsum(weights[order]) >= tail * (1 - 1e-12))]]
-        )
+        beyond = xp.cumsum(weights[order]) >= tail * (1 - 1e-12)
+        return xp.append(x[:-1], losses[order[xp.argmax(beyond)]])

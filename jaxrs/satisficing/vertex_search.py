@@ -51,9 +51,8 @@ class _Search:
         gains = np.tensordot(np.maximum(slopes - k, 0), self.rooms, ((0, 3), (0, 2)))
         best = np.argmax(values + gains, axis=0), np.arange(pieces.shape[1])[:, None]
         taken = (slopes[:, *best] > k).any(axis=1) * self.rooms
-        return (values + gains)[*best, np.arange(len(self.points))].sum(0) + k * taken.sum(
-            (0, 2)
-        ), taken[0] - taken[1]
+        penalised = (values + gains)[*best, np.arange(len(self.points))].sum(0)
+        return penalised + k * taken.sum((0, 2)), taken[0] - taken[1]
 
     def fragility(self, pieces: np.ndarray) -> tuple[float, np.ndarray]:
         """Dinkelbach's iteration, which ends on the moves whose ratio is `k`."""
@@ -110,11 +109,8 @@ class _Prices(_Search):
 
         (rows, n), point = self.B.shape, np.append(self.points[sample], 1.0)
         whole = np.vstack([self.rhs, self.first - np.eye(point.size)[-1] * bound])
-        slopes = (
-            np.vstack([whole[:, :-1].T, -whole[:, :-1].T])
-            * np.tile(self.scale, 2)[:, None]
-            / steepest
-        )
+        slopes = whole[:, :-1].T * self.scale[:, None] / steepest
+        slopes = np.vstack([slopes, -slopes])
         rooms, eye, big = self.rooms[:, sample].ravel(), np.eye(len(slopes)), 1 + k / steepest
         balance = np.column_stack([self.B.T, -self.d])
         # The variables are the prices, λ, each side's gain, and whether it is taken.
@@ -137,18 +133,16 @@ class _Prices(_Search):
         )
         if found.status != 0:
             raise RuntimeError(f"The audit's mixed-integer program failed: {found.message}")
-        up, down = (
-            rooms * (found.x[-len(eye) :] > 0.5) * (found.x[rows + 1 : -len(eye)] > 0)
-        ).reshape(2, -1)
+        taken = (found.x[-len(eye) :] > 0.5) & (found.x[rows + 1 : -len(eye)] > 0)
+        up, down = (rooms * taken).reshape(2, -1)
         return (up - down) * (-found.fun > _ACCURACY * _OBJECTIVE_SIZE)
 
     def search(self, proving: bool) -> Found:
         directions = np.vstack([np.diag(self.scale), -np.diag(self.scale)])
         pieces, rounds = self.at(self.points), 0
         if self.endless.any():
-            pieces = np.concatenate(
-                [pieces, self.pieces_at(directions[self.endless.ravel()] @ self.rhs[:, :-1].T)]
-            )
+            rays = directions[self.endless.ravel()] @ self.rhs[:, :-1].T
+            pieces = np.concatenate([pieces, self.pieces_at(rays)])
         # The sides of each coordinate alone, and of all at once, are the first guesses.
         far = self.rooms[:, 0].ravel()[:, None] * directions
         guesses = self.points[:1] + np.vstack([far, far.reshape(2, -1, far.shape[1]).sum(axis=1)])
@@ -161,9 +155,8 @@ class _Prices(_Search):
             size = np.abs(losses).max() + steepest * self.rooms.max() or 1.0
             for tried in range(1 + proving):
                 if tried:
-                    moves = np.stack(
-                        [self.better_moves(*each, k, steepest, size) for each in enumerate(bounds)]
-                    )
+                    better = (self.better_moves(*b, k, steepest, size) for b in enumerate(bounds))
+                    moves = np.stack(list(better))
                 more = np.concatenate([pieces, self.at(self.points + moves * self.scale)])
                 losses, moves = self.worst(more, k)
                 if np.max(losses - k * np.abs(moves).sum(axis=1) - bounds) > _ACCURACY * size:

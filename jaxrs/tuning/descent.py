@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrs.runtime.stepping import Stepping
 from jaxrs.tuning.validation import Position, Trial
+from jaxrs_kernels import trees
 
 Visit = Callable[[Position], Trial]
 
@@ -75,9 +76,7 @@ class Optax:
         @value.defjvp
         def along(primals: tuple[Position], tangents: tuple[Position]) -> tuple[Any, Any]:
             _, loss, slope = visit(*primals)
-            return jnp.asarray(loss), sum(
-                jnp.sum(slope[name] * t) for name, t in tangents[0].items()
-            )
+            return jnp.asarray(loss), trees.dot(slope, tangents[0])
 
         at, loss, slope = jax.tree.map(jnp.asarray, trial)
         # With jit off, a line search's loops run in Python, and its solves are plain calls.
@@ -85,9 +84,7 @@ class Optax:
             updates, state = self.optimizer.update(
                 slope, state, at, value=loss, grad=slope, value_fn=value
             )
-        return state, jax.tree.map(
-            lambda v, step: v + self.steps.xp.asarray(step), trial.position, updates
-        )
+        return state, trees.add(trial.position, jax.tree.map(self.steps.xp.asarray, updates))
 
 
 def descend(

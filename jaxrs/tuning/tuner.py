@@ -315,9 +315,10 @@ def _search(
     shown.update()
     if options.gamma:
         margin, gammas = best()["margin"], np.linspace(*limits["gamma"], _GAMMAS)
-        record(
-            steps.scan(lambda _, g: (_, visit({"margin": margin, "gamma": g})), None, gammas)[1], 0
+        _, trials = steps.scan(
+            lambda _, g: (_, visit({"margin": margin, "gamma": g})), None, gammas
         )
+        record(trials, 0)
     origin = {name: value for name, value in best().items() if name != "scale"}
     refine(origin, _FIRST_STEP, options.steps, 1)
     if options.scale:

@@ -97,11 +97,12 @@ class Validation:
         def of_fold(item: tuple[Folds, Any]) -> tuple[Any, Any]:
             (kept, left), z0 = item
             model, held_out = self.model.on_rows(*kept)[0], self.scored.on_rows(*left)[0]
+
+            def at(radius: Any) -> Decision:
+                return replace(self.decide(model, z0, {"margin": radius}), _start=None)
+
             if self.robust:
-                found = self.steps.map(
-                    lambda radius: replace(self.decide(model, z0, {"margin": radius}), _start=None),
-                    margins,
-                )
+                found = self.steps.map(at, margins)
             else:
                 found = solving.frontier(model, z0 + margins, ridge=self.ridge, **self.settings)
             return self.steps.map(lambda x: self.score(held_out, x)[0], found.x), found.status

@@ -123,9 +123,8 @@ def search(curve: Curve, frame: Frame, v: Triple, u: Array) -> Array:
         trusted = (newton > below) & (newton < above) & (move < 0.7 * last)
         # Until the answer is bracketed, a slow Newton step is stretched, ever further.
         stretched = jnp.clip(u + jnp.sign(step) * 4 * jnp.maximum(last, move), curve.lo, curve.hi)
-        fallback = jnp.where(
-            jnp.isfinite(above - below), midpoint(below, above, curve.unit), stretched
-        )
+        bracketed = jnp.isfinite(above - below)
+        fallback = jnp.where(bracketed, midpoint(below, above, curve.unit), stretched)
         new = jnp.where(last == 0, u, jnp.where(done | trusted, newton, fallback))
         done |= above - below < close * tolerance**0.5
         return new, below, above, jnp.where(done, 0.0, jnp.abs(new - u)), count + 1
@@ -268,8 +267,5 @@ def jacobian(curve: Curve, frame: Frame, v: Triple, u: Array) -> tuple[Triple, t
     spare = blocks.cross(along, _select(jnp.abs(along[0]) < 0.7, (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)))
     sideways = unit(_select(flat, spare, sideways))
     values = ((a > 0) | (b > 0)).astype(u.dtype), across, jnp.zeros_like(u)
-    return tuple(jnp.where(inside, 1.0, t) for t in values), (
-        along,
-        sideways,
-        blocks.cross(along, sideways),
-    )
+    vectors = along, sideways, blocks.cross(along, sideways)
+    return tuple(jnp.where(inside, 1.0, t) for t in values), vectors

@@ -109,13 +109,12 @@ def scan(body: Callable[..., Any], start: Any, items: Any = None, **options: Any
 
 def few(count: int, body: Callable[[Any, State], State], start: State) -> State:
     """A short loop. An accelerator has it written out, so that its iterations fuse and stay in registers."""
-    return by_platform(
-        start,
-        cpu=lambda state: fori_loop(0, count, body, state),
-        accelerator=lambda state: varying(
-            functools.reduce(lambda now, i: body(i, now), range(count), state)
-        ),
-    )
+
+    def written_out(state: State) -> State:
+        return varying(functools.reduce(lambda now, i: body(i, now), range(count), state))
+
+    in_a_loop = functools.partial(fori_loop, 0, count, body)
+    return by_platform(start, cpu=in_a_loop, accelerator=written_out)
 
 
 def when(condition: Array, compute: Callable[[], State], otherwise: State) -> State:

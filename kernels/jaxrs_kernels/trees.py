@@ -89,10 +89,8 @@ def random_like(a: Tree, key: Array) -> Tree:
     """Standard normal entries."""
     leaves, structure = jax.tree.flatten(a)
     keys = jax.random.split(key, len(leaves))
-    return jax.tree.unflatten(
-        structure,
-        [jax.random.normal(k, p.shape, p.dtype) for k, p in zip(keys, leaves, strict=True)],
-    )
+    draws = [jax.random.normal(k, p.shape, p.dtype) for k, p in zip(keys, leaves, strict=True)]
+    return jax.tree.unflatten(structure, draws)
 
 
 def partition(mask: Sequence[bool], items: Sequence[Any]) -> tuple[list[Any], list[Any]]:

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrs_kernels import blocks, krylov
+from jaxrs_kernels import blocks, krylov, symmetric
 from tests.support import close
 
 
@@ -33,6 +33,19 @@ def test_jacobi_rotations_find_singular_values():
         blocks.orthogonalise_rows(blocks.batch_last(jnp.asarray(matrices)), 5)
     )
     close(-np.sort(-np.linalg.norm(rows, axis=2)), np.linalg.svd(matrices)[1], rtol=1e-9)
+
+
+@pytest.mark.parametrize("spread", [0.0, 1e-15, 1e-8, 1.0, 1e12])
+def test_many_small_matrices_have_the_planted_eigenvalues(spread):
+    random = np.random.default_rng(2)
+    planted = 1 + spread * random.normal(size=(2, 40, 3))
+    planted[0, 0] = 0.0
+    bases = np.linalg.qr(random.normal(size=(2, 40, 3, 3)))[0]
+    matrices, size = (bases * planted[..., None, :]) @ bases.mT, np.abs(planted).max()
+    values, vectors = symmetric.eigen(symmetric.pack(matrices))
+    close(np.sort(values), np.sort(planted), rtol=0, atol=1e-14 * size)
+    close(symmetric.compose(values, vectors), matrices, rtol=0, atol=1e-14 * size)
+    close(vectors @ vectors.mT, np.broadcast_to(np.eye(3), bases.shape), rtol=0, atol=1e-14)
 
 
 def solve_regularised(values, vectors, rhs, epsilon=1e-3, solves=1, noise=0.0):

@@ -23,13 +23,11 @@ def ranges(values: np.ndarray) -> list[list[int]]:
         rows = rows[(rows[:, 0] > rows[:, 1]) & ~np.isnan(rows).any(axis=1)]
         if between and len(rows) > 2 and np.median(rows[:, 0] / rows[:, 1]) < 2:
             width = rows[:, :1] - rows[:, 1:2]
-            wanders = np.median(
-                np.abs(np.diff((rows[:, 2:] - rows[:, 1:2]) / width, axis=0)), 0
-            ).max()
+            places = (rows[:, 2:] - rows[:, 1:2]) / width
+            wanders = np.median(np.abs(np.diff(places, axis=0)), 0).max()
             swells = np.median(np.abs(np.diff(np.log(width), axis=0)))
-            found += [list(map(int, between))] * bool(
-                wanders > 0.15 or (wanders > 0.05 and swells > 0.2)
-            )
+            if wanders > 0.15 or (wanders > 0.05 and swells > 0.2):
+                found.append(list(map(int, between)))
     return found
 
 

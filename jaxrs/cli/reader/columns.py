@@ -42,11 +42,8 @@ def _candidates(table: Table) -> list[list[int]]:
     names, first = [name.lower() for name in table.names], list(table.sample.iloc[0])
     timed = [j for j, name in enumerate(names) if dates.HEADER.fullmatch(name)]
     worded = [j for j, cell in enumerate(first) if not cells.number_like(cell)]
-    spelled = [
-        [j]
-        for j in dict.fromkeys([*timed, 0, *worded])
-        if dates.looks_like(first[j]) and names[j] != "year"
-    ]
+    tried = dict.fromkeys([*timed, 0, *worded])
+    spelled = [[j] for j in tried if dates.looks_like(first[j]) and names[j] != "year"]
     if "year" in names and "month" in names:
         spelled.append([names.index(name) for name in ("year", "month", "day") if name in names])
     return spelled + [[j] for j in [*timed, 0]]
@@ -63,9 +60,8 @@ def of_dates(table: Table, choices: Choices, notes: Notes) -> Dates:
         named = _marks_labels(names[places[0]], titled)
         if (stamps := dates.read(labels, named, choices.dayfirst, bool(choices.order))) is None:
             continue
-        if choices.order and (stamps.iloc[0] > stamps.iloc[-1]) != (
-            choices.order == "newest-first"
-        ):
+        newest_first = stamps.iloc[0] > stamps.iloc[-1]
+        if choices.order and newest_first != (choices.order == "newest-first"):
             raise ValueError(f"--order {choices.order} contradicts the dates; leave it out.")
         if 0 not in places and _numbers_the_rows(table):
             notes.append("Left out as labels: the first column.")
@@ -89,11 +85,8 @@ def of_dates(table: Table, choices: Choices, notes: Notes) -> Dates:
     if choices.order is None and labels.str.contains(r"\d\d").mean() > 0.9:
         raise ValueError(f"{unread}; give --order oldest-first or --order newest-first.")
     notes.append(f"{unread}, so the rows are taken as {order.replace('-', ' ')}.")
-    return Dates(
-        [0],
-        labels,
-        sign * (pd.Series(pd.factorize(labels)[0], table.lines) if choices.by else lines),
-    )
+    ranks = pd.Series(pd.factorize(labels)[0], table.lines) if choices.by else lines
+    return Dates([0], labels, sign * ranks)
 
 
 def _numbers_the_rows(table: Table) -> bool:
@@ -115,15 +108,12 @@ def beside_each(table: Table) -> list[int]:
         return all(map(dates.is_spelled, column)) or bool(named and dates.is_whole(column))
 
     flags = [is_dates(place) for place in range(len(table.names))]
-    starts = [
-        j
-        for j in range(len(flags) - 1)
-        if flags[j] and not flags[j + 1] and not is_text(table.sample[j + 1])
-    ]
+    starts = [j for j in range(len(flags) - 1) if flags[j] and not flags[j + 1]]
+    starts = [j for j in starts if not is_text(table.sample[j + 1])]
     return starts if len(starts) > 1 else []
 
 
-def is_text(column: pd.Series) -> bool:
+def is_text(column: pd.Series | np.ndarray) -> bool:
     return not any(map(cells.number_like, column)) and not all(map(cells.is_missing, column))
 
 
@@ -136,9 +126,7 @@ def with_values(table: Table, places: list[int], notes: Notes) -> list[int]:
         return bool(named) and (dates.is_whole(column) or all(map(dates.looks_like, column)))
 
     def is_words(place: int) -> bool:
-        return is_text(table.sample[place]) and is_text(
-            table.texts([place])[place].drop_duplicates()
-        )
+        return is_text(table.sample[place]) and is_text(table.texts([place])[place].unique())
 
     for test, reason in ((is_calendar, "part of the date"), (is_words, "text, with no numbers")):
         if left := [place for place in places if test(place)]:
@@ -188,13 +176,8 @@ def _from_names(names: list[str]) -> list[tuple[str, str]]:
     for asset, field in pairs:
         groups.setdefault(asset, []).append(field)
     # LOW and OPEN are tickers too, so fields count only beside a price of the same asset.
-    quoted = {
-        asset
-        for asset, group in groups.items()
-        if len(group) > 1
-        and any(group)
-        and ("" in group or fields.choose(group, None, None) is not None)
-    }
+    several = {asset: group for asset, group in groups.items() if len(group) > 1 and any(group)}
+    quoted = {a for a, g in several.items() if "" in g or fields.choose(g, None, None) is not None}
     if "" in quoted and 2 * len(groups[""]) < len(names) and len(groups[""]) < 4:
         quoted.remove("")
 
@@ -218,12 +201,9 @@ def _close_of_bars(
     values = table.numbers(places, choices.decimal)[0][order]
     if not (found := bars.ranges(values)):
         return None
-    worded = fields.choose(names, "prices", None)
-    best = (
-        worded
-        if worded is not None and fields.is_price(names[worded])
-        else bars.close(values, found)
-    )
+    best = fields.choose(names, "prices", None)
+    if best is None or not fields.is_price(names[best]):
+        best = bars.close(values, found)
     if best is None:
         raise ValueError(
             f"The numbers in {some(names, 20)} look like one asset's high, low and other prices; name "
@@ -245,11 +225,7 @@ def assets(
     `order` sorts the rows in time, if they share one calendar.
     """
     wanted = wanted_names(choices)
-    if (
-        wanted is not None
-        and choices.field is None
-        and all(names.count(name) == 1 for name in wanted)
-    ):
+    if wanted and choices.field is None and all(names.count(name) == 1 for name in wanted):
         heading = _from_heading(table, places)
         if heading is None or len({field for _, field in heading}) == 1:
             return picked(dict(zip(names, places, strict=True)), wanted)
@@ -278,9 +254,8 @@ def assets(
         if len(set(options)) < len(options):
             raise ValueError(f"Two columns are named {asset or options[0]}; rename one.")
         best = fields.choose(options, choices.kind, choices.field)
-        if (best is None and choices.field is None) or options == [
-            ""
-        ]:  # a plain asset beside others
+        plain = options == [""]  # an asset with no fields, beside others
+        if plain or (best is None and choices.field is None):
             best = options.index("") if "" in options else 0 if len(options) == 1 else None
         if best is None:
             lacking = "" if choices.field is None else f", and no {choices.field}"

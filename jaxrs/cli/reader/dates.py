@@ -69,12 +69,11 @@ def _day_fields(day: str) -> str:
     plain = re.sub(rf"^({_YEAR})(\d\d)(\d\d)?$", r"\1 \2 \3", plain)
     months, rest = [], []
     for word in re.findall(r"\d+|[^\W\d_]+", plain):
-        known = (
-            word.isalpha() and len(word) > 2 and (word if word in _ENGLISH else _months().get(word))
-        )
-        named = [known] if known else []
-        months += named
-        rest += [] if named or _FILLER.fullmatch(word) else [word]
+        worded = word.isalpha() and len(word) > 2
+        if month := worded and (word if word in _ENGLISH else _months().get(word)):
+            months.append(month)
+        elif not _FILLER.fullmatch(word):
+            rest.append(word)
     return "/".join(months + rest)
 
 
@@ -189,16 +188,14 @@ def read(
         days = labels.str.replace(_MIDNIGHT, "", regex=True)
         labels = labels if days.str.contains(":").any() else days
     # Whole numbers with no name are dates only if none comes twice.
-    if not len(labels) or (
-        not named and len(labels) < len(column) and is_whole(labels) and len(labels.iloc[0]) != 8
-    ):
+    repeated = not named and len(labels) < len(column) and is_whole(labels)
+    if not len(labels) or (repeated and len(labels.iloc[0]) != 8):
         return None
     stamps = _read(labels.reset_index(drop=True), labels.index, named, dayfirst, ordered)
     if stamps is None:
         return None
-    return _marked(
-        pd.Series(stamps.to_numpy()[codes], column.index), stamps.attrs.get("days", False)
-    )
+    certain = stamps.attrs.get("days", False)
+    return _marked(pd.Series(stamps.to_numpy()[codes], column.index), certain)
 
 
 def _read(

@@ -60,11 +60,10 @@ def _wide(table: Table, found: Dates, choices: Choices, notes: Notes) -> Panel:
     rank, labels, standard = _calendar(found)
     order = np.argsort(rank)
     chosen = columns.assets(table, places, names, choices, notes, order)
-    values, percent = table.numbers(list(chosen.values()), choices.decimal)
+    used = list(chosen.values())
+    values, percent = table.numbers(used, choices.decimal)
     lines = np.broadcast_to(np.array(table.lines)[order, None], values.shape)
-    return Panel(
-        values[order], percent[order], list(chosen), labels, standard, lines, list(chosen.values())
-    )
+    return Panel(values[order], percent[order], list(chosen), labels, standard, lines, used)
 
 
 def _filled(table: Table) -> list[int]:
@@ -117,9 +116,10 @@ def _side_by_side(table: Table, starts: list[int], choices: Choices, notes: Note
         if choices.columns is None:
             raise ValueError(f"Names come twice; pick from {some(names, 60)} with --columns.")
     chosen = columns.assets(table, places, names, choices, notes)
-    values, percent = table.numbers(list(chosen.values()), choices.decimal)
-    written = table.texts(sorted({owner[place] for place in chosen.values()}))
-    labels = written[[owner[place] for place in chosen.values()]].to_numpy()
+    used = list(chosen.values())
+    values, percent = table.numbers(used, choices.decimal)
+    owners = [owner[place] for place in used]
+    labels = table.texts(sorted(set(owners)))[owners].to_numpy()
     asset, row = np.nonzero(~np.isnan(values.T))
     lines = np.array(table.lines)[row]
     column = pd.Series(labels[row, asset], lines, object)
@@ -127,9 +127,7 @@ def _side_by_side(table: Table, starts: list[int], choices: Choices, notes: Note
         raise ValueError("The columns of dates cannot all be read; write them as 2024-01-31.")
     notes.append(f"Aligned {len(starts)} columns of dates by date, not by row.")
     cells = values[row, asset], percent[row, asset], lines
-    return _aligned(
-        Dates(starts, column, stamps), asset, list(chosen), cells, list(chosen.values()), notes
-    )
+    return _aligned(Dates(starts, column, stamps), asset, list(chosen), cells, used, notes)
 
 
 def _identifier(table: Table, found: Dates, choices: Choices) -> pd.Series | None:
@@ -145,30 +143,21 @@ def _identifier(table: Table, found: Dates, choices: Choices) -> pd.Series | Non
         name = table.names[place]
         return next((i for i, words in enumerate(_IDENTIFIERS) if words.fullmatch(name)), 2)
 
-    candidates = [
-        j
-        for j in others
-        if not fields.is_field(table.names[j])
-        and (repeating or preference(j) == 0)
-        and (
-            columns.is_text(table.sample[j]) or preference(j) < 2 or dates.is_whole(table.sample[j])
-        )
-    ]
+    def may_name_assets(place: int) -> bool:
+        rank, sample = preference(place), table.sample[place]
+        if fields.is_field(table.names[place]) or not (repeating or rank == 0):
+            return False
+        return rank < 2 or columns.is_text(sample) or dates.is_whole(sample)
+
+    candidates = list(filter(may_name_assets, others))
     if not candidates or len(others) < 2:
         return None
     ranked = []
     for place, column in table.texts(candidates).items():
         clashes = pd.DataFrame({"date": found.stamps, "asset": column}).duplicated().mean()
         if 1 < column.nunique() <= len(column) / 2 and clashes < 0.25:
-            ranked.append(
-                (
-                    preference(place),
-                    not columns.is_text(table.sample[place]),
-                    clashes,
-                    place,
-                    column,
-                )
-            )
+            numbered = not columns.is_text(table.sample[place])
+            ranked.append((preference(place), numbered, clashes, place, column))
     return min(ranked, key=lambda entry: entry[:4])[-1] if ranked else None
 
 

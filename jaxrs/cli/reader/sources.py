@@ -61,9 +61,8 @@ def _looks(book: Any, name: str, engine: str) -> tuple[bool, list[tuple[int, int
         book[name].reset_dimensions()  # which the file may state wrongly
         cells = (cell for row in book[name].iter_rows() for cell in row)
         filled = (cell for cell in cells if isinstance(cell.value, int | float))
-        return book[name].sheet_state != "visible", [
-            (c.row - 1, c.column - 1, c.number_format) for c in filled
-        ]
+        formats = [(cell.row - 1, cell.column - 1, cell.number_format) for cell in filled]
+        return book[name].sheet_state != "visible", formats
     sheet = book.sheet_by_name(name)
     formats = [book.format_map[xf.format_key].format_str for xf in book.xf_list]
     places = ((i, j) for i in range(sheet.nrows) for j in range(sheet.row_len(i)))
@@ -84,20 +83,13 @@ def _workbook(data: bytes, path: str, engine: str) -> list[Source]:
     _require_small(_CELL_BYTES * sum(sheet.size for sheet in sheets.values()), path)
     for (name, sheet), (hidden, formats) in zip(sheets.items(), looks, strict=True):
         cells = sheet.to_numpy(copy=True)
-        for (
-            i,
-            j,
-            form,
-        ) in formats:  # a sign that is quoted, escaped or only spaced for scales nothing
-            if (
-                "%" in form
-                and "%" in re.sub(r'"[^"]*"|[\\_*].', "", form)
-                and type(cells[i, j]) in (int, float)
-            ):
+        for i, j, form in formats:
+            # A sign that is quoted, escaped or only spaced for scales nothing.
+            percent = "%" in form and "%" in re.sub(r'"[^"]*"|[\\_*].', "", form)
+            if percent and type(cells[i, j]) in (int, float):
                 cells[i, j] = f"{100 * cells[i, j]:.15g}%"
-        found.append(
-            Source(pd.DataFrame(cells).to_csv(header=False, index=False), str(name), True, hidden)
-        )
+        text = pd.DataFrame(cells).to_csv(header=False, index=False)
+        found.append(Source(text, str(name), True, hidden))
     return found
 
 
@@ -116,11 +108,8 @@ def _parquet(data: bytes, path: str) -> list[Source]:
 
 
 def _member(archive: zipfile.ZipFile, wanted: str | None, path: str, notes: Notes) -> str:
-    names = [
-        entry.filename
-        for entry in archive.infolist()
-        if not entry.is_dir() and not PurePosixPath(entry.filename).name.startswith(".")
-    ]
+    files = (entry.filename for entry in archive.infolist() if not entry.is_dir())
+    names = [name for name in files if not PurePosixPath(name).name.startswith(".")]
     fitting = [name for name in names if name.lower().endswith(_DATA)] or names
     if wanted is not None:
         fitting = [name for name in names if wanted in (name, PurePosixPath(name).name)]

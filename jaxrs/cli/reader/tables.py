@@ -145,16 +145,11 @@ class Table:
         values[:, plain] = frame[np.array(places)[plain]].to_numpy(float)
         del frame
         if not plain.all():
-            worded = self._parse(
-                [p for p, easy in zip(places, plain, strict=True) if not easy],
-                dtype=object,
-                na_filter=False,
-            )
+            worded = self._parse(np.array(places)[~plain].tolist(), dtype=object, na_filter=False)
             for j in np.flatnonzero(~plain):
                 codes, distinct = pd.factorize(worded[places[j]].fillna(""))
-                values[:, j], percent[:, j] = (
-                    v[codes] for v in cells.numbers(list(distinct), decimal)
-                )
+                read, signed = cells.numbers(list(distinct), decimal)
+                values[:, j], percent[:, j] = read[codes], signed[codes]
         values[np.isin(values, cells.MISSING_CODES)] = np.nan
         return values, percent
 
@@ -166,9 +161,8 @@ def _records(text: str) -> list[tuple[int, str]]:
     while len(odd) > 1:
         last, first = odd.pop(), odd[-1]
         if last - first < 10 and re.search(r'(^|[,;\t|])\s*"[^"]*$', lines[first]):
-            lines[first : last + 1] = [" ".join(lines[odd.pop() : last + 1])] + [""] * (
-                last - first
-            )
+            joined = " ".join(lines[odd.pop() : last + 1])
+            lines[first : last + 1] = [joined] + [""] * (last - first)
     return [(number, line) for number, line in enumerate(lines, 1) if line]
 
 
@@ -191,9 +185,8 @@ def _is_data(row: list[str]) -> bool:
     label, rest = row[0], row[1:]
     if all(map(cells.is_missing, rest)):
         return cells.number_like(label) or (bool(rest) and dates.looks_like(label))
-    if dates.HEADER.fullmatch(label) or (
-        _NAMES_ROW.fullmatch(label) and not any(map(dates.is_spelled, rest))
-    ):
+    tickers = _NAMES_ROW.fullmatch(label) and not any(map(dates.is_spelled, rest))
+    if tickers or dates.HEADER.fullmatch(label):
         return False
     numbers = sum(map(cells.number_like, rest))
     if cells.number_like(label) and dates.is_spelled(row[-1]):
@@ -227,11 +220,9 @@ def _take_header(above: _Lines, row: list[str], first: bool) -> list[str] | None
     filled = [i for i, cell in enumerate(row) if cell]
     width = filled[-1] + 1
     # Blank columns may part the assets, and a name may stand over an asset's dates alone.
-    needed = (
-        min(width - 1, len(filled) - sum(map(dates.is_spelled, row)))
-        if first and above
-        else width - 1
-    )
+    needed = width - 1
+    if first and above:
+        needed = min(needed, len(filled) - sum(map(dates.is_spelled, row)))
     fitting = [
         i
         for i, (_, names) in enumerate(above)
@@ -284,11 +275,8 @@ def find(source: Source) -> list[Table]:
             if not found or (header is not None and (header != found[-1].header or above)):
                 title = " ".join(filter(None, above[-1][1])) if above else _tidy(source.name)
                 found.append(Table(title, header, heading, delimiter, source.typed, source.hidden))
-                found[-1].remarks += [
-                    n
-                    for n, names in before[len(above) + 1 :]
-                    if header and dates.is_spelled(names[0])
-                ]
+                between = before[len(above) + 1 :] if header else []
+                found[-1].remarks += [n for n, names in between if dates.is_spelled(names[0])]
             else:
                 found[-1].remarks += passed
             above = []

@@ -52,10 +52,8 @@ class Curved(Skewed):
     def holds(self, s: Array, allowed: Array) -> Array:
         """Beyond its ends, the curve that is projected on goes along its tangents."""
         basis = blocks.expand(self.basis, s.ndim + 1)
-        (t, on_slope, y), margins = (
-            blocks.rmatvec(basis, s),
-            blocks.rmatvec(jnp.abs(basis), allowed),
-        )
+        t, on_slope, y = blocks.rmatvec(basis, s)
+        margins = blocks.rmatvec(jnp.abs(basis), allowed)
         y = jnp.maximum(y, margins[2])
         u = -on_slope / y
         return jnp.all(((u >= self.lo) & (u <= self.hi)) | (y * self.jet(u)[0] <= t + margins[0]))
@@ -74,12 +72,9 @@ class Curved(Skewed):
 
     def prepare(self, metric: Matrices) -> Prepared:
         ndim = metric.forward.ndim
-        frame = curve.make_frame(
-            blocks.once(blocks.inner(metric.backward, blocks.expand(self.basis, ndim))),
-            blocks.once(
-                blocks.matmul(blocks.expand(self.cobasis, ndim), blocks.transpose(metric.forward))
-            ),
-        )
+        matrix = blocks.inner(metric.backward, blocks.expand(self.basis, ndim))
+        inverse = blocks.matmul(blocks.expand(self.cobasis, ndim), blocks.transpose(metric.forward))
+        frame = curve.make_frame(blocks.once(matrix), blocks.once(inverse))
         return curve.Curve(self.jet, self.lo, self.hi, self.unit, self.depth), frame
 
     def jet(self, u: Array) -> tuple[Array, Array, Array]:
@@ -108,9 +103,8 @@ class Curved(Skewed):
 
     def least(self, coefficients: Array) -> Array:
         """The minimum of each vector's product with `basis @ (1, ρ, σ)`, over the `(ρ, σ)` above."""
-        constant, on_slope, on_height = blocks.rmatvec(
-            blocks.expand(self.basis, coefficients.ndim + 1), coefficients
-        )
+        basis = blocks.expand(self.basis, coefficients.ndim + 1)
+        constant, on_slope, on_height = blocks.rmatvec(basis, coefficients)
         u = jnp.clip(-on_slope / blocks.positive_or(on_height, jnp.inf), self.lo, self.hi)
         value, slope, _ = self.jet(u)
         least = on_slope * slope + on_height * (u * slope - value)

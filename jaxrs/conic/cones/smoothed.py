@@ -27,9 +27,8 @@ def _positive(v: Array, mu: Array) -> Array:
 
 def _slope(a: Array, b: Array, mu: Array) -> Array:
     """The divided difference of `_positive`, with no cancellation."""
-    return (_positive(a, mu) + _positive(b, mu)) / (
-        jnp.sqrt(a * a + 4 * mu) + jnp.sqrt(b * b + 4 * mu)
-    )
+    roots = jnp.sqrt(a * a + 4 * mu) + jnp.sqrt(b * b + 4 * mu)
+    return (_positive(a, mu) + _positive(b, mu)) / roots
 
 
 class _Orthant(Orthant):

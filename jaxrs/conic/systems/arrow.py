@@ -105,15 +105,13 @@ class Arrow(System):
         schur = jnp.einsum("rgs,rhs->gh", shared, shared) + extra
         schur -= jnp.einsum("lgs,lhs->gh", coupling, coupling)
         mean = root[:, 0] * self.weights[None]
-        finish = self.bordered(
-            schur, onto_shared(coupling, mean), jnp.sum(mean**2), top_roots, shift
-        )
+        link = onto_shared(coupling, mean)
+        finish = self.bordered(schur, link, jnp.sum(mean**2), top_roots, shift)
 
         def solve(shared_rhs: Array, own_rhs: Array) -> tuple[Array, Array]:
             forward = blocks.matvec(root, own_rhs)
-            x, multiplier = finish(
-                shared_rhs - onto_shared(coupling, forward), jnp.sum(mean * forward)
-            )
+            shared_rhs -= onto_shared(coupling, forward)
+            x, multiplier = finish(shared_rhs, jnp.sum(mean * forward))
             return x, blocks.rmatvec(root, forward - along_shared(coupling, x) - multiplier * mean)
 
         return solve

@@ -39,11 +39,8 @@ def estimate(graph: scipy.sparse.csr_array) -> Estimate:
         rank = degree + random.random(degree.size)
         least = np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1])
         chosen = (rank == least) & (degree <= 2 * np.median(degree))
-        if (
-            chosen.all()
-            or chosen.mean() < 0.01
-            or graph.nnz + np.sum(degree[chosen] ** 2.0) > _MOST_EDGES
-        ):
+        edges = graph.nnz + np.sum(degree[chosen] ** 2.0)
+        if chosen.all() or chosen.mean() < 0.01 or edges > _MOST_EDGES:
             break
         counts.append(degree[chosen])
         links = graph[chosen][:, ~chosen]

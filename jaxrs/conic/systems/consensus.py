@@ -57,14 +57,11 @@ class Consensus(System):
         ones = jnp.ones(len(self.parts) * n, shift[1].dtype)
         weights = scalings.apply(roots[-1:], (ones,))[0].reshape(-1, n) ** 2
         solvers, responses, schur = [], [], jnp.diag(shift[1])
-        for part, own, floor, weight in zip(
-            self.parts, self.divide(roots), shift[0], weights, strict=True
-        ):
+        parts = zip(self.parts, self.divide(roots), shift[0], weights, strict=True)
+        for part, own, floor, weight in parts:
             solve = replace(part, curvature=jnp.diag(weight)).factor(own, floor)
-            none = trees.zeros_like(floor)
-            response = jax.vmap(lambda row, solve=solve, none=none: solve(pushed(none, row)))(
-                jnp.diag(weight)
-            )
+            columns = jax.vmap(pushed, (None, 0))(trees.zeros_like(floor), jnp.diag(weight))
+            response = jax.vmap(solve)(columns)
             schur += jnp.diag(weight) - response.shared[:, :n] * weight[None]
             solvers.append(solve)
             responses.append(response)

@@ -95,9 +95,8 @@ class SparseDirect(General):
             else:
                 numbers.append(root(jnp.ones(cones, dtype)))
         flat = jnp.concatenate([part.ravel() for part in numbers])
-        indices = jnp.concatenate([side for entries in stored for side in entries[:2]]).astype(
-            jnp.uint32
-        )
+        sides = [side for entries in stored for side in entries[:2]]
+        indices = jnp.concatenate(sides).astype(jnp.uint32)
         curvatures = 0 if self.P is None else stored[1].values.size
         coded = [(_FORMS.index(form), d, cones) for form, d, cones in groups]
         sizes = np.append([shift.size, stored[0].values.size, curvatures], coded).astype(np.uint32)

@@ -140,9 +140,8 @@ class NestedArrow(Arrow):
             return scalings.apply(inverses, scalings.apply(scalings.transposed(inverses), v))
 
         def weigh(c: Array) -> Array:
-            return blocks.once(
-                blocks.rmatvec(root, blocks.once(blocks.matvec(root, blocks.once(c))))
-            )
+            half = blocks.once(blocks.matvec(root, blocks.once(c)))
+            return blocks.once(blocks.rmatvec(root, half))
 
         def solve(rhs: Variables) -> Variables:
             pushed = lift(soften(rhs.lifted))

@@ -106,9 +106,8 @@ class Constraints(eqx.Module):
     def central(self, s: Array) -> Array:
         """The multipliers on the central path at `μ = 1`, which are minus the barrier's gradient."""
         linear, *cones = self.parts(s)
-        return self.share * jnp.concatenate(
-            [1 / positive_or(linear, jnp.inf), *map(inverse, cones)]
-        )
+        inverses = [1 / positive_or(linear, jnp.inf), *map(inverse, cones)]
+        return self.share * jnp.concatenate(inverses)
 
     def barrier(self, s: Array) -> Array:
         linear, *cones = self.parts(s)

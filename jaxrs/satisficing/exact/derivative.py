@@ -10,6 +10,7 @@ rows stay put, and the others have no say. Its value there is the optimal value.
 vertex as the samples and the support move. All of this is exact up to terms of the order of `μ`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -205,9 +206,8 @@ def check(instance: Instance, solution: Solution, cotangent: Array) -> Check:
     def adjoint(factor: Array) -> tuple[Array, Array]:
         stiffness = _stiffness(problem, solution, factor)
         gradient = jax.grad(_merit(problem, solution, stiffness))
-        operator = jax.linearize(
-            lambda u: gradient(u) + _ridge_gradient(problem, solution, u), at.u
-        )[1]
+        ridge = functools.partial(_ridge_gradient, problem, solution)
+        _, operator = jax.linearize(lambda u: gradient(u) + ridge(u), at.u)
         found = _solver(problem, at, stiffness)(operator, rhs)
         return found / sizes.radius, (operator(found) - rhs) * sizes.radius
 

@@ -44,10 +44,8 @@ def served(instance: Instance, model: Model, recourse: Recourse) -> Instance:
     xp, corners, B, tensor = checks.host(of(model, recourse), recourse.B, recourse.rhs.tensor)
     count, given, evaluation = len(corners), instance.decisions, instance.evaluation
     n = instance.n_x + count * B.shape[1]
-    rhs = xp.einsum(
-        "mxz,cz->cmx", tensor[:-1], xp.pad(corners, ((0, 0), (0, 1)), constant_values=1)
-    )
-    rhs = rhs.reshape(-1, instance.n_x + 1)
+    corners = xp.pad(corners, ((0, 0), (0, 1)), constant_values=1)
+    rhs = xp.einsum("mxz,cz->cmx", tensor[:-1], corners).reshape(-1, instance.n_x + 1)
     A = xp.hstack([rhs[:, :-1], -xp.kron(np.eye(count), B)])
     own = given.rows._replace(A=extended(given.rows.A, n))
     rows = sets.stacked([own, records.Constraints(A, -rhs[:, -1], recourse.layout.cones() * count)])

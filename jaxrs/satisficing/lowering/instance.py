@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxrs.satisficing.biaffine import Biaffine
+from jaxrs.satisficing.biaffine import Biaffine, with_one
 from jaxrs.satisficing.lowering.records import Decisions, Euclidean, Ridge, Support
 from jaxrs.satisficing.question import Question
 from jaxrs_kernels.blocks import positive_or
@@ -105,6 +105,9 @@ class Instance(NamedTuple):
             centre = jnp.where(jnp.isnan(self.origin), centre, self.origin)
         return jax.lax.stop_gradient(centre)
 
+    def at_centre(self, function: Biaffine) -> Float[Array, "outputs samples"]:
+        return function.at_decision(self.centre()) @ with_one(self.points).T
+
     def typical_moves(self) -> Float[Array, " n_z"]:
         """The spread of each coordinate, but not much less than the room that it has."""
         points, weights, scale, rooms = jax.lax.stop_gradient(self[:4])
@@ -150,12 +153,10 @@ class Instance(NamedTuple):
 
     def sides(self, distance: Array) -> Sides:
         """For any polyhedral support."""
-        samples = len(self.points)
         if self.support.sides is None:
             signs, rooms = self.box_sides(distance)
-            return Sides(
-                jnp.concatenate(list(jax.vmap(jnp.diag)(signs))), rooms.reshape(-1, samples)
-            )
+            H = jnp.concatenate(list(jax.vmap(jnp.diag)(signs)))
+            return Sides(H, rooms.reshape(-1, len(self.points)))
         H, bound = self.support.sides
         h, H = bound[:, None] - H @ self.points.T, H * self.scale[None]
         size = jax.lax.stop_gradient(jnp.linalg.norm(H, axis=1, keepdims=True))

@@ -50,9 +50,8 @@ def bucket(count: int) -> int:
 
 
 def _rows_of(kind: type, cones: Sequence[Any]) -> np.ndarray:
-    return np.repeat([isinstance(cone, kind) for cone in cones], [c.rows for c in cones]).astype(
-        bool
-    )
+    flags = np.array([isinstance(cone, kind) for cone in cones], bool)
+    return np.repeat(flags, np.array([cone.rows for cone in cones], int))
 
 
 def _first_to_hold(needed: Sequence[int], choices: Any) -> Any:
@@ -86,10 +85,8 @@ def shared_sizes(instance: Instance) -> Sizes | None:
     if not separate or instance.question.adversary is not Adversary.PRICED:
         return None
     cones = instance.decisions.rows.cones
-    n_x, equalities, inequalities = (
-        instance.n_x,
-        *(_rows_of(k, cones).sum() for k in (Zero, Nonneg)),
-    )
+    n_x = instance.n_x
+    equalities, inequalities = (_rows_of(kind, cones).sum() for kind in (Zero, Nonneg))
     for (samples, n_z), choices in _TIERS.items():
         fitting = (c for c in choices if inequalities + 2 * (c[0] - n_x) <= c[2])
         decisions = _first_to_hold((n_x, equalities, 0), fitting)
@@ -134,15 +131,10 @@ def _decisions(given: records.Decisions, sizes: tuple[int, ...], compact: bool) 
     equal, below = _rows_of(Zero, cones), _rows_of(Nonneg, cones)
     spare = np.kron([[1.0], [-1.0]], np.eye(n)[A.shape[1] :])
     xp, A, b = checks.host(extended(A, n), b)
-    parts = (
-        (extended(A[equal], equalities, axis=0), extended(b[equal], equalities)),
-        (
-            extended(xp.vstack([A[below], spare]), inequalities, axis=0),
-            extended(b[below], inequalities, 1.0),
-        ),
-        (A[~equal & ~below], b[~equal & ~below]),
-    )
-    A, b = (xp.concatenate(part) for part in zip(*parts, strict=True))
+    padded_A = xp.vstack([extended(A[equal], equalities, axis=0), A[below], spare])
+    A = xp.vstack([extended(padded_A, equalities + inequalities, axis=0), A[~equal & ~below]])
+    padded_b = extended(b[equal], equalities), extended(b[below], inequalities, 1.0)
+    b = xp.concatenate([*padded_b, b[~equal & ~below]])
     curved = [cone for cone in cones if not isinstance(cone, Zero | Nonneg)]
     rows = records.Constraints(A, b, [Zero(equalities), Nonneg(inequalities), *curved])
     bounds = extended(given.bounds[0], n, -1.0), extended(given.bounds[1], n, 1.0)

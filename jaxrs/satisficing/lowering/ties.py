@@ -50,9 +50,8 @@ def ridge(model: Model, rooms: Any) -> Ridge:
     others = model.decisions.centre(n), fixed(rooms)
     xp, tensor, scale, (mean, variances), centre, rooms = checks.host(*parts, *others)
     widest = xp.where(variances.max() > 0, variances.max(), 1.0)
-    widths = (
-        xp.where(xp.isfinite(rooms), rooms, 0.0).sum(axis=0).max(axis=0) + fixed(variances) ** 0.5
-    )
+    widths = xp.where(xp.isfinite(rooms), rooms, 0.0).sum(axis=0).max(axis=0)
+    widths += fixed(variances) ** 0.5
     shares = xp.where(variances.max() > 0, fixed(widths / widest**0.5) / _NARROW, 1.0)
     slopes = tensor[..., :-1] * (scale * xp.minimum(shares, 1.0))[None, None]
     levels = tensor @ xp.append(mean, 1.0)

@@ -14,7 +14,6 @@ from jax import Array
 
 from jaxrs.conic.scalings import Rows
 from jaxrs.conic.systems.arrow import Variables
-from jaxrs.satisficing.biaffine import with_one
 from jaxrs.satisficing.lowering.instance import Instance, Units
 from jaxrs.satisficing.lowering.records import TwoStage
 from jaxrs.satisficing.rules.pieces import Pieces
@@ -33,8 +32,7 @@ def sizes(stage: TwoStage, instance: Instance) -> Array:
     if stage.usual is None:
         return jax.lax.stop_gradient(stage.prices)
     (usual, _, avoidable), question = stage.usual, instance.question
-    sides = stage.rhs.at_decision(instance.centre()) @ with_one(instance.points).T
-    cost = jnp.max(jnp.append(usual, 1.0) @ jnp.abs(sides))
+    cost = jnp.max(jnp.append(usual, 1.0) @ jnp.abs(instance.at_centre(stage.rhs)))
     modest = question.satisficing & (question.parameter < _WITHIN_REACH * cost)
     return jax.lax.stop_gradient(jnp.where(avoidable | modest, usual, stage.prices))
 

@@ -39,9 +39,8 @@ def build(
 
     def coefficients(sample: Any) -> tuple[Array, Array]:
         def rows(v: Array) -> Array:
-            return layout.gather(
-                slack(whole(v[:count]), units.decision(v[count:-1]), v[-1], sample)
-            )
+            own, x = whole(v[:count]), units.decision(v[count:-1])
+            return layout.gather(slack(own, x, v[-1], sample))
 
         origin = jnp.zeros(count + instance.n_x + 1)
         return -jax.jacfwd(rows)(origin), rows(origin)
@@ -58,16 +57,6 @@ def build(
         jax.lax.rsqrt(weights[None] * positive_or(jnp.sum(own**2, axis=0), 1.0)),
     )
     system = functools.partial(DenseArrow, own=layout.split(own), shared=layout.split(shared))
-    groups = layout.groups(b.dtype, batch_axes=1)
+    rows = layout.split(b), layout.groups(b.dtype, batch_axes=1)
     row_scales = layout.split(jnp.broadcast_to(jnp.sqrt(weights), b.shape))
-    return Blocks(
-        system,
-        layout.split(b),
-        groups,
-        row_scales,
-        own_cost,
-        columns,
-        units,
-        excess,
-        instance.weights,
-    )
+    return Blocks(system, *rows, row_scales, own_cost, columns, units, excess, instance.weights)

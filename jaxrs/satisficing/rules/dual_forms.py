@@ -58,7 +58,6 @@ class DualForm(NamedTuple):
     # For the tight rule: the arguments that bound the parts of a scalar loss's dual set, and
     # whether the loss is cast. Each part is the convex hull of its arc of the curve.
     arcs: tuple[Float[Array, " parts+1"], Array | bool] | None = None
-
     dear: Dear | None = None
 
     @property
@@ -150,9 +149,8 @@ def scalar(
         beyond = jax.lax.stop_gradient(2 * jnp.max(jnp.abs(heights)) + jnp.abs(depth))
         depth = jnp.where(cast, depth, beyond)
         if tight:
-            ends = jnp.stack(
-                [jnp.minimum(lo, -_LEAST_ARC * unit), jnp.maximum(hi, _LEAST_ARC * unit)]
-            )
+            least = _LEAST_ARC * unit
+            ends = jnp.stack([jnp.minimum(lo, -least), jnp.maximum(hi, least)])
             first, last = jnp.where(cast, jnp.clip(ends, first, last), outer)
         else:
             first, last = _root(
@@ -223,9 +221,8 @@ def multivariate(
     """
     n, depth = argument.outputs, loss.perspective_depth(*domain)
     lengths = jnp.outer(_DISTANCES, jnp.max(jnp.abs(jnp.stack(domain)), axis=0))
-    along = (
-        jnp.array([1.0, -1.0])[:, None, None, None] * (lengths[..., None] * np.eye(n)[None])[None]
-    )
+    along = lengths[..., None] * np.eye(n)[None]
+    along = jnp.stack([along, -along])
     slopes = (jnp.vectorize(loss, signature="(n)->()")(along) + depth) / lengths[None]
     most = jnp.maximum(jnp.abs(depth), jnp.abs(loss(jnp.zeros(n))))
     bounds = jnp.hstack([1.0, jnp.max(jnp.nanmin(slopes, axis=1), axis=0), most])
@@ -249,9 +246,8 @@ def log_sum_exp(argument: Biaffine) -> DualForm:
     generators[n + 1 :, 1] = generators[n, -1] = -1
     eye, layout = jnp.eye(n + 1), Layout([Exp()] * n + [Nonneg(1)])
     bounds = jnp.where(jnp.arange(2 * n) < n, 1.0, 1 + np.log(n))  # ρ, then parts of its entropy
-    return lifted(
-        argument, eye[:, :n], -eye[n], 1 - eye[n], jnp.asarray(generators), layout, bounds
-    )
+    mix, offset, one = eye[:, :n], -eye[n], 1 - eye[n]
+    return lifted(argument, mix, offset, one, jnp.asarray(generators), layout, bounds)
 
 
 def conic(

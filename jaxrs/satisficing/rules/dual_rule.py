@@ -47,7 +47,7 @@ from jaxrs.satisficing.rules import units as unit_of
 from jaxrs.satisficing.rules.assembly import Blocks, Excess
 from jaxrs.satisficing.rules.dual_forms import DualForm
 from jaxrs.satisficing.rules.pieces import Pieces
-from jaxrs_kernels import blocks
+from jaxrs_kernels import blocks, trees
 from jaxrs_kernels.blocks import positive_or
 
 # How much stiffer than a sample's loss row its other rows start.
@@ -104,16 +104,13 @@ def _links(form: DualForm, pieces: Pieces, gain: Array) -> _Links:
 def _excess(
     form: DualForm, pieces: Pieces, unit: Units, x: Variables, rows: Rows, slacks: Rows
 ) -> Excess:
-    head = (
-        rows[0]
-        if form.lift is None
-        else rows[0] + form.lift(blocks.each_once(jax.tree.map(jnp.subtract, x.lifted, slacks[1:])))
-    )
+    head = rows[0]
+    if form.lift is not None:
+        head += form.lift(blocks.each_once(trees.subtract(x.lifted, slacks[1:])))
     shortfall = -blocks.once(form.least(head))
     r, _, n = pieces.rules.shape
-    level, slope = pieces.excess(
-        shortfall[: r * n].reshape(r, n, head.shape[-1]), shortfall[r * n :]
-    )
+    of_pieces = shortfall[: r * n].reshape(r, n, head.shape[-1])
+    level, slope = pieces.excess(of_pieces, shortfall[r * n :])
     return Excess(level, slope / unit.steep)
 
 
@@ -126,9 +123,8 @@ def build(form: DualForm, instance: Instance, rule: Rule) -> Blocks:
     if form.parts > 1:
         pieces = pieces.repeated(form.parts)
     (r, L, n), C, q, samples = pieces.rules.shape, pieces.is_loss.size, len(form.one), len(points)
-    form = form.on_rows(pieces.part_of_rows(form.parts))._replace(
-        inner=unit.charted(form.inner), offset=form.offset - unit.level * form.one
-    )
+    form = form._replace(inner=unit.charted(form.inner), offset=form.offset - unit.level * form.one)
+    form = form.on_rows(pieces.part_of_rows(form.parts))
     gain = instance.move_scale * (unit.distance / unit.loss)
     by_link, links, piece_b = _links(form, pieces, gain * pieces.directions)
 
@@ -136,13 +132,9 @@ def build(form: DualForm, instance: Instance, rule: Rule) -> Blocks:
     at_samples = jnp.tensordot(form.mix, form.inner.at_samples(points), 1) / unit.loss
     tie_b = is_loss * (-at_samples[:, -1] - form.offset[:, None] / unit.loss)[:, None]
     on_fragility = jnp.outer(form.one, pieces.tie_fragility)[..., None, None]
-    tie_shared = jnp.concatenate(
-        [
-            is_loss[..., None] * at_samples[:, None, :-1],
-            jnp.broadcast_to(on_fragility, (q, C, 1, samples)),
-        ],
-        axis=2,
-    )
+    on_fragility = jnp.broadcast_to(on_fragility, (q, C, 1, samples))
+    on_decision = is_loss[..., None] * at_samples[:, None, :-1]
+    tie_shared = jnp.concatenate([on_decision, on_fragility], axis=2)
     on_shared = jnp.append(np.ones(instance.n_x), unit.steep)
     system = functools.partial(
         NestedArrow,

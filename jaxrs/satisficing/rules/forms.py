@@ -13,7 +13,7 @@ from jaxrs.conic.cones.orthant import Orthant
 from jaxrs.conic.cones.specs import Nonneg, Perspective, Zero
 from jaxrs.conic.systems.lifts import NetworkLift
 from jaxrs.runtime.records import replace
-from jaxrs.satisficing.biaffine import Biaffine, with_one
+from jaxrs.satisficing.biaffine import Biaffine
 from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs.satisficing.lowering.records import (
     CastLoss,
@@ -82,7 +82,7 @@ def _composite(evaluation: CastLoss, instance: Instance) -> DualForm:
     moving = instance.question.moving
     absent = instance.question.adversary is Adversary.ABSENT
     cast = not absent and not isinstance(instance.penalty, Euclidean)
-    values = argument.at_decision(instance.centre()) @ with_one(instance.points).T
+    values = instance.at_centre(argument)
     spread = jax.lax.stop_gradient(jnp.sqrt(values**2 @ instance.weights))
     if argument.outputs > 1:
         return _multivariate(evaluation, cast, moving, positive_or(spread, 1.0))
@@ -107,13 +107,10 @@ def _in_units_of_loss(recourse: TwoStage, prices: Array) -> tuple[Array, Biaffin
     columns = jnp.max(jnp.abs(recourse.B) * prices[:, None], axis=0, initial=0.0)
     alike = jnp.max(jnp.abs(recourse.B) / positive_or(columns, jnp.inf)[None], axis=1, initial=0.0)
     alike = jax.lax.stop_gradient(1 / positive_or(alike, 1.0))
-    factors = jnp.where(
-        recourse.layout.plan.inequality & (prices < SOLVED_TO * alike), alike, prices
-    )
-    factors = positive_or(factors, 1.0)
-    return factors[:, None] * recourse.B, Biaffine(
-        jnp.append(factors, 1.0)[:, None, None] * recourse.rhs.tensor
-    )
+    worthless = recourse.layout.plan.inequality & (prices < SOLVED_TO * alike)
+    factors = positive_or(jnp.where(worthless, alike, prices), 1.0)
+    tensor = jnp.append(factors, 1.0)[:, None, None] * recourse.rhs.tensor
+    return factors[:, None] * recourse.B, Biaffine(tensor)
 
 
 @dual_form.register
@@ -121,9 +118,8 @@ def _two_stage(recourse: TwoStage, instance: Instance) -> DualForm:
     sizes, layout = dear_slacks.sizes(recourse, instance), recourse.layout
     (B, rhs), (m, n) = _in_units_of_loss(recourse, sizes), recourse.B.shape
     if recourse.usual is not None:
-        bounds = jnp.maximum(
-            jax.lax.stop_gradient(recourse.prices) / positive_or(sizes, jnp.inf), 1
-        )
+        bounds = jax.lax.stop_gradient(recourse.prices) / positive_or(sizes, jnp.inf)
+        bounds = jnp.maximum(bounds, 1)
         form = dual_forms.conic(rhs, B, recourse.d, layout, bounds)
         own = layout.split(layout.gather(recourse.usual.slacks))
         dear = dear_slacks.Dear(own, jnp.max(bounds))
@@ -143,9 +139,7 @@ def _two_stage(recourse: TwoStage, instance: Instance) -> DualForm:
     absent = instance.question.adversary is Adversary.ABSENT
     layout = Layout([Perspective(recourse.loss), Zero(1) if absent else Nonneg(1), Nonneg(m)])
 
-    costliest = jnp.max(
-        jnp.sum(jnp.abs(rhs.at_decision(instance.centre()) @ with_one(instance.points).T), axis=0)
-    )
+    costliest = jnp.max(jnp.sum(jnp.abs(instance.at_centre(rhs)), axis=0))
     most = jnp.where(moving & jnp.isfinite(domain[1]), domain[1], costliest)
     value, slope, _ = recourse.loss.jet(jax.lax.stop_gradient(most))
     height = jnp.abs(depth) + jnp.abs(most * slope - value)

@@ -17,7 +17,6 @@ residuals can only leave `k` too large. They reach it through a sum, so they are
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -35,6 +34,7 @@ from jaxrs.conic.termination import (
     least_size,
     ratio,
 )
+from jaxrs.runtime.records import replace
 from jaxrs.runtime.status import INACCURATE_FACTOR
 from jaxrs.satisficing.lowering.instance import Instance, Units
 from jaxrs.satisficing.rules.assembly import Reformulation
@@ -73,12 +73,8 @@ def without_ridge(problem: Problem, x: Variables) -> Array:
 
 def negligible_k(posed: Reformulation, k: Array, tol: Array) -> Array:
     """What a solved `k` may be off by."""
-    return (
-        _REPAIR_ALLOWANCE
-        * tol
-        * _floored(k / posed.fragility_unit, posed.fragility_unit)
-        * posed.fragility_unit
-    )
+    unit = posed.fragility_unit
+    return _REPAIR_ALLOWANCE * tol * _floored(k / unit, unit) * unit
 
 
 class _Repaired(NamedTuple):
@@ -130,14 +126,10 @@ class Guarantee(Criteria):
         estimate = jnp.abs(weighed[0] - weighed[1]) + jnp.sum(jnp.abs(weighed))
         added = repair.rise * c.shared[-1]
         added += jnp.where(satisficing, multiplier * missed, jnp.maximum(repair.level, 0.0))
-        size = jnp.where(
-            satisficing,
-            jnp.maximum(_floored(objective, posed.fragility_unit), self.least_k / tol),
-            jnp.maximum(
-                value_size(objective, posed.units),
-                _ROUNDING / tol * spread + _DIGITS / tol * jnp.abs(level),
-            ),
-        )
+        k_size = jnp.maximum(_floored(objective, posed.fragility_unit), self.least_k / tol)
+        least_value = _ROUNDING / tol * spread + _DIGITS / tol * jnp.abs(level)
+        value = jnp.maximum(value_size(objective, posed.units), least_value)
+        size = jnp.where(satisficing, k_size, value)
         steady = estimate / (OBJECTIVE_ALLOWANCE * size)
         stationarity = jnp.maximum(mean / _DUAL_LEEWAY, mean - _DUAL_ROUNDING)
         gap = jnp.maximum(steady, added / (_REPAIR_ALLOWANCE * size))
@@ -170,19 +162,15 @@ class Guarantee(Criteria):
         fall = -trees.dot(problem.c, ray.x) - unpaid / far
         # A cost on each variable by its share of the ray: one that carries the ray must be kept.
         cost = -scaled / scales.columns.shared
-        top = eqx.tree_at(lambda p: p.c, _decisions(problem), cost)
-        top_scales = Scales(system.divide(scales.rows)[1], scales.columns.shared, scales.unit)
+        top, data = _decisions(problem, scales)
         (inner_s, s), (inner_y, y) = system.divide(ray.s), system.divide(ray.y)
         y = (y[0].at[0].set(0.0), *y[1:])
-        found = certificates.examine(
-            certificates.Magnitudes(top, top_scales), top, Point(shared, s, y), scales.unit
-        )
+        found = certificates.examine(data, replace(top, c=cost), Point(shared, s, y), scales.unit)
         dropped = jnp.linalg.norm((shared - found.ray.x) / scales.columns.shared)
         falls = (fall > margin * (terms + jnp.linalg.norm(scaled))) & (dropped <= margin * fall)
         proof = Point(ray.x, (*inner_s, *found.ray.s), (*trees.zeros_like(inner_y), *found.ray.y))
-        return Certificate(
-            proof, found.infeasible, found.descending & falls & ~self.question.satisficing
-        )
+        unbounded = found.descending & falls & ~self.question.satisficing
+        return Certificate(proof, found.infeasible, unbounded)
 
 
 def _arrow(problem: Problem) -> Arrow:
@@ -195,20 +183,19 @@ def top_multipliers(problem: Problem, point: Point) -> Array:
     return _arrow(problem).divide(point.y)[1][0]
 
 
-def _decisions(problem: Problem) -> Problem:
-    """The top rows as a program of their own."""
+def _decisions(problem: Problem, scales: Scales) -> tuple[Problem, certificates.Magnitudes]:
+    """The top rows as a program of their own, and its magnitudes."""
     system = _arrow(problem)
-    b, cones = system.divide(problem.b)[1], system.divide(problem.cones)[1]
-    return Problem(system.top, b, problem.c.shared, cones)
+    b, cones, rows = (system.divide(v)[1] for v in (problem.b, problem.cones, scales.rows))
+    top = Problem(system.top, b, problem.c.shared, cones)
+    return top, certificates.Magnitudes(top, Scales(rows, scales.columns.shared, scales.unit))
 
 
 def _decision_error(
     problem: Problem, scales: Scales, x: Variables, residual: Rows, tol: Array
 ) -> Array:
     """The largest residual of the top rows but the target, each against its own terms."""
-    top = _decisions(problem)
-    top_scales = Scales(_arrow(problem).divide(scales.rows)[1], scales.columns.shared, scales.unit)
-    data = certificates.Magnitudes(top, top_scales)
+    top, data = _decisions(problem, scales)
     others = jnp.arange(data.rows.size) > 0
     bounds, terms = data.uniform(jnp.abs(trees.flat(top.b))) * others, data.row_terms(x.shared)
     largest = scales.unit + trees.largest(x.shared / data.columns)

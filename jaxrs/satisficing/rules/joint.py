@@ -134,12 +134,9 @@ def _one_pass(joint: Joint, chosen: Options, state: tuple[Any, ...]) -> tuple[An
     conflict = empirical & solved & (found.figures[0] > posed.costs @ targets + uncertainty)
     before = before._replace(status=jnp.where(conflict, code(Status.INFEASIBLE), before.status))
 
-    multipliers = posed.costs * jnp.stack(
-        [top_multipliers(*own[1:])[0] for own in posed.each(found.point)]
-    )
-    shares = jnp.where(
-        multipliers.max() > 0, jnp.maximum(multipliers / multipliers.max(), _LEAST_SHARE), 1.0
-    )
+    of_targets = [top_multipliers(*own[1:])[0] for own in posed.each(found.point)]
+    duals = posed.costs * jnp.stack(of_targets)
+    shares = jnp.where(duals.max() > 0, jnp.maximum(duals / duals.max(), _LEAST_SHARE), 1.0)
     done = jnp.where(empirical, conflict, solved | ~has_answer(found.status))
     kept = trees.where(empirical, (start, before), (found.start, found))
     return jnp.where(done, code(_DONE), number + 1), kept[0], shares, kept[1]

@@ -157,9 +157,8 @@ def _by_coordinate(instance: Instance, penalty: Norm, rule: Rule, distance: Arra
         rooms = jnp.where(rising[:, None], rooms[0], rooms[1])[None]
         kept = np.flatnonzero([row[0] >= 0 for row in _ROWS[penalty.kind]])
         ball = jax.tree.map(lambda part: part[kept], ball)
-    pieces = _rows(ball, signs[:, None], rooms, distance, rule.tight)._replace(
-        directions=directions
-    )
+    pieces = _rows(ball, signs[:, None], rooms, distance, rule.tight)
+    pieces = pieces._replace(directions=directions)
     if not ball.N.size:
         return pieces
     budget = np.zeros(pieces.tie_rules.shape)

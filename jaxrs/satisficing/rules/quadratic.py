@@ -20,7 +20,7 @@ from jaxrs.conic.cones.specs import PSD, SOC, Cone, Nonneg
 from jaxrs.satisficing.biaffine import Biaffine, with_one
 from jaxrs.satisficing.lowering.instance import Instance, Units
 from jaxrs.satisficing.question import Adversary
-from jaxrs.satisficing.rules import dense_blocks, ridge
+from jaxrs.satisficing.rules import dense_blocks, ridge_path
 from jaxrs.satisficing.rules import units as unit_of
 from jaxrs.satisficing.rules.assembly import Blocks
 from jaxrs_kernels import lapack, symmetric
@@ -34,21 +34,18 @@ _NEARLY_SINGULAR = 1e-3  # of `k`: only a least eigenvalue below this needs that
 def _matrix(
     first: Array | float, a: Array, A: Array, corner: Array, border: Array, last: Array
 ) -> Array:
-    return symmetric.pack(
-        jnp.block(
-            [
-                [first * jnp.eye(a.size), a[:, None], A],
-                [a[None], corner[None, None], border[None]],
-                [A.T, border[:, None], last * jnp.eye(border.size)],
-            ]
-        )
-    )
+    rows = [
+        [first * jnp.eye(a.size), a[:, None], A],
+        [a[None], corner[None, None], border[None]],
+        [A.T, border[:, None], last * jnp.eye(border.size)],
+    ]
+    return symmetric.pack(jnp.block(rows))
 
 
 def _scaled(residual: Biaffine, linear: Biaffine, instance: Instance) -> tuple[Units, Array]:
     """The units at an estimate of the solution, with a distance that brings its `k` to one; and the
     headroom `‖A‖² / k`, which is tiny near `Z0` and at a small radius."""
-    x, curvature, k = ridge.estimate(residual, linear, instance)
+    x, curvature, k = ridge_path.estimate(residual, linear, instance)
     origin = instance.centre(jnp.clip(x, *instance.decisions.bounds))
     moved = instance._replace(origin=origin)
     units = unit_of.of(linear, moved, jnp.ones((1, 1)), squared=residual)[0]
@@ -63,9 +60,8 @@ def _least_corner(matrix: Array, outputs: int, k: Array) -> tuple[Array, Array]:
     if not A.size:
         return a @ a - corner, jnp.zeros_like(corner)
     values, vectors = lapack.eigh(rest[:, outputs + 1 :] - A.T @ A)
-    rise = jnp.maximum(-values[0], 0.0) + _CLEARANCE * jnp.abs(k) * (
-        values[0] < jnp.abs(k) * _NEARLY_SINGULAR
-    )
+    singular = values[0] < jnp.abs(k) * _NEARLY_SINGULAR
+    rise = jnp.maximum(-values[0], 0.0) + _CLEARANCE * jnp.abs(k) * singular
     coupling = (rest[:, outputs] - a @ A) @ vectors
     gain = jnp.where(coupling == 0, 0.0, coupling**2 / jnp.maximum(values + rise, 0.0))
     return a @ a + jnp.sum(gain) - corner, rise

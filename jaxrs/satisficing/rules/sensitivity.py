@@ -45,19 +45,14 @@ def implicit(satisficing: bool, ridged: bool, instance: Instance, solved: Solved
         return x, paid if satisficing else found[1], value
 
     def weight(instance: Instance, values: Values) -> Array:
-        return (
-            (solved.ridge > 0)
-            * instance.question.ridge
-            * values[1]
-            / instance.ridge.size(values[0])
-        )
+        x, k, _ = values
+        return (solved.ridge > 0) * instance.question.ridge * k / instance.ridge.size(x)
+
+    def solution(ridge: Array) -> Values:
+        return _values(fixed, solved, ridge)[0]
 
     # The weight follows the solution, which follows the weight.
-    at, along = jax.jvp(
-        lambda ridge: _values(fixed, solved, ridge)[0],
-        (solved.ridge,),
-        (jnp.ones_like(solved.ridge),),
-    )
+    at, along = jax.jvp(solution, (solved.ridge,), (jnp.ones_like(solved.ridge),))
     feedback = jax.jvp(lambda values: weight(fixed, values), (at,), (along,))[1]
     moved = weight(instance, found)
     change = (moved - jax.lax.stop_gradient(moved)) / (1 - feedback)
@@ -71,6 +66,5 @@ def check(instance: Instance, solved: Solved, cotangent: Array) -> Check:
     outcome, (problem, scales, units, *_) = solved.outcome, _posed(instance, solved, solved.ridge)
     cotangent = cotangent if units.chart is None else cotangent @ units.chart.basis
     shared = jnp.pad(cotangent, (0, problem.c.shared.size - cotangent.size))
-    return derivative.check(
-        problem, scales, outcome, trees.zeros_like(problem.c)._replace(shared=shared)
-    )
+    along = trees.zeros_like(problem.c)._replace(shared=shared)
+    return derivative.check(problem, scales, outcome, along)

@@ -76,9 +76,8 @@ def of(
         means = slopes @ with_one(mean)
         varies = jnp.sqrt(variance(slopes) + jnp.sum((means - free @ (inverse @ means)) ** 2))
         if squared is not None:
-            varies += variance(squared.at_decision(x), _SQUARED_MOVES) + jnp.sum(
-                squared(x, mean) ** 2
-            )
+            at_mean = jnp.sum(squared(x, mean) ** 2)
+            varies += variance(squared.at_decision(x), _SQUARED_MOVES) + at_mean
         whole = jnp.linalg.norm(means)
         return jnp.where(varies > _ROUNDING * whole, varies, whole)
 
