@@ -3,7 +3,7 @@ one that compares their rule with the tight and the exact."""
 
 import itertools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -116,6 +116,7 @@ def lot_sizing(sizes: Sequence[int], seed: int) -> pd.DataFrame:
     with bar(2 * len(sizes), "lot-sizing", None) as shown:
         for nodes in sizes:
             model = jaxrs.models.lot_sizing(*network(nodes, seed), rule="dual")
+            questions: dict[Callable[..., jaxrs.Decision], float]
             questions = {jaxrs.satisfice: 60.0 * nodes, jaxrs.worst_case: 20 * nodes**0.5}
             for solve, parameter in questions.items():
                 began = time.perf_counter()

@@ -316,14 +316,15 @@ def _solve(engine: Engine, instance: Any, restart: Restart, call: Call, *options
     data, start = fixed(instance), restart.start
     attempt = functools.partial(engine.run, data, start)
     answer = deadline.within(call.time_limit, (data, start), attempt, call.chosen, data.n_x)
-    values = with_derivative_of((engine.implicit, *options), instance, answer.solution, answer[:3])
+    implicit = engine.implicit, *options
+    x, k, value = with_derivative_of(implicit, instance, answer.solution, answer[:3])
     residual = trusted = None
     if call.probe is not None:
         probe = padding.extended(call.probe, data.n_x)
         residual, trusted = engine.check(data, answer.solution, probe)
     restart = replace(restart, start=answer.start)
     return Decision(
-        *values, answer.status, answer.iterations, residual, restart, trusted, call.rule
+        x, k, value, answer.status, answer.iterations, residual, restart, trusted, call.rule
     )
 
 
