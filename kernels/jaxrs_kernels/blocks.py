@@ -37,6 +37,14 @@ def each_once(tree: Any) -> Any:
     return jax.tree.map(once, tree)
 
 
+def positive_part(v: Array, mu: Array | None = None) -> Array:
+    """`max(v, 0)`, or its smoothing `(v + sqrt(v² + 4 mu)) / 2`, with no cancellation."""
+    if mu is None:
+        return jnp.maximum(v, 0.0)
+    larger = (jnp.where(v > 0, v, -v) + jnp.sqrt(v * v + 4 * mu)) / 2
+    return jnp.where(v > 0, larger, mu / larger)
+
+
 def positive_or(value: Array, otherwise: Array | float) -> Array:
     """A safe divisor: `otherwise` where the value is zero, negative or NaN."""
     return jnp.where(value > 0, value, otherwise)

@@ -1,6 +1,8 @@
 """Symmetric matrices stored as lower triangles by columns, off-diagonals times √2."""
 
+import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -73,12 +75,17 @@ def eigen(v: Array) -> tuple[Array, Array]:
     return jnp.moveaxis(entries[:3], 0, -1), blocks.batch_first(jnp.stack(vectors, axis=1))
 
 
-def slopes(values: Array) -> Array:
-    """Divided differences of `max(λ, 0)`: the eigenvalues of the projection's Jacobian."""
-    positive = jnp.where(values > 0, values, 0.0)
-    size = jnp.abs(values)
-    total = size[..., :, None] + size[..., None, :]
-    return (positive[..., :, None] + positive[..., None, :]) / blocks.positive_or(total, 1.0)
+def _pairs(values: Array) -> Array:
+    return values[..., :, None] + values[..., None, :]
+
+
+def _roots(values: Array, mu: Array | None) -> Array:
+    return blocks.positive_or(_pairs(2 * blocks.positive_part(values, mu) - values), 1.0)
+
+
+def slopes(values: Array, mu: Array | None = None) -> Array:
+    """Divided differences of the positive part: the eigenvalues of the projection's Jacobian."""
+    return _pairs(blocks.positive_part(values, mu)) / _roots(values, mu)
 
 
 def hadamard(vectors: Array, weights: Array, v: Array) -> Array:
@@ -86,16 +93,36 @@ def hadamard(vectors: Array, weights: Array, v: Array) -> Array:
     return pack(congruence(vectors, weights * congruence(vectors.mT, unpack(v))))
 
 
+def _jordan(a: Array, b: Array) -> Array:
+    """`AB + BA`."""
+    product = unpack(a) @ unpack(b)
+    return pack(product + product.mT)
+
+
 @jax.custom_jvp
 @precise
-def project(v: Array) -> Array:
-    """The nearest positive semidefinite matrix. The derivative is finite at tied eigenvalues."""
+def project(v: Array, mu: Array | None = None) -> Array:
+    """The nearest positive semidefinite matrix, or its smoothing by a constant `mu`."""
     values, vectors = eigen(v)
-    return pack(compose(jnp.maximum(values, 0.0), vectors))
+    return pack(compose(blocks.positive_part(values, mu), vectors))
 
 
 @project.defjvp
 @precise
-def _project_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    values, vectors = lapack.eigh(unpack(primals[0]))
-    return project(primals[0]), hadamard(vectors, slopes(values), tangents[0])
+def _project_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    """With `Y` the image of `V`, and `S = 2Y - V`, its tangent solves `SH + HS = YT + TY`.
+
+    Eigenvectors have no derivative where eigenvalues tie, so they are held still. A correction that
+    is zero in value carries the higher derivatives of that equation.
+    """
+    (v, mu), t, image = primals, tangents[0], project(*primals)
+    values, vectors = lapack.eigh(unpack(jax.lax.stop_gradient(v)))
+    first, root = hadamard(vectors, slopes(values, mu), t), 2 * image - v
+    moved = [matrix - jax.lax.stop_gradient(matrix) for matrix in (image, root)]
+    correction = jax.lax.custom_linear_solve(
+        functools.partial(_jordan, root),
+        _jordan(moved[0], t) - _jordan(moved[1], first),
+        lambda _, missed: hadamard(vectors, 1 / _roots(values, mu), missed),
+        symmetric=True,
+    )
+    return image, first + correction

@@ -7,7 +7,6 @@ cones' metrics keep the cone, and so keep that equation: `mu` is in the program'
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,25 +16,21 @@ from jaxrs.conic.cones.second_order import SecondOrder
 from jaxrs.conic.cones.semidefinite import Semidefinite
 from jaxrs.conic.scalings import Diagonal, Hadamard, Stretch
 from jaxrs.runtime.records import replace
-from jaxrs_kernels import lapack, lorentz, symmetric
-
-
-def _positive(v: Array, mu: Array) -> Array:
-    larger = (jnp.where(v > 0, v, -v) + jnp.sqrt(v * v + 4 * mu)) / 2
-    return jnp.where(v > 0, larger, mu / larger)
+from jaxrs_kernels import lorentz, symmetric
+from jaxrs_kernels.blocks import positive_part
 
 
 def _slope(a: Array, b: Array, mu: Array) -> Array:
-    """The divided difference of `_positive`, with no cancellation."""
+    """The divided difference of `positive_part`, with no cancellation."""
     roots = jnp.sqrt(a * a + 4 * mu) + jnp.sqrt(b * b + 4 * mu)
-    return (_positive(a, mu) + _positive(b, mu)) / roots
+    return (positive_part(a, mu) + positive_part(b, mu)) / roots
 
 
 class _Orthant(Orthant):
     mu: Array
 
     def multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
-        return jnp.where(self.equality, w, _positive(w, self.mu))
+        return jnp.where(self.equality, w, positive_part(w, self.mu))
 
     def stiffening(self, s: Array, y: Array, gain: Function) -> Array:
         return gain(y) / gain(s)
@@ -49,7 +44,7 @@ class _SecondOrder(SecondOrder):
 
     def multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
         upper, lower, _ = lorentz.decompose(w)
-        head = (_positive(upper, self.mu) + _positive(lower, self.mu)) / 2
+        head = (positive_part(upper, self.mu) + positive_part(lower, self.mu)) / 2
         return jnp.concatenate([head[None], _slope(upper, lower, self.mu)[None] * w[1:]])
 
     def spectral(self, prepared: Any, w: Array, guess: Any) -> Spectral:
@@ -58,31 +53,15 @@ class _SecondOrder(SecondOrder):
         return lambda f: Stretch(direction, *(f(_slope(*pair, self.mu)) for pair in pairs))
 
 
-def _eigen(w: Array, mu: Array) -> tuple[Array, Array, Array]:
-    values, vectors = lapack.eigh(symmetric.unpack(w))
-    return values, vectors, _slope(values[..., :, None], values[..., None, :], mu)
-
-
-@jax.custom_jvp
-def _positive_matrix(w: Array, mu: Array) -> Array:
-    values, vectors, _ = _eigen(w, mu)
-    return symmetric.pack(symmetric.compose(_positive(values, mu), vectors))
-
-
-@_positive_matrix.defjvp
-def _positive_matrix_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Array, Array]:
-    return _positive_matrix(*primals), symmetric.hadamard(*_eigen(*primals)[1:], tangents[0])
-
-
 class _Semidefinite(Semidefinite):
     mu: Array
 
     def multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
-        return _positive_matrix(w, self.mu)
+        return symmetric.project(w, self.mu)
 
     def spectral(self, prepared: Any, w: Array, guess: Any) -> Spectral:
-        _, vectors, slopes = _eigen(w, self.mu)
-        return lambda f: Hadamard(vectors, f(slopes))
+        values, vectors = symmetric.eigen(w)
+        return lambda f: Hadamard(vectors, f(symmetric.slopes(values, self.mu)))
 
 
 def smoothed(group: Group, mu: Array) -> Group:
