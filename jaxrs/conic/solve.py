@@ -217,8 +217,9 @@ def _run(program: ConeProgram, warm: _Warm | None, chosen: Options) -> tuple[Sol
     before = driver.blank(problem, scales, initial(valid))
     criteria = Componentwise(problem, scales, even.rotation)
     outcome = driver.run(problem, scales, criteria, start, before, chosen)
-    void = is_usable(outcome.status) & ~criteria.in_range(problem, outcome.point, chosen.tol)
-    status = jnp.where(void, code(Status.OUTSIDE_DOMAIN), outcome.status)
+    claimed, claim = is_usable(outcome.status), (problem, outcome.point, chosen.tol)
+    status = jnp.where(claimed & criteria.can_fall(*claim), code(Status.MAX_ITER), outcome.status)
+    status = jnp.where(claimed & ~criteria.in_range(*claim), code(Status.OUTSIDE_DOMAIN), status)
     solved = Solved(even, scales, outcome._replace(status=status))
     if chosen.verbose:
         report.ending(status, outcome.iterations)

@@ -8,8 +8,7 @@ With the residuals `r = Ax + s - b` and `d = Px + Aᵀy + c`, a point is a solut
 and `abs(gap) + abs(yᵀr) + abs(xᵀd)`, which estimates the objective's error, is small beside the
 objective. The first two are the componentwise backward errors of Oettli and Prager: each row meets
 only its own terms, so no choice of units can change the outcome. A cone's rows are judged as
-`Group.sizes` says. Nearly collinear columns can each pass while a combination of them fails, so the
-combination nearest to the null space is tested as one more column.
+`Group.sizes` says. The combination of columns nearest to the null space is tested as one more.
 
 A row such as `x_j >= 0` has no terms left at its solution, so `least_size` gives it a size.
 """
@@ -20,12 +19,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.conic import certificates
+from jaxrs.conic import certificates, collinear
 from jaxrs.conic.balance import Rotation
 from jaxrs.conic.certificates import Certificate
 from jaxrs.conic.problem import Point, Problem, Scales
-from jaxrs.conic.systems.general import General
-from jaxrs_kernels import loops, trees
+from jaxrs_kernels import trees
 
 # The estimate of the objective's error may be this many times the tolerance.
 OBJECTIVE_ALLOWANCE = 3.0
@@ -33,9 +31,7 @@ OBJECTIVE_ALLOWANCE = 3.0
 OBJECTIVE_FLOOR = 1e-2
 # What rounding can leave of the largest term in a program, after a linear solve.
 _ROUNDING = {"float64": 1e-12, "float32": 1e-6}
-
-# The square of the singular value below which a direction is nearly null, and the tolerances that it gets.
-_NULL_SHIFT, _NULL_ALLOWANCE = 1e-12, 100.0
+_NULL_ALLOWANCE = 100.0  # the tolerances that a nearly null direction gets
 
 
 class Errors(NamedTuple):
@@ -80,25 +76,6 @@ def least_size(data: Array, largest: Array, other: Array, tol: Array) -> Array:
     return jnp.maximum(size, rounding / tol * largest)
 
 
-def _near_null_direction(problem: Problem, scales: Scales) -> Array:
-    """A mix of the directions of `x` that `A` and `P` see least, by inverse iteration.
-
-    Any vector gives a fair test. It is zero where the factors are too large, or too inexact.
-    """
-    columns, system = scales.columns, problem.system
-    if not (isinstance(system, General) and system.fits and columns.dtype == jnp.float64):
-        return jnp.zeros_like(columns)
-    solve = system.factor(problem.metric(scales.rows), _NULL_SHIFT / columns**2)
-
-    def iterate(_: Array, v: Array) -> Array:
-        v = solve(v / columns**2)
-        return v / trees.largest(v / columns)
-
-    start = columns * jnp.cos(jnp.arange(columns.size, dtype=columns.dtype))
-    v = loops.fori_loop(0, 3, iterate, start)
-    return trees.keep(trees.all_finite(v), v)
-
-
 class Componentwise(Criteria):
     """The tests of the module's docstring, for a program with explicit matrices."""
 
@@ -107,7 +84,7 @@ class Componentwise(Criteria):
         A, rows = self.data.A, self.data.rows
         self.rotation = rotation or (lambda rows: rows)
         self.rotated = self.data.size if rotation is None else rotation.matrix(A).map(jnp.abs)
-        self.near_null = v = _near_null_direction(problem, scales)
+        self.near_null = v = collinear.least_seen(problem, self.data)
         self.null_image = trees.norm(rows * (A @ v))
         self.null_curvature = jnp.abs(problem.system.quadratic(v))
 
@@ -148,6 +125,14 @@ class Componentwise(Criteria):
         gap = ratio(error, OBJECTIVE_ALLOWANCE * size + rounding / tol)
         worst = trees.largest(of_rows), trees.largest(of_columns), gap
         return Errors(*worst, objective, trees.largest(worst), jnp.zeros_like(gap))
+
+    def can_fall(self, problem: Problem, point: Point, tol: Array) -> Array:
+        """Whether collinear columns hide an objective that is clearly lower than this solution's."""
+        share = _NULL_ALLOWANCE * tol
+        size = jnp.maximum(jnp.abs(problem.objective(point.x)), OBJECTIVE_FLOOR)
+        return (
+            collinear.hidden_fall(problem, self.data, point, self.scales.unit, share) > share * size
+        )
 
     def in_range(self, problem: Problem, point: Point, tol: Array) -> Array:
         """Whether no loss of a cone was cut off at this solution."""

@@ -14,7 +14,7 @@ class Status(enum.IntEnum):
     Attributes:
         SOLVED: The answer meets the tolerance on the data as given.
         INACCURATE: The iterations ran out within 100 tolerances of an answer.
-        MAX_ITER: The iterations ran out further off.
+        MAX_ITER: The solve stopped further off.
         INFEASIBLE: No point meets the constraints, or no decision meets the target.
         UNBOUNDED: The objective falls without limit.
         INVALID_INPUT: Traced data held NaN or broke a requirement.
@@ -44,8 +44,8 @@ _ADVICE = {
         "The iterations ran out within 100 times the tolerance; raise max_iter, or accept less."
     ),
     Status.MAX_ITER: (
-        "The iterations ran out far from the tolerance, so do not trust the answer; raise "
-        "max_iter, rescale the data, or try the other method."
+        "The solve stopped far from the tolerance, so do not trust the answer; raise "
+        "max_iter, centre and rescale the data, or try the other method."
     ),
     Status.INFEASIBLE: (
         "No point meets the constraints; when satisficing, raise the target above the empirical "

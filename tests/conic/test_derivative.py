@@ -187,3 +187,27 @@ def test_an_unfinished_solve_still_has_a_slope():
     assert cut(np.ones(3)).status == Status.MAX_ITER
     expected = np.linalg.solve(np.block([[P, A.T], [A, np.zeros((3, 3))]]), np.r_[0 * c, way])[:6]
     near(jax.jvp(lambda b: cut(b).x, (np.ones(3),), (way,))[1], expected, 1e-6)
+
+
+@pytest.mark.parametrize("values", [(1.0, 1.0, -1.0), (2.0, -1.0, -1.0)])
+def test_higher_derivatives_at_tied_eigenvalues(values):
+    direction, weights = (m + m.T for m in np.random.default_rng(0).normal(size=(2, 3, 3)))
+    i, j = np.triu_indices(3)
+
+    def packed(matrix):
+        return matrix[i, j] * np.where(i == j, 1, 2**0.5)
+
+    def ours(t):
+        return packed(weights) @ jaxrs.project(
+            jaxrs.PSD(3), packed(np.diag(values) + t * direction)
+        )
+
+    def numpys(t):
+        found, vectors = np.linalg.eigh(np.diag(values) + t * direction)
+        return np.sum(weights * ((vectors * np.maximum(found, 0)) @ vectors.T))
+
+    grid = np.linspace(-0.02, 0.02, 9)
+    series = np.polynomial.Polynomial.fit(grid, [numpys(t) for t in grid], 8)
+    second = jax.grad(jax.grad(ours))
+    found = jax.jvp(second, (0.0,), (1.0,))
+    close(found, [series.deriv(2)(0), series.deriv(3)(0)], rtol=1e-5)

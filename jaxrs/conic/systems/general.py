@@ -49,7 +49,7 @@ class General(System):
         return jnp.zeros_like(x) if self.P is None else self.P @ x
 
     def factor(self, roots: Scalings, shift: Array) -> Solve:
-        return self._cholesky(roots, shift) if self.fits else self._iterative(roots, shift)
+        return self._cholesky(roots, shift) if self.fits else self.iterative(roots, shift)
 
     def _weighted(self, roots: Scalings, x: Array) -> Array:
         rows = tuple(root.gram(v) for root, v in zip(roots, self.matvec(x), strict=True))
@@ -83,7 +83,7 @@ class General(System):
         lower = blocks.cholesky(matrix)
         return lambda rhs: lapack.cho_solve(lower, rhs)
 
-    def _iterative(self, roots: Scalings, shift: Array) -> Solve:
+    def iterative(self, roots: Scalings, shift: Array) -> Solve:
         # Random signs give the diagonal of RᵀR: exactly where R is diagonal, roughly elsewhere.
         def probe(signs: Array) -> Array:
             rows = scalings.apply(scalings.transposed(roots), self.layout.split(signs))
