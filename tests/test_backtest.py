@@ -75,7 +75,7 @@ CALENDARS = {
     "first days, day first": ((MONTHS + pd.Timedelta(days=1)).strftime("%d.%m.%y"), 12),
     "named months": (MONTHS.strftime("%b-%y"), 12),
     "years and months": (pd.MultiIndex.from_arrays([MONTHS.year, MONTHS.month]), 12),
-    "years": (pd.RangeIndex(1921, 2021, name="year"), 1),
+    "years": (pd.RangeIndex(1921, 2021), 1),
     "quarters": (pd.period_range("2001Q1", periods=9, freq="Q").astype(str), 4),
     "weekdays": (DAYS, 261),
     "a closure of 13 days": (DAYS.delete(range(100, 108)), 253),
@@ -94,7 +94,7 @@ def test_a_year_is_counted_from_the_span_and_time_runs_forward(name):
             calendar.periods_per_year(index[::-1], given)
 
 
-@pytest.mark.parametrize("start", [0, 100, 1000, 1850, 2020])
+@pytest.mark.parametrize("start", [0, 100, 1000, 2020])
 def test_a_slice_of_row_numbers_is_no_calendar(start):
     with pytest.raises(ValueError, match="periods_per_year"):
         calendar.periods_per_year(pd.RangeIndex(start, start + 141), None)

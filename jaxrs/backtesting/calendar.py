@@ -37,9 +37,9 @@ def _readings(index: pd.Index) -> list[pd.DatetimeIndex]:
     if text.str.fullmatch(r"\d{1,5}").all():
         years = text.astype(int)
         known = years.min() >= _FIRST_YEAR and years.max() <= datetime.date.today().year
-        # Integers with no name may be what a slice has left of pandas' own numbering.
-        numbered = index.name is None and pd.api.types.is_integer_dtype(index)
-        return [read(text, "%Y")] if known and not numbered else []
+        return [read(text, "%Y")] if known else []
+    if text.str.fullmatch(r"\d{4}-?Q[1-4]").all():
+        return [pd.PeriodIndex(text, freq="Q").to_timestamp()]
     forms = ["ISO8601"] if text.str.fullmatch(_ISO).all() else []
     found = [read(text, form) for form in forms]
     slashed = text.str.replace(r"[-. ]+", "/", regex=True)
