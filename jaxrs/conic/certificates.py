@@ -91,7 +91,7 @@ def examine(data: Magnitudes, problem: Problem, ray: Point, unit: Array) -> Cert
     A, rows, columns, layout = data.A, data.rows, data.columns, data.layout
     x, s, y, b, c = map(trees.flat, (*ray, problem.b, problem.c))
     noise, curved = _NOISE[x.dtype.name], problem.system.quadratic
-    inequality = layout.gather(jnp.asarray(layout.plan.inequality))
+    inequality = layout.inequality
     # Rounding noise in A neither spoils a proof nor is a reason to drop an entry.
     real = A.map(lambda a, row, column: a * (jnp.abs(a * row * column) > noise), rows, columns)
     size = real.map(jnp.abs)

@@ -56,9 +56,8 @@ def hidden_fall(
     by no more than that share explains it.
     """
     x, s, y = map(trees.flat, point)
-    rows, columns, layout, curved = data.rows, data.columns, data.layout, problem.system.quadratic
-    inequality = layout.gather(jnp.asarray(layout.plan.inequality))
-    idle = inequality & (y / rows <= share * trees.largest(y / rows))
+    rows, columns, curved = data.rows, data.columns, problem.system.quadratic
+    idle = data.layout.inequality & (y / rows <= share * trees.largest(y / rows))
     y = jnp.where(idle, 0.0, y)
     dual = curved(x) + data.A.T @ y + problem.c
     weights = rows * jnp.where(idle, _NEARLY_NULL[x.dtype.name], 1.0)

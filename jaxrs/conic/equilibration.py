@@ -135,7 +135,7 @@ def equilibrate(problem: Problem) -> Scales:
     # A row with no variable says nothing about the others' sizes.
     bounds, costs = jnp.where(peaks > 0, rows * jnp.abs(b), 0.0), columns * jnp.abs(c)
     # A bound that the origin meets may be far away. Any other forces x to be as large as itself.
-    loose = layout.gather(jnp.asarray(layout.plan.inequality)) & (b > 0)
+    loose = layout.inequality & (b > 0)
     forced = trees.largest(jnp.where(loose, 0.0, bounds))
     primal, dual = _typical(bounds, forced), _typical(costs, trees.largest(costs))
     # Where most bounds are far beyond that, either they are idle or it is a token such as 1e-9.

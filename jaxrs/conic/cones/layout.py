@@ -120,6 +120,11 @@ class Layout(eqx.Module):
     def rows(self) -> int:
         return self.plan.place.size
 
+    @property
+    def inequality(self) -> Array:
+        """Which of the grouped rows are linear inequalities."""
+        return self.gather(jnp.asarray(self.plan.inequality))
+
     def cones(self) -> list[Cone]:
         """The list that this layout was made from, less any empty cones."""
         cones: list[Cone] = []
