@@ -45,6 +45,12 @@ def positive_part(v: Array, mu: Array | None = None) -> Array:
     return jnp.where(v > 0, larger, mu / larger)
 
 
+def positive_slope(a: Array, b: Array, mu: Array | None = None) -> Array:
+    """The divided difference of `positive_part`, with no cancellation."""
+    total = positive_part(a, mu) + positive_part(b, mu)
+    return total / positive_or(2 * total - (a + b), 1.0)
+
+
 def positive_or(value: Array, otherwise: Array | float) -> Array:
     """A safe divisor: `otherwise` where the value is zero, negative or NaN."""
     return jnp.where(value > 0, value, otherwise)

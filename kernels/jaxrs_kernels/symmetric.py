@@ -75,17 +75,9 @@ def eigen(v: Array) -> tuple[Array, Array]:
     return jnp.moveaxis(entries[:3], 0, -1), blocks.batch_first(jnp.stack(vectors, axis=1))
 
 
-def _pairs(values: Array) -> Array:
-    return values[..., :, None] + values[..., None, :]
-
-
-def _roots(values: Array, mu: Array | None) -> Array:
-    return blocks.positive_or(_pairs(2 * blocks.positive_part(values, mu) - values), 1.0)
-
-
 def slopes(values: Array, mu: Array | None = None) -> Array:
     """Divided differences of the positive part: the eigenvalues of the projection's Jacobian."""
-    return _pairs(blocks.positive_part(values, mu)) / _roots(values, mu)
+    return blocks.positive_slope(values[..., :, None], values[..., None, :], mu)
 
 
 def hadamard(vectors: Array, weights: Array, v: Array) -> Array:
@@ -118,11 +110,13 @@ def _project_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tup
     (v, mu), t, image = primals, tangents[0], project(*primals)
     values, vectors = lapack.eigh(unpack(jax.lax.stop_gradient(v)))
     first, root = hadamard(vectors, slopes(values, mu), t), 2 * image - v
+    roots = 2 * blocks.positive_part(values, mu) - values  # the eigenvalues of S
+    sums = blocks.positive_or(roots[..., :, None] + roots[..., None, :], 1.0)
     moved = [matrix - jax.lax.stop_gradient(matrix) for matrix in (image, root)]
     correction = jax.lax.custom_linear_solve(
         functools.partial(_jordan, root),
         _jordan(moved[0], t) - _jordan(moved[1], first),
-        lambda _, missed: hadamard(vectors, 1 / _roots(values, mu), missed),
+        lambda _, missed: hadamard(vectors, 1 / sums, missed),
         symmetric=True,
     )
     return image, first + correction

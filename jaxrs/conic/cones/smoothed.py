@@ -17,13 +17,7 @@ from jaxrs.conic.cones.semidefinite import Semidefinite
 from jaxrs.conic.scalings import Diagonal, Hadamard, Stretch
 from jaxrs.runtime.records import replace
 from jaxrs_kernels import lorentz, symmetric
-from jaxrs_kernels.blocks import positive_part
-
-
-def _slope(a: Array, b: Array, mu: Array) -> Array:
-    """The divided difference of `positive_part`, with no cancellation."""
-    roots = jnp.sqrt(a * a + 4 * mu) + jnp.sqrt(b * b + 4 * mu)
-    return (positive_part(a, mu) + positive_part(b, mu)) / roots
+from jaxrs_kernels.blocks import positive_part, positive_slope
 
 
 class _Orthant(Orthant):
@@ -36,7 +30,7 @@ class _Orthant(Orthant):
         return gain(y) / gain(s)
 
     def spectral(self, prepared: Any, w: Array, guess: Any) -> Spectral:
-        return lambda f: Diagonal(f(jnp.where(self.equality, 1.0, _slope(w, w, self.mu))))
+        return lambda f: Diagonal(f(jnp.where(self.equality, 1.0, positive_slope(w, w, self.mu))))
 
 
 class _SecondOrder(SecondOrder):
@@ -45,12 +39,12 @@ class _SecondOrder(SecondOrder):
     def multiplier(self, prepared: Any, w: Array, guess: Any) -> Array:
         upper, lower, _ = lorentz.decompose(w)
         head = (positive_part(upper, self.mu) + positive_part(lower, self.mu)) / 2
-        return jnp.concatenate([head[None], _slope(upper, lower, self.mu)[None] * w[1:]])
+        return jnp.concatenate([head[None], positive_slope(upper, lower, self.mu)[None] * w[1:]])
 
     def spectral(self, prepared: Any, w: Array, guess: Any) -> Spectral:
         upper, lower, direction = lorentz.decompose(w)
         pairs = (upper, upper), (lower, lower), (upper, lower)
-        return lambda f: Stretch(direction, *(f(_slope(*pair, self.mu)) for pair in pairs))
+        return lambda f: Stretch(direction, *(f(positive_slope(*pair, self.mu)) for pair in pairs))
 
 
 class _Semidefinite(Semidefinite):
