@@ -16,6 +16,9 @@ from jaxrs_kernels import lapack, loops
 UNROLLED = 12
 # Beyond this order OpenBLAS starts threads for a triangular solve, and they fight XLA's own.
 _ONE_THREAD = 31
+# Up to this order, an accelerator factorises a lone matrix several times rather than wait for the host.
+# Its diagonal is raised by these powers of the machine epsilon.
+_QUICK_ORDER, _SHIFT_POWERS = 256, (0.85, 0.55, 0.25)
 
 
 @jax.custom_jvp
@@ -150,18 +153,37 @@ def batch_last(matrix: Array) -> Array:
 
 def cholesky(matrix: Array) -> Array:
     """Lower factors, batch axes first. One that rounding breaks is redone with a larger diagonal."""
+    if matrix.ndim > 2 or len(matrix) > _QUICK_ORDER:
+        return _cholesky_by_retries(matrix)
+    return loops.by_platform(matrix, cpu=_cholesky_by_retries, accelerator=_cholesky_at_once)
+
+
+def _shifted_cholesky(matrix: Array, share: Array) -> tuple[Array, Array]:
+    """The factors with this share of the diagonal added, and which of them failed."""
     eye = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
     eye = eye.reshape((1,) * (matrix.ndim - 2) + eye.shape)
+    root = lapack.cholesky(matrix + share * eye * jnp.abs(matrix))
+    return root, ~jnp.isfinite(root[..., -1:, -1:])
 
+
+def _cholesky_by_retries(matrix: Array) -> Array:
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         _, share, _ = state
-        root = lapack.cholesky(matrix + share * eye * jnp.abs(matrix))
-        failed = ~jnp.isfinite(root[..., -1:, -1:])
+        root, failed = _shifted_cholesky(matrix, share)
         share = jnp.where(failed, 30 * jnp.maximum(share, jnp.finfo(matrix.dtype).eps), share)
         return root, share, jnp.any(failed & (share < 1))
 
     start = (matrix, jnp.zeros_like(matrix[..., :1, :1]), jnp.asarray(True))
     return loops.while_loop(lambda state: state[2], attempt, start)[0]
+
+
+def _cholesky_at_once(matrix: Array) -> Array:
+    """One batched call tries every shift, so that the host need not wait to learn of a failure."""
+    shares = jnp.array(
+        [0, *(jnp.finfo(matrix.dtype).eps ** p for p in _SHIFT_POWERS)], matrix.dtype
+    )
+    roots, failed = _shifted_cholesky(matrix[None], expand(shares, 3))
+    return roots[jnp.argmin(failed.ravel())]
 
 
 def _lower_inverse(lower: Array) -> Array:

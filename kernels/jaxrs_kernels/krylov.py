@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs_kernels import lapack, loops, trees
+from jaxrs_kernels import loops, trees
 from jaxrs_kernels.trees import Tree
 
 # A cycle that leaves more than this share of its residual is the last.
@@ -151,6 +151,7 @@ def largest_eigenvalue(
     start = trees.random_like(like, jax.random.key(0))
     start = trees.scale(1 / trees.norm(start), start)
     zero = jnp.zeros((), jax.tree.leaves(like)[0].dtype)
+    steps = min(steps, sum(leaf.size for leaf in jax.tree.leaves(like)))
 
     def advance(state: tuple[Tree, Tree, Array], _: None) -> tuple[Tree, tuple[Array, Array]]:
         vector, previous, coupling = state
@@ -165,5 +166,22 @@ def largest_eigenvalue(
         advance, (start, trees.zeros_like(like), zero), length=steps
     )
     band = jnp.diag(coupling[:-1], 1)
-    values, vectors = lapack.eigh(jnp.diag(diagonal) + band + band.T)
-    return values[-1], values[-1] + jnp.abs(coupling[-1] * vectors[-1, -1])
+    tridiagonal = jnp.diag(diagonal) + band + band.T
+    vector = _top_eigenvector(tridiagonal)
+    value = vector @ tridiagonal @ vector
+    return value, value + jnp.abs(coupling[-1] * vector[-1])
+
+
+def _top_eigenvector(matrix: Array) -> Array:
+    """Of a small symmetric matrix, by squaring it once for each binary digit, which needs no library."""
+    limits = jnp.finfo(matrix.dtype)
+
+    def square(_: Array, power: Array) -> Array:
+        power /= jnp.trace(power)
+        return power @ power
+
+    shift = 2 * jnp.max(jnp.sum(jnp.abs(matrix), axis=0))
+    shifted = matrix + jnp.where(shift > 0, shift, 1.0) * jnp.eye(len(matrix), dtype=matrix.dtype)
+    power = loops.fori_loop(0, limits.nmant, square, shifted)
+    column = power[jnp.argmax(jnp.diagonal(power))]
+    return column / jnp.linalg.norm(column)

@@ -2,8 +2,8 @@
 
 In jaxlib 0.10 a batched LAPACK call hands its members to XLA's thread pool and waits for them. Once
 every thread of that pool is inside such a call, none is left to do the work. So on a CPU every call
-here takes one matrix, under `vmap` too, and a loop runs over the members. An accelerator gets the
-batched call. No other module calls `jax.numpy.linalg` for a factorisation.
+here takes one matrix, under `vmap` too, and a loop runs over the members. An accelerator gets a
+call that takes the whole batch. No other module calls `jax.numpy.linalg` for a factorisation.
 
 Only `eigh` and `solve_positive` have derivatives in reverse mode.
 """
@@ -16,12 +16,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs_kernels import loops, trees
+from jaxrs_kernels import loops, orthogonal, trees
 from jaxrs_kernels.precision import precise
 
 
-def _unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of one matrix and further arrays, extended to the matrix's leading axes."""
+def _unbatched_on_cpu(
+    function: Callable[..., Any], batchable: Callable[..., Any] | None = None
+) -> Callable[..., Any]:
+    """A function of one matrix and further arrays, extended to the matrix's leading axes.
+
+    `batchable` stands in for it in an accelerator's batch, where the library would take turns too.
+    """
     single = jax.custom_batching.custom_vmap(function)
 
     @single.def_vmap
@@ -32,7 +37,8 @@ def _unbatched_on_cpu(function: Callable[..., Any]) -> Callable[..., Any]:
             return lambda parts: of(*trees.merged(batched, parts, shared))
 
         in_turn = functools.partial(jax.lax.map, member(single))
-        results = loops.by_platform(varying, cpu=in_turn, accelerator=jax.vmap(member(function)))
+        at_once = jax.vmap(member(batchable or function))
+        results = loops.by_platform(varying, cpu=in_turn, accelerator=at_once)
         return results, jax.tree.map(lambda _: True, results)
 
     def call(*arrays: Array) -> Any:
@@ -49,9 +55,10 @@ lower_inverse = _unbatched_on_cpu(
 )
 _solve = _unbatched_on_cpu(lambda a, b: jnp.linalg.solve(a, b))
 inv = _unbatched_on_cpu(lambda a: jnp.linalg.inv(a))
-pinv = _unbatched_on_cpu(lambda a: jnp.linalg.pinv(a))
-svd = _unbatched_on_cpu(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)))
-complete_q = _unbatched_on_cpu(lambda a: jnp.linalg.qr(a, mode="complete")[0])
+svd = _unbatched_on_cpu(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)), orthogonal.svd)
+complete_q = _unbatched_on_cpu(
+    lambda a: jnp.linalg.qr(a, mode="complete")[0], lambda a: orthogonal.qr(a, len(a))[0]
+)
 triangle_r = _unbatched_on_cpu(lambda a: jnp.linalg.qr(a, mode="r"))
 _eigh = _unbatched_on_cpu(lambda a: tuple(jnp.linalg.eigh(a, symmetrize_input=False)))
 
@@ -70,6 +77,13 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     eye = jnp.broadcast_to(jnp.eye(values.shape[-1], dtype=values.dtype), gaps.shape)
     rotation = (1 / (gaps + eye) - eye) * rotated
     return (values, vectors), (jnp.diagonal(rotated, axis1=-2, axis2=-1), vectors @ rotation)
+
+
+def pinv(matrix: Array) -> Array:
+    """The pseudo-inverse of one matrix, without the singular values that are rounding."""
+    left, values, right = svd(matrix)
+    least = 10 * max(matrix.shape) * jnp.finfo(matrix.dtype).eps * jnp.max(values, initial=0.0)
+    return right.T / jnp.where(values > least, values, jnp.inf)[None] @ left.T
 
 
 def solve(matrix: Array, rhs: Array) -> Array:

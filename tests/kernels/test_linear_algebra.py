@@ -1,8 +1,9 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrs_kernels import blocks, krylov, symmetric
+from jaxrs_kernels import blocks, krylov, lapack, loops, symmetric
 from tests.support import close
 
 
@@ -25,6 +26,22 @@ def test_cholesky_survives_a_singular_matrix():
     column = np.random.default_rng(0).normal(size=(30, 2))
     root = blocks.cholesky(jnp.asarray(column @ column.T))
     close(root @ root.T, column @ column.T, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(32, 10), (35, 11), (12, 40), (149, 49), (40, 40), (34, 70)])
+def test_an_accelerators_batch_has_the_planted_singular_values(shape):
+    random, count = np.random.default_rng(3), min(shape)
+    left, right = (np.linalg.qr(random.normal(size=(3, side, count)))[0] for side in shape)
+    planted = np.stack([np.geomspace(1, 1e-12, count), np.ones(count), np.arange(count) < 4])
+    matrices = (left * planted[:, None]) @ right.mT
+    with loops.known_platform("gpu"):
+        found = jax.jit(jax.vmap(lambda a: (*lapack.svd(a), lapack.complete_q(a))))(matrices)
+    u, values, vt, q = map(np.asarray, found)
+    close(values, planted, atol=1e-13)
+    close((u * values[:, None]) @ vt, matrices, atol=1e-13)
+    for rows in (u.mT[:2], vt[:2], q):
+        close(rows @ rows.mT - np.eye(rows.shape[1]), 0, atol=1e-13)
+    close(np.tril(q.mT @ matrices, -1), 0, atol=1e-13)
 
 
 def test_jacobi_rotations_find_singular_values():
@@ -92,6 +109,12 @@ def test_an_unfinished_linear_solve_is_not_given_up_for_a_worse_one(basis):
 
 def test_a_broken_preconditioner_gives_nan_and_not_zero(basis):
     assert np.isnan(solve_regularised(np.ones(120), basis, basis[0], np.nan)).all()
+
+
+@pytest.mark.parametrize("values", [[0.0], [0.0, 0.0], [3.0, 3.0, 1.0], [-5.0, -1e-9, -2.0]])
+def test_lanczos_is_exact_in_a_small_space(values):
+    values = jnp.array(values)
+    close(krylov.largest_eigenvalue(lambda v: values * v, values), max(values), atol=1e-12)
 
 
 def test_lanczos_brackets_the_largest_eigenvalue():
