@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrs.runtime import checks, compiled, workers
-from jaxrs.runtime.context import device
+from jaxrs.runtime.context import platform
 from jaxrs.runtime.progress import bar
 from jaxrs.runtime.records import Static, replace
 from jaxrs.runtime.results import Result
@@ -23,6 +23,8 @@ from jaxrs_kernels import loops
 _AXIS = "jaxrs"
 # With this many, a core that draws slow members is not left to finish alone for long.
 _CHUNKS_A_CORE = 16
+_CPU_CHUNK = 64  # members
+_ACCELERATOR_BYTES = 2 * 10**9  # that a chunk may pass from one call to the next
 
 
 def _mesh(devices: Sequence[Any] | None) -> Mesh:
@@ -55,12 +57,21 @@ def _batch(graph: Static, constants: list[Any], leaves: list[Any]) -> list[Any]:
     return jax.core.eval_jaxpr(graph.value.jaxpr, constants, *leaves)
 
 
-def _compiled(function: Callable[..., Any], mesh: Mesh | None, like: Any) -> Callable[[Any], Any]:
-    """`vmap(function)` on a chunk. It is traced on every call, so it sees what it reads now. That is
-    quick, since the trace does not enter the solvers, and the trace is the executable's name."""
+def _traced(function: Callable[..., Any], like: Any, platform: str) -> tuple[Any, Any]:
+    """A jaxpr and the shapes of its result. It is quick to make, since it does not enter the solvers."""
+    with loops.known_platform(platform), compiled.opaque():
+        return jax.make_jaxpr(function, return_shape=True)(like)
 
-    def members(arguments: Any) -> Any:
-        return _without_warm_starts(jax.vmap(function)(*arguments))
+
+def on_members(function: Callable[..., Any], arguments: Any) -> Any:
+    """What a chunk runs."""
+    return _without_warm_starts(jax.vmap(function)(*arguments))
+
+
+def _compiled(function: Callable[..., Any], mesh: Mesh | None, like: Any) -> Callable[[Any], Any]:
+    """`vmap(function)` on a chunk. It is traced on every call, so it sees what it reads now, and the
+    trace is the executable's name."""
+    members = functools.partial(on_members, function)
 
     def on_mesh(arguments: Any) -> Any:
         assert mesh is not None
@@ -68,15 +79,38 @@ def _compiled(function: Callable[..., Any], mesh: Mesh | None, like: Any) -> Cal
         shares = jax.shard_map(members, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
         return jax.lax.with_sharding_constraint(shares(arguments), whole)
 
-    place = device() if mesh is None else mesh.devices.flat[0]
-    with loops.known_platform(place.platform), compiled.opaque():
-        whole = members if mesh is None else on_mesh
-        traced, shapes = jax.make_jaxpr(whole, return_shape=True)(like)
+    traced, shapes = _traced(members if mesh is None else on_mesh, like, _platform(mesh))
     graph, structure = Static(Graph(traced, differentiated=False)), jax.tree.structure(shapes)
     constants = [v if is_key(v) else np.asarray(v) for v in traced.consts]
     return lambda chunk: jax.tree.unflatten(
         structure, _batch(graph, constants, jax.tree.leaves(chunk))
     )
+
+
+def _platform(mesh: Mesh | None) -> str:
+    return platform() if mesh is None else mesh.devices.flat[0].platform
+
+
+def _largest_step(jaxpr: Any) -> int:
+    """The most bytes that one operation reads and writes."""
+    sizes = [1]
+    for step in jaxpr.eqns:
+        arrays = (variable.aval for variable in (*step.invars, *step.outvars))
+        sizes.append(sum(a.size * a.dtype.itemsize for a in arrays if hasattr(a, "size")))
+        sizes += (_largest_step(v) for v in jax.tree.leaves(step.params) if hasattr(v, "eqns"))
+    return max(sizes)
+
+
+def accelerator_chunk(function: Callable[..., Any], arguments: Any) -> int:
+    """The members in each of the fewest equal chunks that suit an accelerator.
+
+    A solver's own work takes one group's memory, however large the chunk. What grows with the chunk is
+    what passes between the calls, such as a solution that waits for its derivative.
+    """
+    total, first = len(jax.tree.leaves(arguments)[0]), jax.tree.map(lambda v: v[0], arguments)
+    each = _largest_step(_traced(lambda member: function(*member), first, "gpu")[0])
+    chunks = -(-total // max(1, _ACCELERATOR_BYTES // each))
+    return -(-total // chunks)
 
 
 def _on_host(leaf: Any) -> Any:
@@ -86,7 +120,7 @@ def _on_host(leaf: Any) -> Any:
 def batch(
     function: Callable[..., Any],
     *arguments: Any,
-    chunk_size: int = 64,
+    chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Any:
@@ -99,7 +133,8 @@ def batch(
         function: What to do for one member.
         *arguments: Pytrees of arrays whose leading axis runs over the members.
         chunk_size: The most members that one core or device takes at a time. Memory is that of
-            one chunk for each. On a CPU, chunks are smaller where that keeps every core busy.
+            one chunk for each core, or of two on an accelerator. On a CPU it is 64 by default, and
+            less where that keeps every core busy. An accelerator's default is as many as hold 2 GB.
         devices: Devices to divide each chunk among; each runs its share on its own.
         progress: Whether to show a bar; by default, on a terminal.
 
@@ -116,10 +151,15 @@ def batch(
             f"The arguments need one common, non-empty leading axis, but have {sizes}."
         )
     (total,), mesh = sizes, None if devices is None else _mesh(devices)
-    size = min(checks.as_count(chunk_size, "chunk_size"), total)
+    on_cpu = _platform(mesh) == "cpu"
+    if chunk_size is not None:
+        size = checks.as_count(chunk_size, "chunk_size")
+    else:
+        size = _CPU_CHUNK if on_cpu else accelerator_chunk(function, arguments)
+    size = min(size, total)
     if mesh is not None:
         size = -(-size // mesh.size) * mesh.size
-    elif device().platform == "cpu":
+    elif on_cpu:
         size = min(size, -(-total // (_CHUNKS_A_CORE * workers.cores())))
 
     def chunk(start: int) -> Any:

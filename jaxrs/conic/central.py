@@ -7,7 +7,7 @@ from jaxrs.conic import driver
 from jaxrs.conic.balance import Rotation
 from jaxrs.conic.options import Options
 from jaxrs.conic.problem import Point, Problem, Scales
-from jaxrs.conic.program import ConeProgram, entries
+from jaxrs.conic.program import ConeProgram, lane_entries
 from jaxrs.conic.sensitivity import Solved, posed
 from jaxrs.conic.termination import Componentwise, Errors
 from jaxrs.runtime.lanes import solver
@@ -34,7 +34,7 @@ class _Central(Componentwise):
         return found._replace(gap=gap, progress=jnp.maximum(found.primal, found.dual))
 
 
-@solver(entries)
+@solver(lane_entries)
 def run(program: ConeProgram, plain: Solved, chosen: Options) -> Solved:
     """From the plain solution, if there is one, to the point of its `mu`."""
     problem, (balance, scales, outcome, mu) = posed(program, plain)[0], plain

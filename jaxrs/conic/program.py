@@ -123,9 +123,14 @@ def _prefers_sparse(A: Array | BCOO, P: Array | BCOO | None, layout: Layout) -> 
     return choice.prefers_sparse(structure, indices.astype(np.int32).tobytes())
 
 
-def entries(program: ConeProgram) -> int | None:
-    """The numbers that an iteration touches; `None` if the host factorises, one program at a time."""
-    return None if program.sparse else program.c.size * (program.b.size + program.c.size)
+def entries(program: ConeProgram) -> int:
+    """The numbers that an iteration touches, with a dense factorisation."""
+    return program.c.size * (program.b.size + program.c.size)
+
+
+def lane_entries(program: ConeProgram) -> int | None:
+    """`None` if the host factorises, one program at a time."""
+    return None if program.sparse else entries(program)
 
 
 def _values(matrix: Array | BCOO | None) -> Array | None:

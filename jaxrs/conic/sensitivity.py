@@ -45,5 +45,5 @@ def implicit(program: ConeProgram, solved: Solved) -> tuple[Array, ...]:
 
 @stored
 @on_auto_axes
-def check(program: ConeProgram, solved: Solved, probe: Array) -> Check:
+def check(solved: Solved, program: ConeProgram, probe: Array) -> Check:
     return derivative.check(posed(program, solved)[0], solved.scales, solved.outcome, probe)

@@ -16,7 +16,7 @@ from jaxrs.conic.equilibration import equilibrate
 from jaxrs.conic.method import Start
 from jaxrs.conic.options import Options, Settings
 from jaxrs.conic.problem import Point, Problem
-from jaxrs.conic.program import ConeProgram, entries, lower
+from jaxrs.conic.program import ConeProgram, entries, lane_entries, lower
 from jaxrs.conic.scalings import Scalings
 from jaxrs.conic.sensitivity import Solved
 from jaxrs.conic.systems.general import CHOLESKY_LIMIT
@@ -24,7 +24,7 @@ from jaxrs.conic.termination import Componentwise
 from jaxrs.runtime import checks, controls, deadline
 from jaxrs.runtime.compiled import stored_shapes
 from jaxrs.runtime.context import device, fixed, is_plain, is_staged
-from jaxrs.runtime.implicit import with_derivative_of
+from jaxrs.runtime.implicit import checked, with_derivative_of
 from jaxrs.runtime.lanes import solver
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import Result, alike, derivative_probe, failed_value, first_entries
@@ -153,9 +153,11 @@ def solve(
         found, solved = on_cpu() if program.sparse and device().platform == "cpu" else anywhere()
     if mu is not None:
         found = _require_interior(found, solved.outcome)
-    values = found.x, found.y, found.s, found.objective
-    x, y, s, objective = with_derivative_of((sensitivity.implicit,), program, solved, values)
-    residual, trusted = (None, None) if probe is None else sensitivity.check(data, solved, probe)
+    values, size = (found.x, found.y, found.s, found.objective), entries(program)
+    x, y, s, objective = with_derivative_of((sensitivity.implicit,), size, program, solved, values)
+    residual = trusted = None
+    if probe is not None:
+        residual, trusted = checked(sensitivity.check, size, data, solved, probe)
     fields = {"derivative_residual": residual, "derivative_trusted": trusted}
     fields["_whole"] = found.x if program.hidden else None
     return replace(found, x=first_entries(x, shown), y=y, s=s, objective=objective, **fields)
@@ -202,7 +204,7 @@ def _warm(program: ConeProgram, earlier: Solution | None) -> _Warm:
     return _Warm(x, s, y, metric)
 
 
-@solver(entries)
+@solver(lane_entries)
 def _run(program: ConeProgram, warm: _Warm | None, chosen: Options) -> tuple[Solution, Solved]:
     problem, valid, infinite = lower(program)
     even = balance.of(problem)

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.context import for_custom_rule, on_auto_axes, traced_leaves
+from jaxrs.runtime.lanes import at_solution
 from jaxrs.runtime.records import Static
 from jaxrs_kernels.trees import Tree
 
@@ -43,6 +44,14 @@ class Check(NamedTuple):
     trusted: Array
 
 
+def checked(
+    check: Callable[..., Check], entries: int, inputs: Tree, solution: Tree, cotangent: Array
+) -> Check:
+    """The result of a stored function that tests the gradient of `cotangent · x` at a solution."""
+    like = Check._make([np.zeros((), cotangent.dtype), np.False_])
+    return at_solution(check, entries, like, solution, inputs, cotangent)
+
+
 def _direction(tangent: Tree) -> Tree:
     return jax.tree.map(lambda t: None if isinstance(t, SymbolicZero) else t, tangent)
 
@@ -59,18 +68,19 @@ def along(function: Callable[[Tree], Tree], point: Tree, tangent: Tree) -> Tree:
 
 
 @stored
-def _tangents(implicit: Static, inputs: Tree, solution: Tree, direction: Tree) -> Tree:
+def _tangents(solution: Tree, implicit: Static, inputs: Tree, direction: Tree) -> Tree:
     # The checkpoint keeps a forward pass from computing what only an unused derivative needs.
     function = jax.checkpoint(functools.partial(*implicit.value), prevent_cse=False)
     return _towards(lambda data: on_auto_axes(function)(data, solution), inputs, direction)
 
 
 def with_derivative_of(
-    implicit: tuple[Any, ...], inputs: Tree, solution: Tree, values: Tree
+    implicit: tuple[Any, ...], entries: int, inputs: Tree, solution: Tree, values: Tree
 ) -> Tree:
     """`values`, with the derivative in `inputs` of `function(*options, inputs, solution)`.
 
     `implicit` is `(function, *options)`. It is traced only if a derivative is asked for.
+    `entries` is the solve's size, as `lanes` counts it.
     """
     if not traced_leaves(inputs):
         return values
@@ -81,7 +91,8 @@ def with_derivative_of(
 
     @functools.partial(attached.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Tree, Tree]:
-        moved = _tangents(Static(implicit), primals[0], primals[1], _direction(tangents[0]))
-        return attached(*primals), moved
+        inputs, solution, values = primals
+        arguments = solution, Static(implicit), inputs, _direction(tangents[0])
+        return attached(*primals), at_solution(_tangents, entries, values, *arguments)
 
     return attached(for_custom_rule(inputs), solution, values)

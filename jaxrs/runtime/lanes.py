@@ -1,4 +1,4 @@
-"""How a solve is batched under `vmap`.
+"""How a solve and its derivative are batched under `vmap`.
 
 A vectorised loop runs until its slowest member ends, and a large batch falls out of the cache. So
 on a CPU the members run a few at a time, side by side in *lanes*. On an accelerator they run in
@@ -7,13 +7,13 @@ the platform that the batch is compiled for.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.compiled import stored, whole_call
 from jaxrs.runtime.context import Function, in_context
 from jaxrs_kernels import loops, trees
 
@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 # How many numbers the members that run together may touch in an iteration, and how many may they be.
 _CPU_ENTRIES, _CPU_LANES = 60_000, 32
 _ACCELERATOR_ENTRIES, _ACCELERATOR_LANES = 256_000_000, 65_536
+_DERIVATIVE = 4  # times as many numbers as its solve, since it keeps two Krylov bases
 
 
 def _on_each_device(run: Callable[[Any], Any], varying: list[Any]) -> Any:
@@ -56,6 +57,30 @@ def _in_rounds(member: Callable[[Any], Any], lanes: int, varying: list[Any]) -> 
     return jax.tree.map(collect, jax.lax.map(jax.vmap(member), jax.tree.map(deal, varying)))
 
 
+def _grouped(
+    function: Callable[..., Any], entries: int | None, flags: Sequence[bool], leaves: Sequence[Any]
+) -> Any:
+    """`function` of some arrays, for each member of those that the flags mark as batches."""
+    varying, shared = trees.partition(flags, leaves)
+
+    @in_context
+    def member(parts: list[Any]) -> Any:
+        return function(*trees.merged(flags, parts, shared))
+
+    def plan(budget: int, most: int) -> Callable[[Any], Any]:
+        lanes = max(1, min(most, budget // max(entries or budget, 1)))
+        return functools.partial(_in_rounds, member, lanes)
+
+    def run(varying: Any) -> Any:
+        if entries is None:
+            return jax.lax.map(member, varying)
+        cpu = plan(_CPU_ENTRIES, _CPU_LANES)
+        accelerator = plan(_ACCELERATOR_ENTRIES, _ACCELERATOR_LANES)
+        return loops.by_platform(varying, cpu=cpu, accelerator=accelerator)
+
+    return _on_each_device(run, varying)
+
+
 def in_lanes(function: Callable[..., Result], entries: int | None) -> Callable[..., Result]:
     """`function`, which is not differentiated, with the batching rule above.
 
@@ -67,28 +92,42 @@ def in_lanes(function: Callable[..., Result], entries: int | None) -> Callable[.
     @batchable.def_vmap
     def rule(members: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(arguments)
-        flags = jax.tree.leaves(batched)
-        varying, shared = trees.partition(flags, leaves)
 
-        @in_context
-        def member(parts: list[Any]) -> Any:
-            return function(*jax.tree.unflatten(structure, trees.merged(flags, parts, shared)))
+        def flat(*leaves: Any) -> Any:
+            return function(*jax.tree.unflatten(structure, leaves))
 
-        def plan(budget: int, most: int) -> Callable[[Any], Any]:
-            lanes = max(1, min(most, budget // max(entries or budget, 1)))
-            return functools.partial(_in_rounds, member, lanes)
-
-        def run(varying: Any) -> Any:
-            if entries is None:
-                return jax.lax.map(member, varying)
-            cpu = plan(_CPU_ENTRIES, _CPU_LANES)
-            accelerator = plan(_ACCELERATOR_ENTRIES, _ACCELERATOR_LANES)
-            return loops.by_platform(varying, cpu=cpu, accelerator=accelerator)
-
-        results = _on_each_device(run, varying)
+        results = _grouped(flat, entries, jax.tree.leaves(batched), leaves)
         return results, jax.tree.map(lambda _: True, results)
 
     return batchable
+
+
+def _at_each_solution(
+    function: Callable[..., Any], entries: int, axes: tuple[int | None, ...]
+) -> Callable[..., Any]:
+    """`vmap` for a function of arrays whose first is part of a solution.
+
+    Many directions at one solution, as in a Jacobian, stay together and share its factorisation.
+    """
+    if axes[0] is None:
+        return jax.vmap(function, axes)
+
+    def run(*leaves: Any) -> Any:
+        first = [jnp.moveaxis(v, i, 0) if i else v for v, i in zip(leaves, axes, strict=True)]
+        return _grouped(function, entries, [i is not None for i in axes], first)
+
+    return run
+
+
+def at_solution(
+    function: Callable[..., Result], entries: int, like: Result, *arguments: Any
+) -> Result:
+    """A call of a stored function that differentiates a solution, which is its first argument.
+
+    The call stays whole under JAX's transformations, so that its transpose batches in lanes too.
+    `entries` is that of the solve, and `like` has the shapes of the result.
+    """
+    return whole_call(function, (_at_each_solution, _DERIVATIVE * entries), like, arguments)
 
 
 def solver(entries: Callable[[Any], int | None]) -> Callable[[Function], Function]:

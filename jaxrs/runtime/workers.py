@@ -59,6 +59,11 @@ def cores() -> int:
     return int(min(present or 1, _quota()))
 
 
+def _threads() -> int:
+    """On an accelerator, one thread's work runs while the other's results come back."""
+    return cores() if device().platform == "cpu" else 2
+
+
 @functools.cache
 def _blas() -> Any:
     import scipy.linalg  # noqa: F401  (JAX's LAPACK is SciPy's, and must be loaded to be found)
@@ -123,7 +128,7 @@ def each(
     with contextlib.nullcontext() if blas_threads else _ONE_THREAD:
         try:
             try:
-                for _ in range(min(cores() if device().platform == "cpu" else 1, len(tasks))):
+                for _ in range(min(_threads(), len(tasks))):
                     (thread := threading.Thread(target=work)).start()
                     threads.append(thread)
             except RuntimeError:  # by then, Python 3.12.0 to 3.12.2 start no thread either

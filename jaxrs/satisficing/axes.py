@@ -56,8 +56,10 @@ def of(tensor: Float[Array, "outputs n_x+1 n_z+1"], instance: Instance) -> Axes:
     least = jnp.min(positive_or(variances, jnp.inf))
     least = jnp.where(least < jnp.inf, least, _MOVES**2) * (instance.scale > 0)
     variances = positive_or(variances, positive_or(least, jnp.finfo(mean.dtype).tiny ** 0.5))
-    root, means = lapack.cholesky(covariance + jnp.diag(variances)), tensor @ with_one(mean)
-    measure = jnp.vstack([(tensor[..., :-1] @ root).mT.reshape(-1, n_x + 1), means])
+    # Padded, since XLA's GPU compiler finds no tiling for a product with a slice of the tensor.
+    root = jnp.pad(lapack.cholesky(covariance + jnp.diag(variances)), ((0, 1), (0, 0)))
+    means = tensor @ with_one(mean)
+    measure = jnp.vstack([(tensor @ root).mT.reshape(-1, n_x + 1), means])
     first = measure @ with_one(centre)
     if not n_x:
         return Axes(jnp.eye(0), jnp.eye(0), jnp.ones(()), centre, jnp.linalg.norm(first))

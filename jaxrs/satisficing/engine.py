@@ -39,16 +39,18 @@ class Engine(NamedTuple):
     Attributes:
         options: Checks the user's `method`, `tol`, `max_iter` and `verbose`, and fills in defaults.
         start_shapes: The shapes of a start. One that is all NaN is a cold start, as `None` is.
+        entries: About how many numbers an iteration on an instance touches.
         run: Solves an instance from a start.
         implicit: Given whether the question is satisficing, whether it may have a ridge, the instance
             and its solution: values whose derivatives in the instance are those of the answer.
-        check: Whether the gradient of `cotangent · x` at a solution can be trusted.
+        check: Whether the gradient of `cotangent · x` at a solution of an instance can be trusted.
         small: Up to this many numbers in the samples, compiling takes far longer than solving. Such
             a model's plain calls share one executable, even where a smaller one would serve.
     """
 
     options: Callable[..., Controls]
     start_shapes: Callable[[Any], Any]
+    entries: Callable[[Any], int]
     run: Callable[[Any, Any, Any], Answer]
     implicit: Callable[..., Values]
     check: Callable[[Any, Any, Array], Check]

@@ -18,7 +18,7 @@ from jaxrs.conic.options import Settings
 from jaxrs.runtime import checks, controls, deadline
 from jaxrs.runtime.context import fixed, is_plain
 from jaxrs.runtime.controls import Controls
-from jaxrs.runtime.implicit import with_derivative_of
+from jaxrs.runtime.implicit import checked, with_derivative_of
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import Result, alike, derivative_probe, first_entries
 from jaxrs.runtime.status import Status
@@ -316,12 +316,12 @@ def _solve(engine: Engine, instance: Any, restart: Restart, call: Call, *options
     data, start = fixed(instance), restart.start
     attempt = functools.partial(engine.run, data, start)
     answer = deadline.within(call.time_limit, (data, start), attempt, call.chosen, data.n_x)
-    implicit = engine.implicit, *options
-    x, k, value = with_derivative_of(implicit, instance, answer.solution, answer[:3])
+    implicit, size = (engine.implicit, *options), engine.entries(data)
+    x, k, value = with_derivative_of(implicit, size, instance, answer.solution, answer[:3])
     residual = trusted = None
     if call.probe is not None:
         probe = padding.extended(call.probe, data.n_x)
-        residual, trusted = engine.check(data, answer.solution, probe)
+        residual, trusted = checked(engine.check, size, data, answer.solution, probe)
     restart = replace(restart, start=answer.start)
     return Decision(
         x, k, value, answer.status, answer.iterations, residual, restart, trusted, call.rule

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxrs
+from jaxrs import batching
 from jaxrs_kernels import blocks, loops
 from tests import planted
 from tests.support import close, solved
@@ -115,3 +116,39 @@ def test_a_factorisation_recovers_on_any_platform(platform):
     with loops.known_platform(platform):
         root = jax.jit(lambda matrix: blocks.cholesky(matrix))(matrix)
     close(root @ root.T, matrix, atol=1e-6)
+
+
+def portfolio_gradient(rule, assets):
+    returns = np.random.default_rng(0).normal(0.01, 0.05, (100, assets))
+    model = jaxrs.models.portfolio(returns, 2.0, jaxrs.Budgeted(3), rule=rule)
+    return jax.grad(lambda tau: jaxrs.satisfice(model, tau).x[0])
+
+
+@pytest.mark.slow
+def test_a_derivative_holds_the_krylov_bases_of_one_group():
+    def bases(members):
+        with loops.known_platform("gpu"):
+            traced = jax.jit(jax.vmap(portfolio_gradient("dual", 10))).trace(np.ones(members))
+            text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        return set(re.findall(r"tensor<(\d+)x32x\d{5}xf64>", text))
+
+    assert len(found := bases(4096)) == 1 and found == bases(65_536) and int(*found) < 1024
+
+
+@pytest.mark.slow
+def test_no_library_call_takes_the_members_in_turn():
+    def fragility(returns):
+        return jaxrs.satisfice(jaxrs.models.portfolio(returns, 2.0), 1.0).k
+
+    with loops.known_platform("gpu"):
+        traced = jax.jit(jax.vmap(fragility)).trace(np.zeros((2, 30, 40)))
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "cusolver_potrf" in text and not re.search("gesvd|orgqr", text)
+
+
+def test_an_accelerators_chunk_follows_the_size_of_a_member():
+    def outer(v):
+        return jax.numpy.outer(v, v).sum()
+
+    narrow, wide = (batching.accelerator_chunk(outer, (np.ones((5000, n)),)) for n in (10, 1000))
+    assert narrow == 5000 and 200 <= wide < 2e9 / 8e6

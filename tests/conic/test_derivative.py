@@ -115,9 +115,10 @@ def test_least_eigenvalue_needs_no_linear_solve():
     close(planted.smat(gradient), np.outer(vectors[:, 0], vectors[:, 0]), atol=1e-6)
 
     def text(pick):
-        return str(jax.make_jaxpr(jax.grad(lambda c: pick(solve(program(c)))))(planted.svec(C)))
+        gradient = jax.jit(jax.grad(lambda c: pick(solve(program(c)))))
+        return gradient.lower(planted.svec(C)).as_text()
 
-    directions = "f64[32,13]"  # the Krylov method's memory, by the variables and rows
+    directions = "32x13xf64"  # the Krylov method's memory, by the variables and rows
     assert directions in text(lambda found: found.x[0])
     assert directions not in text(lambda found: found.objective)
 

@@ -69,6 +69,21 @@ def stored(function: Function, lasting: bool = False) -> Function:
     return call  # type: ignore[return-value]
 
 
+def whole_call(
+    function: Callable[..., Any], batching: tuple[Any, ...], like: Any, arguments: tuple[Any, ...]
+) -> Any:
+    """A stored function's result, shaped as `like`, from a call that even `jit` does not enter.
+
+    So it keeps its own rule for `batching`, which is as for a `Call`. On a mesh it is an ordinary call.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    if jax.config.jax_disable_jit or _on_a_mesh(leaves):  # type: ignore[attr-defined]
+        return function(*arguments)
+    results, tree = jax.tree.flatten(like)
+    named = Call(function, structure, batching=batching)
+    return jax.tree.unflatten(tree, calls.bind(named, leaves, calls.shapes_of(results)))
+
+
 def stored_shapes(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.eval_shape` of the function, kept in the same store."""
 

@@ -91,6 +91,7 @@ class Call:
     structure: Any  # of its arguments
     steps: tuple[tuple[Any, ...], ...] = ()  # each a transformation above, and its arguments
     lasting: bool = False  # whether it runs for longer than it takes to compile
+    batching: tuple[Any, ...] = (_batched,)  # the step for `vmap`, less its axes
 
     def __repr__(self) -> str:
         name = keys.of("call", self.function, self.structure, self.steps)
@@ -163,7 +164,7 @@ def _batch(axis: Any, leaves: Any, axes: Any, *, call: Call, results: Any) -> tu
     if all(each is None for each in axes):
         return bind(call, leaves, results), [None] * len(results)
     shapes = [Shape((axis.size, *each.shape), each.dtype) for each in results]
-    return bind(call.then(_batched, tuple(axes)), leaves, shapes), [0] * len(results)
+    return bind(call.then(*call.batching, tuple(axes)), leaves, shapes), [0] * len(results)
 
 
 def _jvp(primals: Any, tangents: Any, *, call: Call, results: Any) -> tuple[Any, Any]:

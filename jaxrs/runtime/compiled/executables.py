@@ -26,6 +26,8 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0
 UNOPTIMISED: dict[str, Any] = {**_QUICK, "xla_backend_optimization_level": 0}
 # XLA leaves AVX-512 unused unless it is asked. The newer emitters gain by it, where a CPU has it.
 _LASTING: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# XLA's Triton products fail to compile for some shapes of a sliced operand. cuBLAS takes them all.
+ON_GPU: dict[str, Any] = {"xla_gpu_enable_triton_gemm": False}
 
 
 @contextlib.contextmanager
@@ -90,8 +92,9 @@ def compiled(
         # is to be stored gets a name which that cache cannot know.
         kept = key is not None and folder.usable() is not None
         flat.__name__ = f"{name}_{uuid.uuid4().hex}" if kept else name
+        options = ON_GPU if device().platform == "gpu" else _LASTING if lasting else _QUICK
         with progress.announced("compiling; later runs will load the code from disk"):
-            return jax.jit(flat).lower(*types).compile(dict(_LASTING if lasting else _QUICK))
+            return jax.jit(flat).lower(*types).compile(dict(options))
 
     return remembered(key, build, _dump, _load)
 

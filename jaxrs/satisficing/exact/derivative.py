@@ -197,7 +197,7 @@ def _envelope(merit: Callable[[Array], Array], u: Array, found: Array) -> Array:
 
 @stored
 @on_auto_axes
-def check(instance: Instance, solution: Solution, cotangent: Array) -> Check:
+def check(solution: Solution, instance: Instance, cotangent: Array) -> Check:
     """A row that is clearly active or clearly idle gives the same derivative at any stiffness. One at a
     kink does not, nor does a direction in which the solution is not unique."""
     problem, at, sizes = _posed(instance, solution), solution.at, solution.sizes

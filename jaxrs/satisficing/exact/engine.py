@@ -73,7 +73,11 @@ def _certified(problem: Problem, x: Array, state: State, tol: Array) -> tuple[Ar
     return k, value, jnp.where(question.satisficing, k, value) - state.certificate.bound
 
 
-@solver(lambda instance: _ENTRIES * math.prod(_start_shapes(instance).pool.moves.shape))
+def _entries(instance: Instance) -> int:
+    return _ENTRIES * math.prod(_start_shapes(instance).pool.moves.shape)
+
+
+@solver(_entries)
 def run(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
     """The answer to a question. A start of NaN, or none, is a cold start."""
     problem, question = pose(instance), instance.question
@@ -102,4 +106,6 @@ def run(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
     return Answer(*reported((x, k, value), status), status, iterations, start, solution)
 
 
-EXACT = Engine(_options, _start_shapes, run, derivative.implicit, derivative.check, small=1_000_000)
+EXACT = Engine(
+    _options, _start_shapes, _entries, run, derivative.implicit, derivative.check, small=1_000_000
+)

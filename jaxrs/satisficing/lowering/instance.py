@@ -43,7 +43,10 @@ class Units(NamedTuple):
     steep: Array | float = 1.0  # the unit of `k`, in those of loss over distance
 
     def decision(self, v: Array) -> Array:
-        return v if self.chart is None else self.chart.origin + self.chart.basis @ v
+        if self.chart is None:
+            return v
+        # As a sum, since XLA's GPU compiler finds no tiling for its Jacobian under `vmap`.
+        return self.chart.origin + jnp.sum(self.chart.basis * v[None], axis=1)
 
     def charted(self, function: Biaffine) -> Biaffine:
         """The function of `(x, z)` as one of `(v, z)`."""

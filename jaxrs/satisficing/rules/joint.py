@@ -142,7 +142,11 @@ def _one_pass(joint: Joint, chosen: Options, state: tuple[Any, ...]) -> tuple[An
     return jnp.where(done, code(_DONE), number + 1), kept[0], shares, kept[1]
 
 
-@solver(lambda joint: None)
+def entries(joint: Joint) -> int:
+    return sum(map(stages.entries, joint.instances))
+
+
+@solver(entries)
 def run(joint: Joint, start: method.Start | None, chosen: Options) -> Answer:
     posed, start = _Posed(joint), start or trees.filled(start_shapes(joint), jnp.nan)
     blank = driver.blank(posed.problem, posed.scales, code(0))
@@ -177,7 +181,7 @@ def implicit(joint: Joint, outcome: Outcome) -> Values:
 
 @stored
 @on_auto_axes
-def check(joint: Joint, outcome: Outcome, cotangent: Array) -> Check:
+def check(outcome: Outcome, joint: Joint, cotangent: Array) -> Check:
     posed = _Posed(joint)
     along = trees.zeros_like(posed.problem.c[0]), cotangent
     return derivative.check(posed.problem, posed.scales, outcome, along)

@@ -61,7 +61,7 @@ def implicit(satisficing: bool, ridged: bool, instance: Instance, solved: Solved
 
 @stored
 @on_auto_axes
-def check(instance: Instance, solved: Solved, cotangent: Array) -> Check:
+def check(solved: Solved, instance: Instance, cotangent: Array) -> Check:
     """Whether the gradient of `cotangent · x` can be trusted."""
     outcome, (problem, scales, units, *_) = solved.outcome, _posed(instance, solved, solved.ridge)
     cotangent = cotangent if units.chart is None else cotangent @ units.chart.basis

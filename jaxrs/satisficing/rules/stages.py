@@ -240,13 +240,13 @@ def _iterate(instance: Instance, start: Start, chosen: Options) -> _State:
     return loops.while_loop(lambda state: state.number != _DONE, one_pass, first)
 
 
-def _entries(instance: Instance) -> int:
+def entries(instance: Instance) -> int:
     absent = instance.question.adversary is Adversary.ABSENT
     few = absent or isinstance(instance.evaluation, SumOfMaxima)
     return (_ENTRIES if few else _ENTRIES_WITH_RULES) * instance.points.size
 
 
-@solver(_entries)
+@solver(entries)
 def run(instance: Instance, start: Start | None, chosen: Options) -> Answer:
     """The answer to a question. A start of NaN, or none, is a cold start."""
     last = _iterate(instance, start or trees.filled(start_shapes(instance), jnp.nan), chosen)
