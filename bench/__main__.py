@@ -17,6 +17,8 @@ _HELPERS = {
     "families",
     "formulations",
     "gpu_rows",
+    "gpu_timing",
+    "qp_peers",
     "peers",
     "peer_script",
     "references",

@@ -1,8 +1,8 @@
 """Is the main job right on this machine's GPU, and how fast is it?
 
 Each row has a process of its own, so that a crash or a hang costs that row alone. Several compile at
-once, and all the others are paused while one is timed. With no GPU the rows run at small sizes on the
-CPU, through the accelerator's branches.
+once, but only one runs on the card, and the others are paused meanwhile. With no GPU the rows run at small
+sizes on the CPU, through the accelerator's branches.
 """
 
 import contextlib
@@ -24,7 +24,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxrs
-from bench import common, gpu_rows
+from bench import common, gpu_rows, gpu_timing
 from jaxrs.cli import returns
 from jaxrs.cli.main import parser
 from jaxrs.runtime import workers
@@ -71,10 +71,12 @@ def _serve(name: str, table: np.ndarray | None, store: str, pipe: Any) -> None:
     os.environ["JAXRS_CACHE_DIR"] = f"{store}/jaxrs"
     jax.config.update("jax_compilation_cache_dir", f"{store}/jax")
     tqdm.set_lock(threading.RLock())  # its own would outlive a process that is killed
-    measure = gpu_rows.prepare(name, table)
+    measure = gpu_timing.prepare(name, table)
     pipe.send("compiled")
     pipe.recv()
-    pipe.send(measure())
+    for figures in measure():
+        pipe.send(figures)
+    pipe.send(None)
 
 
 def measurements(names: Sequence[str], table: Any) -> Iterator[dict[str, Any] | str]:
@@ -105,20 +107,23 @@ def measurements(names: Sequence[str], table: Any) -> Iterator[dict[str, Any] | 
                 yield "not reached in time"
                 continue
             process, pipe = started[0]
+            figures, ending = [], ""
             try:
                 received(pipe)
                 signal_others(signal.SIGSTOP)
                 pipe.send("go")
-                measured = received(pipe)
+                while each := received(pipe):
+                    figures.append(each)
             except TimeoutError:
-                measured = "ran out of time"
+                ending = "ran out of time"
             except (EOFError, ConnectionError):
-                measured = "failed with the error above"
+                ending = "failed with the error above"
             process.kill()
             process.join()
             signal_others(signal.SIGCONT)
             del started[0]
-            yield measured
+            # A peer that fails costs its own line alone.
+            yield figures[0] | {"peers": figures[1:]} if figures else ending
 
 
 def _check(found: gpu_rows.Answers, expected: gpu_rows.Answers, tolerance: float) -> str:
@@ -154,9 +159,9 @@ def main(data: Path | None, names: Sequence[str] = tuple(gpu_rows.ROWS)) -> None
             figures = f"{rate:,.2f}", f"{rate / row['cpu_solves_a_second']:.2f}"
             solved, compiling = f"{row['solved']} of {row['members']}", row["compile_seconds"]
             _print(name, solved, *figures, f"{compiling:.0f} s", row["check"])
-            for peer, each in row["peers"].items():
-                right = f"{each['right']} of {each['of']}"
-                _print(f"{peer}, on those", right, f"{each['solves_a_second']:,.2f}", *[""] * 3)
+            for peer in row["peers"]:
+                right, rate = f"{peer['right']} of {row['members']}", peer["solves_a_second"]
+                _print(f"those by {peer['name']}", right, f"{rate:,.2f}", *[""] * 3)
         report["rows"][name] = row
         REPORT.write_text(json.dumps(report, indent=2))
     print(f"\nWrote {REPORT}.")
