@@ -6,6 +6,7 @@ Rotated to their sum and difference, the first two rows are `u = √2` and `v = 
 The geometric fit of `equilibration`, let free in them, shows how far each cone is from even.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -51,14 +52,29 @@ def _twins(rows: Array, columns: Array, values: Array, partners: np.ndarray) -> 
 class Rotation(NamedTuple):
     """Takes some pairs of rows to their sums and differences over √2, as in a rotated cone."""
 
-    partners: Any
-    sign: Array  # 1 on the first row of such a pair, -1 on the second, and 0 on every other row
-    twins: tuple[Array, ...]  # of a sparse matrix's entries, in each of its orders
+    partners: Any = None  # with none, it changes nothing
+    # 1 on the first row of such a pair, -1 on the second, and 0 on every other row.
+    sign: Any = None
+    twins: tuple[Array, ...] = ()  # of a sparse matrix's entries, in each of its orders
 
     def __call__(self, rows: Array) -> Array:
-        return _rotated(self.sign, rows, rows[self.partners])
+        return rows if self.partners is None else _rotated(self.sign, rows, rows[self.partners])
+
+    def magnitudes(self, rows: Array) -> Array:
+        """The product with its entries' absolute values."""
+        return rows if self.partners is None else self._replace(sign=jnp.abs(self.sign))(rows)
+
+    def of_the_others(self, layout: Layout) -> "Rotation":
+        """That of the second-order cones which this one leaves alone. It takes no sparse matrix."""
+        partners = _partners(layout)
+        sign = np.sign(partners - np.arange(partners.size)).astype(np.int8)
+        if not sign.any() or (self.partners is not None and not self.twins):
+            return Rotation()
+        return Rotation(partners, sign if self.sign is None else sign * (self.sign == 0))
 
     def matrix(self, A: Matrix) -> Matrix:
+        if self.partners is None:
+            return A
         if isinstance(A, Dense):
             return Dense(_rotated(self.sign[:, None], A.values, A.values[self.partners]))
 
@@ -75,7 +91,7 @@ def _rotated(sign: Array, own: Array, other: Array) -> Array:
     return jnp.where(sign == 0, own, 0.5**0.5 * (other + sign * own))
 
 
-def _rotation(system: General, b: Array) -> Rotation | None:
+def rotation_of(system: General, b: Array) -> Rotation | None:
     """Of every second-order cone whose first two rows store entries in the same columns."""
     A, partners = system.A, _partners(system.layout)
     sign = jnp.asarray(np.sign(partners - np.arange(b.size)), b.dtype)
@@ -141,14 +157,15 @@ def of(problem: Problem) -> Balance:
         return layout.each(problem.cones, method, rows)
 
     held: Any = False  # the cones that could not be rotated
-    if (rotation := _rotation(system, b)) is not None:
+    if (rotation := rotation_of(system, b)) is not None:
         A, b = rotation.matrix(A), rotation(b)
         held = pooled("uniform", (rotation.sign == 0) & (rotation.partners != np.arange(b.size)))
 
     def free(logs: Array) -> Array:
         return jnp.where(held, pooled("mean", logs), pooled("freedom", logs))
 
-    logs = equilibration.geometric(problem, A, b, free).rows
+    around = functools.partial(pooled, "surroundings")
+    logs = equilibration.geometric(problem, A, b, free, around).rows
     used = (b != 0) | (A.row_maxima(jnp.ones_like(problem.c)) > 0)
     spread = sum(pooled("uniform", jnp.where(used, side, -jnp.inf)) for side in (logs, -logs))
     factors = jnp.where(spread > np.log(_EVEN), jnp.exp(logs - pooled("mean", logs)), 1.0)

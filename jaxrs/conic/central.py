@@ -21,10 +21,8 @@ class _Central(Componentwise):
     """The gap stays open by design. But where no point is strictly feasible, the slacks are no more
     than the residuals, however small those become, and that is no solution."""
 
-    certifies = False
-
     def __init__(self, problem: Problem, scales: Scales, rotation: Rotation | None, mu: Array):
-        super().__init__(problem, scales, rotation)
+        super().__init__(problem, scales, rotation, None)
         self.mu = mu
 
     def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:

@@ -7,7 +7,7 @@ no small change in `y` explains. The optimum is then far along `v`, and can be l
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.conic.certificates import Magnitudes
+from jaxrs.conic.magnitudes import Magnitudes
 from jaxrs.conic.problem import Point, Problem
 from jaxrs.conic.systems.general import General
 from jaxrs_kernels import loops, trees

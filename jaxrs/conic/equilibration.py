@@ -6,9 +6,9 @@ variables and `ω` for the objective that minimise the weighted squares of
     log|A_ij| + ρ_i + γ_j,    log|b_i| + ρ_i,    log|c_j| + γ_j + ω,    log P_jj + 2 γ_j + ω
 
 over the entries that are not zero. A change of units shifts that minimiser by exactly as much, so
-the scaled data are the same in all units. Least squares would follow rounding noise and far bounds,
-so the fit is repeated with those weighed down. Each row's largest entry is then brought to one,
-and a last factor balances `b` against `c`.
+the scaled data are the same in all units. Least squares would follow rounding noise, far bounds
+and tiny entries inside cones, so the fit is repeated with those weighed down. Each row's largest entry is then
+brought to one, and a last factor balances `b` against `c`.
 """
 
 import functools
@@ -28,12 +28,16 @@ from jaxrs_kernels.blocks import positive_or
 _FITS, _FIT_STEPS = 3, 40
 # An entry of A this far below the largest of its row is left out of the next fit.
 _NEGLIGIBLE = 1e-7
+# A term this far below its surroundings in a cone is weighed down, by up to as much again.
+_FAINT = 1e-4
 # The weight of an entry of b, c or P beside one of A. Bounds and costs say less about units.
 _VECTOR_WEIGHT = 0.2
 # An entry of b or c this far below one that surely matters does not count towards their size.
 _MINOR = 1e-6
 # A bound within this factor of what forces x off the origin is near.
 _NEAR = 10.0
+
+Pooling = Callable[[Array], Array]  # of the rows of each cone
 
 
 class _Logs(NamedTuple):
@@ -51,8 +55,16 @@ def _diagonal(problem: Problem) -> Array:
     return jnp.zeros_like(problem.c) if P is None else jnp.abs(P.diagonal())
 
 
-def geometric(problem: Problem, A: Matrix, b: Array, free: Callable[[Array], Array]) -> _Logs:
-    """The fit in the module's docstring. `free` projects the rows' logarithms onto those allowed."""
+def _trust(terms: Array, faint: Array) -> Array:
+    """A weight under which a faint term settles only what nothing else does."""
+    return jnp.where(faint > 0, jnp.clip(jnp.abs(terms) / faint, _FAINT, 1.0), 1.0)
+
+
+def geometric(problem: Problem, A: Matrix, b: Array, free: Pooling, around: Pooling) -> _Logs:
+    """The fit in the module's docstring. `free` projects the rows' logarithms onto those allowed.
+
+    From each row's largest term, `around` gives what a term of that row is negligible beside.
+    """
     layout = problem.system.layout  # type: ignore[attr-defined]
     vectors = b, problem.c, _diagonal(problem)
     logs, ones = tuple(map(_log, vectors)), jnp.ones_like(problem.c)
@@ -73,11 +85,18 @@ def geometric(problem: Problem, A: Matrix, b: Array, free: Callable[[Array], Arr
         columns = jnp.exp(at.columns)
         least = ((iteration > 0) | plain_noise) * _NEGLIGIBLE * A.row_maxima(columns)
         kept = A.map(lambda a, row, column: (jnp.abs(a) * column > row) + 0 * a, least, columns)
+        trusted: Array | float = 1.0
+        if not layout.plan.linear.all():
+            faint = _FAINT * around(jnp.maximum(A.row_maxima(columns), jnp.abs(b)))
+            faint *= layout.gather(jnp.asarray(~layout.plan.linear))
+            trust = A.map(lambda a, row, column: _trust(a * column, row), faint, columns)
+            kept, trusted = kept.times(trust), _trust(b, faint)
         misfits = trees.add(logs, of_vectors(at))
         weights = tuple(
             _VECTOR_WEIGHT * (v != 0) / jnp.maximum(1.0, (iteration > 0) * (misfit / 3) ** 2)
             for v, misfit in zip(vectors, misfits, strict=True)
         )
+        weights = trusted * weights[0], *weights[1:]
         in_row, in_column = kept @ jnp.ones_like(columns), kept.T @ jnp.ones_like(least)
 
         def normal(v: _Logs) -> _Logs:
@@ -87,7 +106,7 @@ def geometric(problem: Problem, A: Matrix, b: Array, free: Callable[[Array], Arr
                 *trees.multiply(weights, of_vectors(v)),
             )
 
-        sizes = A.map(lambda a, row, column: _log(a) * (jnp.abs(a) * column > row), least, columns)
+        sizes = kept.times(A.map(_log))
         totals = sizes @ jnp.ones_like(columns), sizes.T @ jnp.ones_like(least)
         rhs = trees.scale(-1.0, gathered(*totals, *trees.multiply(weights, logs)))
         counts = gathered(in_row, in_column + 2 * weights[2], *weights)
@@ -98,7 +117,7 @@ def geometric(problem: Problem, A: Matrix, b: Array, free: Callable[[Array], Arr
             rhs,
             at,
             rtol=float(jnp.finfo(columns.dtype).eps) ** 0.5,
-            atol=1e-2,
+            atol=1e-2 * jnp.min(positive_or(trees.flat((in_row, in_column)), 1.0), initial=1.0),
             steps=_FIT_STEPS,
         )
 
@@ -128,7 +147,7 @@ def equilibrate(problem: Problem) -> Scales:
         return layout.each(problem.cones, "uniform", magnitudes)
 
     mean = functools.partial(layout.each, problem.cones, "mean")
-    columns = jnp.exp(geometric(problem, A, b, mean).columns)
+    columns = jnp.exp(geometric(problem, A, b, mean, uniform).columns)
     peaks = uniform(A.row_maxima(columns))
     rows = 1 / positive_or(peaks, 1.0)
 

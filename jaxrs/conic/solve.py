@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrs.conic import balance, central, driver, options, report, sensitivity
+from jaxrs.conic.certificates import Proofs
 from jaxrs.conic.driver import Outcome
 from jaxrs.conic.equilibration import equilibrate
 from jaxrs.conic.method import Start
@@ -206,9 +207,9 @@ def _warm(program: ConeProgram, earlier: Solution | None) -> _Warm:
 
 @solver(lane_entries)
 def _run(program: ConeProgram, warm: _Warm | None, chosen: Options) -> tuple[Solution, Solved]:
-    problem, valid, infinite = lower(program)
-    even = balance.of(problem)
-    problem = even.problem(problem)
+    given, valid, infinite = lower(program)
+    even = balance.of(given)
+    problem = even.problem(given)
     scales, layout, start = equilibrate(problem), program.layout, None
     if warm is not None:
         rows = (jnp.where(infinite, 1.0, warm.s), jnp.where(infinite, 0.0, warm.y))
@@ -217,7 +218,7 @@ def _run(program: ConeProgram, warm: _Warm | None, chosen: Options) -> tuple[Sol
         metric = trees.where(known, warm.metric, problem.metric(scales.rows))
         start = Start(even.point(layout, point), metric)
     before = driver.blank(problem, scales, initial(valid))
-    criteria = Componentwise(problem, scales, even.rotation)
+    criteria = Componentwise(problem, scales, even.rotation, Proofs(given, scales, even))
     outcome = driver.run(problem, scales, criteria, start, before, chosen)
     claimed, claim = is_usable(outcome.status), (problem, outcome.point, chosen.tol)
     status = jnp.where(claimed & criteria.can_fall(*claim), code(Status.MAX_ITER), outcome.status)
@@ -225,11 +226,11 @@ def _run(program: ConeProgram, warm: _Warm | None, chosen: Options) -> tuple[Sol
     solved = Solved(even, scales, outcome._replace(status=status))
     if chosen.verbose:
         report.ending(status, outcome.iterations)
-    return _solution(program, problem, infinite, solved), solved
+    return _solution(program, given, infinite, solved), solved
 
 
 def _solution(program: ConeProgram, problem: Problem, infinite: Array, solved: Solved) -> Solution:
-    """The outcome in the user's rows, with a certificate normalised."""
+    """The outcome in the user's rows, with a certificate normalised. `problem` is not balanced."""
     layout, outcome = program.layout, solved.outcome
     status, point = outcome.status, outcome.point
     answered = has_answer(status)
@@ -237,7 +238,7 @@ def _solution(program: ConeProgram, problem: Problem, infinite: Array, solved: S
     otherwise = jnp.where(answered, 1.0, jnp.nan)
     descent = jnp.where(unbounded, -1 / trees.dot(problem.c, point.x), otherwise)
     ascent = jnp.where(infeasible, -1 / trees.dot(problem.b, point.y), otherwise)
-    point = solved.balance.point(layout, point, -1)
+    point = trees.where(answered, solved.balance.point(layout, point, -1), point)
     y, s = ascent * layout.restore(point.y), descent * layout.restore(point.s)
     return Solution(
         descent * point.x,

@@ -19,11 +19,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.conic import certificates, collinear
+from jaxrs.conic import collinear
 from jaxrs.conic.balance import Rotation
-from jaxrs.conic.certificates import Certificate
+from jaxrs.conic.certificates import Certificate, Proofs
+from jaxrs.conic.magnitudes import Magnitudes
 from jaxrs.conic.problem import Point, Problem, Scales
 from jaxrs_kernels import trees
+from jaxrs_kernels.blocks import positive_or
 
 # The estimate of the objective's error may be this many times the tolerance.
 OBJECTIVE_ALLOWANCE = 3.0
@@ -31,7 +33,10 @@ OBJECTIVE_ALLOWANCE = 3.0
 OBJECTIVE_FLOOR = 1e-2
 # What rounding can leave of the largest term in a program, after a linear solve.
 _ROUNDING = {"float64": 1e-12, "float32": 1e-6}
+# The most rounding that an objective may pass for zero in. Ordinary ones would be lost in float32's.
+_LARGEST_ZERO = {"float64": float("inf"), "float32": OBJECTIVE_FLOOR}
 _NULL_ALLOWANCE = 100.0  # the tolerances that a nearly null direction gets
+_UNSEEN = 100.0  # tolerances of the objective, for what no multiplier shows
 
 
 class Errors(NamedTuple):
@@ -79,11 +84,13 @@ def least_size(data: Array, largest: Array, other: Array, tol: Array) -> Array:
 class Componentwise(Criteria):
     """The tests of the module's docstring, for a program with explicit matrices."""
 
-    def __init__(self, problem: Problem, scales: Scales, rotation: Rotation | None = None):
-        self.scales, self.data = scales, certificates.Magnitudes(problem, scales)
-        A, rows = self.data.A, self.data.rows
-        self.rotation = rotation or (lambda rows: rows)
-        self.rotated = self.data.size if rotation is None else rotation.matrix(A).map(jnp.abs)
+    def __init__(
+        self, problem: Problem, scales: Scales, rotation: Rotation | None, proofs: Proofs | None
+    ):
+        self.scales, self.data, self.proofs = scales, Magnitudes(problem, scales), proofs
+        A, rows, self.certifies = self.data.A, self.data.rows, proofs is not None
+        self.rotation = rotation or Rotation()
+        self.rotated = self.rotation.matrix(A).map(jnp.abs)
         self.near_null = v = collinear.least_seen(problem, self.data)
         self.null_image = trees.norm(rows * (A @ v))
         self.null_curvature = jnp.abs(problem.system.quadratic(v))
@@ -121,8 +128,20 @@ class Componentwise(Criteria):
         natural = terms + least_row * least_column
         size = jnp.maximum(jnp.abs(objective), OBJECTIVE_FLOOR * jnp.minimum(1.0, natural))
         error = jnp.abs(curvature + linear + b @ y) + jnp.abs(y @ primal) + jnp.abs(x @ dual)
-        rounding = 4 * eps * terms
+        # Only an objective that is zero to rounding is excused what rounding leaves of its terms.
+        magnitudes = jnp.abs(b) + data.size @ jnp.abs(x)
+        rounding = 4 * eps * (jnp.abs(y) @ magnitudes + jnp.abs(x) @ (c_size + data.curvature_terms(x)))
+        is_zero = (jnp.abs(objective) <= rounding) & (rounding <= _LARGEST_ZERO[x.dtype.name])
+        rounding = jnp.where(is_zero, rounding, jnp.minimum(rounding, _UNSEEN * tol * size))
         gap = ratio(error, OBJECTIVE_ALLOWANCE * size + rounding / tol)
+
+        # A broken row may have no multiplier yet. It is priced at the most that its columns' terms allow.
+        broken = jnp.where(data.layout.inequality, ax - b, jnp.abs(primal))
+        broken -= is_zero * _ROUNDING[x.dtype.name] * magnitudes
+        forces = jnp.minimum(own, _UNSEEN * trees.largest(columns * (c + px)) / columns)
+        prices = data.uniform(data.A.row_maxima(1 / (forces + jnp.finfo(x.dtype).tiny)))
+        prices = 1 / positive_or(prices, jnp.inf)
+        gap = jnp.maximum(gap, ratio(jnp.max(broken * prices, initial=0.0), _UNSEEN * size))
         worst = trees.largest(of_rows), trees.largest(of_columns), gap
         return Errors(*worst, objective, trees.largest(worst), jnp.zeros_like(gap))
 
@@ -142,4 +161,5 @@ class Componentwise(Criteria):
         return jnp.all(jnp.array([cone.holds(*rest) for cone, *rest in parts], bool))
 
     def certificate(self, problem: Problem, ray: Point) -> Certificate:
-        return certificates.examine(self.data, problem, ray, self.scales.unit)
+        assert self.proofs is not None
+        return self.proofs.examine(problem.c, ray)

@@ -24,7 +24,7 @@ def conjugate_gradients(
     start: Tree | None = None,
     *,
     rtol: float,
-    atol: float = 0.0,
+    atol: Array | float = 0.0,
     steps: int,
 ) -> Tree:
     """JAX's method for a positive definite system, in a form that also runs inside `shard_map`."""

@@ -49,6 +49,11 @@ class Curved(Skewed):
         basis, cobasis = (blocks.expand(matrix, 3) for matrix in (self.basis, self.cobasis))
         return replace(self, basis=basis / factors[:, None], cobasis=cobasis * factors[None])
 
+    def surroundings(self, terms: Array) -> Array:
+        """The loss's argument may be far below its unit."""
+        least = jnp.sum(terms * self._rows(2), axis=0) * self.unit
+        return jnp.maximum(terms, self._rows(1) * least[None])
+
     def holds(self, s: Array, allowed: Array) -> Array:
         """Beyond its ends, the curve that is projected on goes along its tangents."""
         basis = blocks.expand(self.basis, s.ndim + 1)
@@ -59,13 +64,35 @@ class Curved(Skewed):
         return jnp.all(((u >= self.lo) & (u <= self.hi)) | (y * self.jet(u)[0] <= t + margins[0]))
 
     def beside(self, y: Array) -> Array:
-        """A tiny multiplier on the loss's bound shows only that the bound must be huge."""
-        return jnp.where(self._rows(0), jnp.abs(y), super().beside(y))
+        """A tiny multiplier on the loss's bound shows only that the bound must be huge.
+
+        `σ` is a difference of two terms. Only a loss that is never negative lets `ρ` be dropped alone.
+        """
+        size, slope, _ = blocks.rmatvec(jnp.abs(blocks.expand(self.basis, 3)), jnp.abs(y))
+        terms = jnp.minimum(slope * self.unit, size * jnp.abs(self.jet(0 * size)[0]))
+        own = jnp.abs(y) + self._rows(2) * terms[None]
+        return jnp.where(self._rows(0) | self._never_negative(), own, super().beside(y))
 
     def dropped(self, failing: Array, y: Array) -> Array:
-        """Without that multiplier, `(0, 0, σ)` is still in the dual cone."""
-        kept = self._rows(2) & ~failing & (blocks.expand(self.basis, 3)[:, 2] * y > 0)
-        return self.uniform(failing) & ~kept
+        """`(0, 0, σ)` is in the dual cone if `σ >= 0`, and `(1, 0, σ)` if the loss is not negative too."""
+        height = self._rows(2) & (blocks.expand(self.basis, 3)[:, 2] * y > 0)
+        kept = height | (self._rows(0) & self._never_negative())
+        return self.uniform(failing) & (failing | ~kept)
+
+    def outside(self, v: Array, s: Array, margins: Array) -> Array:
+        """By the loss's tangent at the end of its span, which holds at `y = 0` too."""
+        basis = blocks.expand(self.basis, 3)
+        (t, on_slope, y), margins = blocks.rmatvec(basis, v), blocks.rmatvec(jnp.abs(basis), margins)
+        w, negative, y = -on_slope, y + margins[2] < 0, jnp.maximum(y, 0.0)
+        u = jnp.clip(jnp.where(w == 0, 0.0, w / y), self.lo, self.hi)
+        value, slope, _ = self.jet(u)
+        leeway = margins[0] + jnp.abs(slope) * margins[1] + jnp.abs(value - u * slope) * margins[2]
+        above = ~(y * value + slope * (w - u * y) <= t + leeway)
+        blamed = jnp.where((w != 0)[None], self._rows(1), v != 0)
+        return (negative[None] & self._rows(2)) | (above[None] & blamed)
+
+    def _never_negative(self) -> Array:
+        return jnp.broadcast_to(self.loss.least >= 0, self.unit.shape)[None]
 
     def _rows(self, coordinate: int) -> Array:
         return blocks.expand(self.basis, 3)[:, coordinate] != 0
@@ -156,6 +183,8 @@ def uncut(
 class PlainExp(Loss):
     """`exp(w)`, whose perspective is the exponential cone."""
 
+    least = 0.0
+
     def __call__(self, w: ArrayLike) -> Array:
         return jnp.exp(w)
 
@@ -172,6 +201,7 @@ class AbsolutePower(Loss):
     """`abs(w)^p` for `p >= 2`, whose perspective is a power cone."""
 
     p: Array
+    least = 0.0
 
     def __call__(self, w: ArrayLike) -> Array:
         return self.jet(jnp.asarray(w))[0]

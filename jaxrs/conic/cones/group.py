@@ -47,6 +47,10 @@ class Group(eqx.Module):
         """What each row's residual is held against, given the size of each row's terms."""
         return terms
 
+    def surroundings(self, terms: Array) -> Array:
+        """What a term of each row is negligible beside, given the largest of each row."""
+        return self.sizes(terms)
+
     def holds(self, s: Array, allowed: Array) -> Array | bool:
         """Whether slacks from a projection are this near to the cone as the user wrote it."""
         return True
@@ -58,6 +62,14 @@ class Group(eqx.Module):
     def dropped(self, failing: Array, y: Array) -> Array:
         """The entries of a certificate that go with the failing ones, so that the rest is in the cone."""
         return self.uniform(failing)
+
+    def outside(self, v: Array, s: Array, margins: Array) -> Array:
+        """The rows to blame, if no change within the margins takes `v` into the cone.
+
+        `s` is in the cone, and may be near `v`.
+        """
+        margins = self.uniform(margins)
+        return self.uniform(~(jnp.abs(v - s * (margins > 0)) <= margins))
 
     @abc.abstractmethod
     def metric(self, scale: Array) -> Scaling:

@@ -21,6 +21,9 @@ class Orthant(Group):
     def mean(self, values: Array) -> Array:
         return values
 
+    def outside(self, v: Array, s: Array, margins: Array) -> Array:
+        return ~(jnp.where(self.equality, jnp.abs(v), -v) <= margins)
+
     def metric(self, scale: Array) -> Scaling:
         return Diagonal(scale)
 

@@ -11,7 +11,7 @@ from jaxrs_kernels import lorentz
 
 
 class SecondOrder(Group):
-    """`freedom` and `sizes` take the rows as `jaxrs.conic.balance` rotates them."""
+    """Units and certificates take the rows as `jaxrs.conic.balance` rotates them: `2uv >= ‖w‖²`."""
 
     def freedom(self, logs: Array) -> Array:
         lean = logs[:2] - self.mean(logs[:2])
@@ -22,6 +22,19 @@ class SecondOrder(Group):
             return terms
         across = jnp.maximum(jnp.max(terms[2:], axis=0), jnp.sqrt(terms[0]) * jnp.sqrt(terms[1]))
         return terms.at[2:].set(across)
+
+    def beside(self, y: Array) -> Array:
+        return self.sizes(jnp.abs(y))
+
+    def dropped(self, failing: Array, y: Array) -> Array:
+        return failing.at[2:].max(jnp.any(failing[:2], axis=0, keepdims=True))
+
+    def outside(self, v: Array, s: Array, margins: Array) -> Array:
+        factors = v[:2] + margins[:2]
+        w = jnp.maximum(jnp.abs(v[2:]) - margins[2:], 0.0)
+        radius = jnp.prod(jnp.sqrt(jnp.maximum(factors, 0.0)), axis=0) * 2**0.5
+        beyond = ~(jnp.linalg.norm(w, axis=0) <= radius)
+        return jnp.concatenate([~(factors >= 0), beyond[None] & (w != 0)])
 
     def metric(self, scale: Array) -> Scaling:
         return Stretch(jnp.zeros_like(scale[1:]), scale[0], scale[0], scale[0])

@@ -33,6 +33,10 @@ class Dense(eqx.Module):
         spread = (sides[0][:, None], sides[1][None]) if sides else ()
         return Dense(f(self.dense(), *spread))
 
+    def times(self, other: "Dense") -> "Dense":
+        """Entry by entry."""
+        return Dense(self.dense() * other.dense())
+
     def scaled(self, rows: Array) -> "Dense":
         return Dense(rows[:, None] * self.dense())
 
@@ -77,6 +81,12 @@ class Sparse(eqx.Module):
 
         a, b = self.by_row, self.by_column
         return Sparse(mapped(a, a.rows, a.columns), mapped(b, b.columns, b.rows), self.shape)
+
+    def times(self, other: "Sparse") -> "Sparse":
+        """Entry by entry, for a matrix of the same pattern."""
+        pairs = (self.by_row, other.by_row), (self.by_column, other.by_column)
+        a, b = (own._replace(values=own.values * more.values) for own, more in pairs)
+        return Sparse(a, b, self.shape)
 
     def scaled(self, rows: Array) -> "Sparse":
         return self.map(jnp.multiply, rows)

@@ -29,6 +29,8 @@ from jaxrs.satisficing.question import Adversary
 from jaxrs_kernels import trees
 from jaxrs_kernels.blocks import positive_or
 
+FIRST_ROWS = 2  # of the top ones, ahead of the decisions' own
+
 
 class Excess(NamedTuple):
     """What an inexact point leaves unpaid: on all the support, and for each sample,
@@ -91,7 +93,7 @@ def assemble(instance: Instance, blocks: Blocks, ridge: Array | float = 0.0) -> 
     b = jnp.concatenate([jnp.where(satisficing, target, 1.0) * last[-1:], 0 * last[-1:], b])
     if (more := blocks.further) is not None:
         A, b, cones = jnp.vstack([A, more.A]), jnp.append(b, more.b), [*cones, *more.cones]
-    layout = Layout([Nonneg(2), *cones])
+    layout = Layout([Nonneg(FIRST_ROWS), *cones])
     A, b = layout.gather(A), layout.gather(b)
 
     priced = question.adversary is Adversary.PRICED

@@ -15,17 +15,21 @@ The decisions' rows are judged against their own terms, as in `jaxrs.conic.termi
 residuals can only leave `k` too large. They reach it through a sum, so they are averaged.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrs.conic import certificates
-from jaxrs.conic.certificates import Certificate
+from jaxrs.conic.balance import Balance, rotation_of
+from jaxrs.conic.certificates import Certificate, Proofs
+from jaxrs.conic.cones.layout import Layout
+from jaxrs.conic.magnitudes import Magnitudes
 from jaxrs.conic.problem import Point, Problem, Scales
 from jaxrs.conic.scalings import Rows
 from jaxrs.conic.systems.arrow import Arrow, Variables
+from jaxrs.conic.systems.general import General
+from jaxrs.conic.systems.matrices import Dense
 from jaxrs.conic.termination import (
     OBJECTIVE_ALLOWANCE,
     OBJECTIVE_FLOOR,
@@ -34,10 +38,9 @@ from jaxrs.conic.termination import (
     least_size,
     ratio,
 )
-from jaxrs.runtime.records import replace
 from jaxrs.runtime.status import INACCURATE_FACTOR
 from jaxrs.satisficing.lowering.instance import Instance, Units
-from jaxrs.satisficing.rules.assembly import Reformulation
+from jaxrs.satisficing.rules.assembly import FIRST_ROWS, Reformulation
 from jaxrs_kernels import trees
 from jaxrs_kernels.blocks import positive_or
 
@@ -85,7 +88,7 @@ class _Repaired(NamedTuple):
 class Guarantee(Criteria):
     def __init__(self, instance: Instance, posed: Reformulation):
         self.posed, self.weights, self.question = posed, posed.weights, instance.question
-        distance = posed.units.distance
+        self.decisions, distance = instance.decisions, posed.units.distance
         self.least_k = _ROUNDING * (distance / instance.long_move(distance)) ** instance.power
         # Over compact decisions the loss is bounded, and only the target can be out of reach.
         self.certifies = not instance.decisions.compact
@@ -133,10 +136,11 @@ class Guarantee(Criteria):
         steady = estimate / (OBJECTIVE_ALLOWANCE * size)
         stationarity = jnp.maximum(mean / _DUAL_LEEWAY, mean - _DUAL_ROUNDING)
         gap = jnp.maximum(steady, added / (_REPAIR_ALLOWANCE * size))
-        # Only a point that meets the target has a fragility.
-        missing = satisficing & ~(overshoot / _REPAIR_ALLOWANCE <= INACCURATE_FACTOR * tol)
+        # Only a decision in its set that meets the target has a fragility.
+        infeasibility = jnp.maximum(decisions, overshoot / _REPAIR_ALLOWANCE)
+        missing = satisficing & ~(infeasibility <= INACCURATE_FACTOR * tol)
         return Errors(
-            jnp.maximum(decisions, overshoot / _REPAIR_ALLOWANCE),
+            infeasibility,
             stationarity,
             gap,
             objective + jnp.where(satisficing, repair.rise, added),
@@ -162,15 +166,34 @@ class Guarantee(Criteria):
         fall = -trees.dot(problem.c, ray.x) - unpaid / far
         # A cost on each variable by its share of the ray: one that carries the ray must be kept.
         cost = -scaled / scales.columns.shared
-        top, data = _decisions(problem, scales)
-        (inner_s, s), (inner_y, y) = system.divide(ray.s), system.divide(ray.y)
-        y = (y[0].at[0].set(0.0), *y[1:])
-        found = certificates.examine(data, replace(top, c=cost), Point(shared, s, y), scales.unit)
-        dropped = jnp.linalg.norm((shared - found.ray.x) / scales.columns.shared)
+        s, y = system.divide(ray.s)[1], system.divide(ray.y)[1]
+        top, layout = _top(problem, scales), system.top.layout
+        kept, _, descending = _proofs(*top).descent(cost, shared, layout.join(s))
+        dropped = jnp.linalg.norm((shared - kept) / scales.columns.shared)
         falls = (fall > margin * (terms + jnp.linalg.norm(scaled))) & (dropped <= margin * fall)
-        proof = Point(ray.x, (*inner_s, *found.ray.s), (*trees.zeros_like(inner_y), *found.ray.y))
-        unbounded = found.descending & falls & ~self.question.satisficing
-        return Certificate(proof, found.infeasible, unbounded)
+        unbounded = descending & falls & ~self.question.satisficing
+        return Certificate(ray, self._is_empty(layout, top[1], y), unbounded)
+
+    def _is_empty(self, layout: Layout, scales: Scales, y: Rows) -> Array:
+        """Whether the top rows' multipliers prove it of the decisions, in the user's axes and origin."""
+        (A, b, cones), chart = self.decisions.rows, self.posed.units.chart
+        if not b.size:
+            return jnp.asarray(False)
+        own, columns = Layout(cones), scales.columns[: A.shape[1]]
+
+        def of_decisions(rows: Rows) -> Array:
+            return own.gather(layout.restore(rows)[FIRST_ROWS : FIRST_ROWS + b.size])
+
+        system = General(Dense(own.gather(A)), None, own)
+        given = Problem(system, own.split(own.gather(b)), 0 * columns, own.groups(b.dtype))
+        columns = columns if chart is None else jnp.abs(chart.basis) @ columns
+        scales = Scales(own.split(of_decisions(scales.rows)), columns, scales.unit)
+        return _proofs(given, scales).infeasibility(of_decisions(y))[1]
+
+
+def _proofs(problem: Problem, scales: Scales) -> Proofs:
+    system: Any = problem.system
+    return Proofs(problem, scales, Balance(rotation_of(system, system.layout.join(problem.b))))
 
 
 def _arrow(problem: Problem) -> Arrow:
@@ -183,19 +206,20 @@ def top_multipliers(problem: Problem, point: Point) -> Array:
     return _arrow(problem).divide(point.y)[1][0]
 
 
-def _decisions(problem: Problem, scales: Scales) -> tuple[Problem, certificates.Magnitudes]:
-    """The top rows as a program of their own, and its magnitudes."""
+def _top(problem: Problem, scales: Scales) -> tuple[Problem, Scales]:
+    """The top rows as a program of their own."""
     system = _arrow(problem)
     b, cones, rows = (system.divide(v)[1] for v in (problem.b, problem.cones, scales.rows))
     top = Problem(system.top, b, problem.c.shared, cones)
-    return top, certificates.Magnitudes(top, Scales(rows, scales.columns.shared, scales.unit))
+    return top, Scales(rows, scales.columns.shared, scales.unit)
 
 
 def _decision_error(
     problem: Problem, scales: Scales, x: Variables, residual: Rows, tol: Array
 ) -> Array:
     """The largest residual of the top rows but the target, each against its own terms."""
-    top, data = _decisions(problem, scales)
+    top, own = _top(problem, scales)
+    data = Magnitudes(top, own)
     others = jnp.arange(data.rows.size) > 0
     bounds, terms = data.uniform(jnp.abs(trees.flat(top.b))) * others, data.row_terms(x.shared)
     largest = scales.unit + trees.largest(x.shared / data.columns)
