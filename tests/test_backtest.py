@@ -75,7 +75,7 @@ CALENDARS = {
     "first days, day first": ((MONTHS + pd.Timedelta(days=1)).strftime("%d.%m.%y"), 12),
     "named months": (MONTHS.strftime("%b-%y"), 12),
     "years and months": (pd.MultiIndex.from_arrays([MONTHS.year, MONTHS.month]), 12),
-    "years": (pd.RangeIndex(1921, 2021), 1),
+    "years": (pd.period_range("1921", "2020", freq="Y"), 1),
     "quarters": (pd.period_range("2001Q1", periods=9, freq="Q").astype(str), 4),
     "weekdays": (DAYS, 261),
     "a closure of 13 days": (DAYS.delete(range(100, 108)), 253),
@@ -94,10 +94,12 @@ def test_a_year_is_counted_from_the_span_and_time_runs_forward(name):
             calendar.periods_per_year(index[::-1], given)
 
 
-@pytest.mark.parametrize("start", [0, 100, 1000, 2020])
-def test_a_slice_of_row_numbers_is_no_calendar(start):
+@pytest.mark.parametrize("start", [0, 100, 1000, 1850, 1900, 2020])
+@pytest.mark.parametrize("kind", [int, float, str])
+def test_a_slice_of_row_numbers_is_no_calendar(start, kind):
+    table = pd.DataFrame(np.zeros((30, 2)), pd.RangeIndex(start, start + 30).astype(kind))
     with pytest.raises(ValueError, match="periods_per_year"):
-        calendar.periods_per_year(pd.RangeIndex(start, start + 141), None)
+        jaxrs.backtest(table, 4.0, 10)
 
 
 def test_ruin_is_final():

@@ -1,12 +1,9 @@
 """When each row of a table was: the dates, their order, and how many periods make a year."""
 
-import datetime
-
 import numpy as np
 import pandas as pd
 
 _YEAR = 365.25  # days
-_FIRST_YEAR = 1800  # whole numbers from this one up to the present are years
 # Rows are missing where two are further apart than an exchange closes for, and than so many periods.
 _LONGEST_CLOSURE, _MOST_PERIODS = 20, 1.7
 # A count of periods this near a whole number is that number: months differ in length.
@@ -34,10 +31,8 @@ def _readings(index: pd.Index) -> list[pd.DatetimeIndex]:
         dates = pd.to_datetime(text, format=form, errors="coerce", utc=True, **options)
         return dates.tz_localize(None)
 
-    if text.str.fullmatch(r"\d{1,5}").all():
-        years = text.astype(int)
-        known = years.min() >= _FIRST_YEAR and years.max() <= datetime.date.today().year
-        return [read(text, "%Y")] if known else []
+    if text.str.fullmatch(r"\d{1,5}(\.0)?").all():  # years cannot be told from row numbers
+        return []
     if text.str.fullmatch(r"\d{4}-?Q[1-4]").all():
         return [pd.PeriodIndex(text, freq="Q").to_timestamp()]
     forms = ["ISO8601"] if text.str.fullmatch(_ISO).all() else []

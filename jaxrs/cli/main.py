@@ -48,7 +48,7 @@ def _backtest(arguments: argparse.Namespace) -> None:
 
     _use_float64()
     found = returns.read(arguments, unbroken=True)
-    backtest.run(found.table.round(returns.DECIMALS), found.notes, arguments)
+    backtest.run(found.dated().round(returns.DECIMALS), found.notes, arguments)
 
 
 def _demo(arguments: argparse.Namespace) -> None:

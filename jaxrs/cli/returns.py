@@ -24,6 +24,7 @@ _MOST_DAILY = 0.1  # the root mean square of daily returns that are surely fract
 _SAYS_LOG = re.compile(
     r"(?<![a-z])(log(arithmic)?(?![a-z])|(log|ln)[ _.-]?(ret|diff|\())", re.IGNORECASE
 )
+_SAYS_YEARS = re.compile(r"(\w+[ _])?(years?|dates?)|yr|jahr|année|año|anno|jaar", re.IGNORECASE)
 _RISK_FREE = re.compile(
     r"(?<![a-z])(rfr?|risk.?free|t.?bills?|libor|sofr|euribor|fed.?funds|dgs\d+|tb3ms)(?![a-z])",
     re.I,
@@ -38,6 +39,15 @@ _BENCHMARK = re.compile(
 class Returns:
     table: pd.DataFrame  # fractions, oldest first
     notes: Notes
+    yearly: bool = False  # whether the rows' labels are years, by a heading that says so
+
+    def dated(self) -> pd.DataFrame:
+        """The table, with any years as periods."""
+        return (
+            self.table.set_axis(pd.PeriodIndex(self.table.index, freq="Y"))
+            if self.yearly
+            else self.table
+        )
 
 
 def _is_daily(panel: Panel) -> bool:
@@ -246,7 +256,9 @@ def read(arguments: argparse.Namespace, unbroken: bool = False) -> Returns:
     notes.append(f"Used {len(table)} of {total} rows, {span}, read as {meaning}.")
     notes.append(f"Used {table.shape[1]} columns: {some(table.columns, 200)}.")
     _point_out(table, notes)
-    return Returns(table, list(map(printable, notes)))
+    yearly = any(map(_SAYS_YEARS.fullmatch, chosen.names)) or "annual" in chosen.title.lower()
+    yearly &= bool(table.index.str.fullmatch(r"[12]\d{3}").all())
+    return Returns(table, list(map(printable, notes)), yearly)
 
 
 def write(returns: Returns) -> None:

@@ -231,3 +231,48 @@ def test_size_limit_applies_after_unzipping(read):
 def test_providers_files(read, name, flag, assets):
     table = read(external(f"csv/{name}").read_bytes(), flag, "--last", "120").table
     assert table.shape == (120, assets) and np.abs(table).max(axis=None) < 1
+
+
+NOTICE = "\n\n".join(
+    ["NOTICE", *['Since May 4, 2009, "levels" are, say, 1.5', "2024-04-30,9,9"] * 6]
+)
+
+
+def test_a_cell_of_many_lines_is_one_cell(read):
+    quoted = '"' + NOTICE.replace('"', '""') + '"'
+    for content in (f"{CLEAN}\n{quoted},,\n", f"{quoted}\n{CLEAN}"):
+        close(read(content, "--percent").table, VALUES)
+    with pytest.raises(ValueError, match="Line 29, column B"):
+        read(f"{quoted}\n{CLEAN}".replace("0.75", "0.75x"), "--percent")
+
+
+def test_a_column_that_is_left_out_may_run_past_the_last_date(read):
+    content = CLEAN + ",,0.75\n" * 3
+    close(read(content, "--percent", "--columns", "Café").table, VALUES[:, :1])
+    with pytest.raises(ValueError, match="Line 5"):
+        read(content, "--percent", "--columns", "B")
+
+
+def test_plain_ascii_needs_no_note(read):
+    assert not [n for n in read(CLEAN.replace("é", "e"), "--percent").notes if "--encoding" in n]
+
+
+@pytest.mark.parametrize(
+    ("name", "clean", "flags"),
+    [
+        ("index_export_notice.xlsx", "index_export_clean.csv", []),
+        ("filled_down.csv", "filled_down_clean.csv", ["--columns", "North,South"]),
+    ],
+)
+def test_saved_files_read_as_their_clean_twins(read, name, clean, flags):
+    found, expected = (
+        read(external(f"cases/{each}").read_bytes(), "--prices", *flags).table
+        for each in (name, clean)
+    )
+    pd.testing.assert_frame_equal(found, expected)
+
+
+@pytest.mark.parametrize(("heading", "yearly"), [("Year", True), ("date", True), ("", False)])
+def test_a_column_of_years_goes_by_its_heading(read, heading, yearly):
+    content = with_dates("1990", "1991", "1992").replace("date", heading)
+    assert isinstance(read(content, "--percent").dated().index, pd.PeriodIndex) == yearly

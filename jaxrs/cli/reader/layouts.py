@@ -4,9 +4,10 @@ A *wide* table has a column of dates, and one column or several fields for each 
 by side* has a column of dates for each asset. A *long* table has a row for each date and asset.
 """
 
+import itertools
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -204,7 +205,27 @@ def _long(table: Table, found: Dates, assets: pd.Series, choices: Choices, notes
     return _aligned(found, asset[kept], names, cells, [places[best]] * len(names), notes)
 
 
+def _without_idle_rows(table: Table, choices: Choices, notes: Notes) -> Table:
+    """Less the rows with no date that only columns left out by `--columns` have a cell in."""
+    wanted = set(columns.wanted_names(choices) or ())
+    names, first = table.names, table.sample.iloc[0]
+    dated = [
+        j for j, cell in enumerate(first) if (dates.is_spelled if j else dates.looks_like)(cell)
+    ]
+    if not (wanted and dated and wanted <= set(names)):
+        return table
+    used = {*dated, *(j for j, name in enumerate(names) if name in wanted)}
+    if not (idle := (table.texts(sorted(used)) == "").all(axis=1)).any():
+        return table
+    notes.append(
+        f"Left out for having no date and no chosen value: lines {some(idle.index[idle])}."
+    )
+    rows = list(itertools.compress(table.rows, ~idle))
+    return replace(table, rows=rows, lines=idle.index[~idle].tolist())
+
+
 def panel(table: Table, choices: Choices, notes: Notes) -> Panel:
+    table = _without_idle_rows(table, choices, notes)
     if choices.by is None and (starts := columns.beside_each(table)):
         return _side_by_side(table, starts, choices, notes)
     found = columns.of_dates(table, choices, notes)

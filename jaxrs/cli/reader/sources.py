@@ -127,7 +127,7 @@ def _decoded(data: bytes, encoding: str | None, notes: Notes) -> str:
 
         telling = re.sub(rb"[\t-~]{200,}", b" ", data)  # it looks at the start alone
         encoding = chardet.detect(telling, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
-        if not encoding.lower().startswith("utf"):
+        if not (data.isascii() or encoding.lower().startswith("utf")):
             notes.append(f"The file was read as {encoding}; --encoding overrides.")
     try:
         text = data.decode(encoding).rstrip("\x00\x1a").replace("\ufeff", "")

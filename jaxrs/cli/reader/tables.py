@@ -6,6 +6,7 @@ at a time.
 
 import csv
 import io
+import itertools
 import re
 import warnings
 from collections import Counter
@@ -22,6 +23,7 @@ from jaxrs.cli.reader.sources import Source
 
 _Lines = list[tuple[int, list[str]]]
 _SAMPLE_ROWS, _SAMPLE_CELLS = 400, 50_000
+_QUOTED = re.compile(r'(?<![^,;\t|\n]) *+"(?:[^"]++|"")*+"(?= *(?:[,;\t|]|$))', re.MULTILINE)
 _NAMES_ROW = re.compile(r"tickers?|symbols?|code", re.IGNORECASE)
 
 
@@ -155,15 +157,14 @@ class Table:
 
 
 def _records(text: str) -> list[tuple[int, str]]:
-    """The lines with their numbers. A quoted cell may run over a few, which then become one."""
-    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-    odd = [i for i, line in enumerate(lines) if line.count('"') % 2] if '"' in text else []
-    while len(odd) > 1:
-        last, first = odd.pop(), odd[-1]
-        if last - first < 10 and re.search(r'(^|[,;\t|])\s*"[^"]*$', lines[first]):
-            joined = " ".join(lines[odd.pop() : last + 1])
-            lines[first : last + 1] = [joined] + [""] * (last - first)
-    return [(number, line) for number, line in enumerate(lines, 1) if line]
+    """The lines with their numbers. Those that a quoted cell runs over become one."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    lines = text.split("\n")
+    if '"' in text and any(line.count('"') % 2 for line in lines):
+        # A null stands for a break inside a cell, since no text that was accepted holds one.
+        lines = _QUOTED.sub(lambda cell: cell[0].replace("\n", "\0"), text).split("\n")
+    numbers = itertools.accumulate((1 + line.count("\0") for line in lines), initial=1)
+    return [(n, line.replace("\0", " ")) for n, line in zip(numbers, lines, strict=False) if line]
 
 
 def _delimiter(records: list[tuple[int, str]]) -> str:
@@ -253,7 +254,8 @@ def find(source: Source) -> list[Table]:
     delimiter = declared[1] if declared else "," if source.typed else _delimiter(records)
     mark = re.escape(delimiter)
     # Most lines are told from a heading at a glance: a label with a digit, or a date, then a number.
-    labelled = re.compile(rf"(?!#)[^{mark}]*\d|(?!#).*\d[-/.]\d\d?[-/.]\d").match
+    prose = r'#|"(?:[^"]|""){50}'
+    labelled = re.compile(rf"(?!{prose})(?:[^{mark}]*\d|.*\d[-/.]\d\d?[-/.]\d)").match
     valued = re.compile(rf'{mark} ?"?-?\d+(?:[.,]\d+)?%?"?(?:{mark}|$)').search
     found: list[Table] = []
     above: _Lines = []
