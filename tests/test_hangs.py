@@ -43,6 +43,20 @@ def late():
 jaxrs.solve
 threading.Thread(target=late).start()
 """,
+    "an exit while daemon threads solve": """
+A, began = random.normal(size=(60, 30)), threading.Barrier(4)
+program = jaxrs.ConeProgram(A, np.ones(60), -A.sum(0), cones=[jaxrs.Nonneg(60)])
+def work(tol):
+    jaxrs.solve(program, max_iter=1)
+    began.wait()
+    while True:
+        jaxrs.solve(program, tol=tol, max_iter=10**9)
+for tol in (1e-6, 1e-6, 1e-300):
+    threading.Thread(target=work, args=[tol], daemon=True).start()
+began.wait()
+threading.Event().wait(0.2)
+print(0)
+""",
     "an exit during a sparse solve": """
 A = scipy.sparse.diags_array(list(random.normal(size=(3, 6000))), offsets=[0, -1, -6000], shape=(12000, 6000))
 program = jaxrs.ConeProgram(A, np.ones(12000), -A.tocsr().sum(0), cones=[jaxrs.Nonneg(12000)])

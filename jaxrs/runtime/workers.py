@@ -22,6 +22,7 @@ import numpy as np
 import threadpoolctl
 from jax import Array
 
+from jaxrs.runtime import shutdown
 from jaxrs.runtime.context import device
 from jaxrs_kernels import loops
 
@@ -156,6 +157,7 @@ def stoppable(seconds: float | None, blas_threads: bool) -> Iterator[Array]:
 
 
 def waited(run: Callable[[], Any]) -> Any:
+    shutdown.checkpoint()
     if (watch := _WATCH.get()) is None:
         return run()
     flag, seconds, blas_threads = watch
@@ -166,6 +168,7 @@ def waited(run: Callable[[], Any]) -> Any:
     def watched(_: None) -> Any:
         stops: Any = _STOPS.get()
         stops.append(stop)
+        shutdown.STOPS.add(stop)
         timer = threading.Timer(seconds, stop)
         try:
             if seconds < threading.TIMEOUT_MAX:
@@ -174,6 +177,7 @@ def waited(run: Callable[[], Any]) -> Any:
         finally:
             timer.cancel()
             stops.remove(stop)
+            shutdown.STOPS.discard(stop)
 
     (result,) = each(watched, [None], blas_threads)
     return result

@@ -1,18 +1,22 @@
 """Cross-validation folds. They differ by data alone, so one executable solves them all."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jaxtyping import Float, Int
 
 from jaxrs.runtime import checks
+from jaxrs_kernels import loops
 
 
 class Rows(NamedTuple):
     """For each fold, some samples and the share of each one's weight that it takes."""
 
-    places: Int[np.ndarray, "folds count"]
-    shares: Float[np.ndarray, "folds count"]
+    places: Int[np.ndarray | Array, "folds count"]
+    shares: Float[np.ndarray | Array, "folds count"]
 
 
 class Folds(NamedTuple):
@@ -20,39 +24,75 @@ class Folds(NamedTuple):
     held_out: Rows
 
 
-def _rows(shares: Float[np.ndarray, "folds samples"], count: int | None = None) -> Rows:
-    """A fold with fewer samples than the others repeats its own, and the copies divide their share."""
-    count = count or np.count_nonzero(shares, axis=1).max()
-    places = np.stack([np.resize(np.flatnonzero(fold), count) for fold in shares])
-    copies = np.stack([np.bincount(fold)[fold] for fold in places])
-    return Rows(places, np.take_along_axis(shares, places, 1) / copies)
+def _rows(shares: Any, count: int | None) -> Rows:
+    """A fold with fewer samples than `count` repeats its own, and the copies divide their share."""
+    xp, shares = checks.host(shares)
+    own = xp.count_nonzero(shares, axis=1)[:, None]
+    count = count or int(own.max())
+    turns = np.arange(count)[None] % xp.maximum(own, 1)
+    places = xp.take_along_axis(xp.argsort(shares == 0, axis=1, stable=True), turns, 1)
+    copies = -((turns - count) // xp.maximum(own, 1))
+    return Rows(places, xp.take_along_axis(shares, places, 1) / copies)
 
 
-def of(training: np.ndarray, held_out: np.ndarray, count: int | None = None) -> Folds:
-    """From each fold's shares of every sample's weight. `count` is the size to train at."""
-    if not (training.any(axis=1) & held_out.any(axis=1)).all():
-        raise ValueError("Every fold needs samples with weight, both to train and to validate on.")
-    return Folds(_rows(training, count), _rows(held_out))
+def of(training: Any, held_out: Any, count: int | None = None, held: int | None = None) -> Folds:
+    """From each fold's shares of every sample's weight.
+
+    `count` and `held` are the sizes to train and to validate at, which traced shares need.
+    """
+    checks.require(
+        training.any(axis=1) & held_out.any(axis=1),
+        "Every fold needs samples with weight, both to train and to validate on.",
+    )
+    return Folds(_rows(training, count), _rows(held_out, held))
 
 
-def split(
-    counted: np.ndarray, folds: int, shuffle: bool, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which of the counted samples each fold trains on, and which it validates on.
+def _shuffled(count: Any, most: int, seed: int) -> Any:
+    """NumPy's permutation of `count`, and then the other numbers below `most`.
+
+    For a traced count, the same swaps are made here: Fisher and Yates's, by masked rejection.
+    """
+    random = np.random.default_rng(seed)
+    if not isinstance(count, jax.core.Tracer):
+        return np.append(random.permutation(int(count)), np.arange(count, most))
+
+    def swap(state: tuple[Array, Array], draw: Array) -> tuple[Any, None]:
+        order, last = state
+        other = draw & ((1 << (32 - jax.lax.clz(last))) - 1)
+        taken = (other <= last) & (last > 0)
+        pair = jnp.stack([last, jnp.where(taken, other, last)])
+        return (order.at[pair].set(order[pair[::-1]]), last - taken), None
+
+    # Over half of all draws are taken.
+    draws = random.integers(2**32, size=3 * most + 200, dtype=np.uint32).view(np.int32)
+    start = jnp.arange(most), jnp.maximum(jnp.asarray(count, np.int32) - 1, 0)
+    return loops.scan(swap, start, draws)[0][0]
+
+
+def _sizes(count: Any, folds: int, shuffle: bool) -> tuple[Any, Any]:
+    """How many samples each fold trains on, and how many it validates on."""
+    block = count // (folds if shuffle else 2 * folds)
+    return count - (1 if shuffle else folds) * block, block
+
+
+def split(counted: Any, folds: int, shuffle: bool, seed: int, size: int | None) -> Folds:
+    """The folds of the counted samples, which train at this `size` if there is one.
 
     In time order, each fold trains on a window and validates on the block right after it.
     """
-    samples, folds = np.flatnonzero(counted), checks.as_count(folds, "folds", 2 if shuffle else 1)
-    count = len(samples)
-    block = count // (folds if shuffle else 2 * folds)
-    if block == 0:
-        raise ValueError(f"{count} samples are too few for {folds} folds; lower folds.")
-    if shuffle:
-        order = np.random.default_rng(seed).permutation(count)
-        rows = np.stack([np.roll(order, -(fold + 1) * block) for fold in range(folds)])
-    else:
-        rows = block * np.arange(folds)[:, None] + np.arange(count - (folds - 1) * block)
-    training, held_out = np.zeros((2, folds, counted.size))
-    np.put_along_axis(training, samples[rows[:, :-block]], 1.0, 1)
-    np.put_along_axis(held_out, samples[rows[:, -block:]], 1.0, 1)
-    return training, held_out
+    xp, counted = checks.host(counted)
+    folds, count = checks.as_count(folds, "folds", 2 if shuffle else 1), counted.sum()
+    most = int(count) if xp is np else counted.size
+    kept, block = _sizes(count, folds, shuffle)
+    largest = [int(each.max()) for each in _sizes(np.arange(most + 1), folds, shuffle)]
+    if largest[1] == 0:
+        raise ValueError(f"{most} samples are too few for {folds} folds; lower folds.")
+    turn = xp.maximum(xp.cumsum(counted) - 1, 0)
+    turn = xp.argsort(_shuffled(count, most, seed))[turn] if shuffle else turn
+    # Each sample's place, counted from the start of the fold's own block, or of its window.
+    place = turn[None] - block * np.arange(folds)[:, None]
+    first = 0 if shuffle else kept
+    held_out = (place >= first) & (place < first + block)
+    training = ~held_out if shuffle else (place >= 0) & (place < kept)
+    training, held_out = (1.0 * (each & counted[None]) for each in (training, held_out))
+    return of(training, held_out, size or (int(kept) if xp is np else largest[0]), largest[1])

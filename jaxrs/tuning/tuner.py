@@ -14,11 +14,11 @@ from jax.typing import ArrayLike
 
 from jaxrs.runtime import checks
 from jaxrs.runtime.compiled import stored
-from jaxrs.runtime.context import is_plain, traced_leaves
+from jaxrs.runtime.context import fixed, is_plain, traced_leaves
 from jaxrs.runtime.progress import bar
 from jaxrs.runtime.records import replace
 from jaxrs.runtime.results import Result
-from jaxrs.runtime.status import is_solved, is_usable, require_solved
+from jaxrs.runtime.status import Status, UnsolvedError, code, is_solved, is_usable, require_solved
 from jaxrs.runtime.stepping import Stepping
 from jaxrs.satisficing import solving
 from jaxrs.satisficing.lowering import ties
@@ -54,6 +54,10 @@ _LIMIT_ITERATIONS = 1500  # for the solve that finds where `k` stops falling, wh
 # Scales start with steps of this size in their logarithms, take this many for each of `steps`, and
 # stay within this factor of where they began.
 _SCALE_STEP, _SCALE_ROUNDS, _SCALE_RANGE = 0.2, 2, 100.0
+
+
+class NoScoreError(ValueError, UnsolvedError):
+    """Validation tells no target from another."""
 
 
 class History(NamedTuple):
@@ -152,7 +156,8 @@ def tune(
         A `Tuned`.
 
     Raises:
-        ValueError: If there are too few samples for the folds, or an argument does not suit the model.
+        ValueError: If there are too few samples for the folds, no target has a finite validation loss,
+            or an argument does not suit the model.
         RuntimeError: If a plain call cannot solve the empirical problem.
     """
     checks.require_known(settings, ["method", "tol", "max_iter", "verbose"])
@@ -161,16 +166,15 @@ def tune(
         raise ValueError("gamma=True needs a model with a Budgeted penalty.")
     if scale:
         model = replace(model, penalty=replace(model.penalty, scale=model.scale()))
-    weights = checks.concrete(model.weights())
-    counted = np.ones(len(model.samples), bool) if weights is None else weights > 0
+    counted = checks.host(fixed(model.weights()))[1] > 0
+    # A small model's folds take the size of the whole, whose executable then serves them too.
+    size = len(counted) if is_plain(model) and solving.is_small(model, call) else None
     if validation is None:
-        scored, shares = model, splits.split(counted, folds, shuffle, seed)
+        scored, parts = model, splits.split(counted, folds, shuffle, seed, size)
     else:
         scored = model.with_samples(validation, "validation")
-        shares = 1.0 * counted[None], np.ones((1, len(scored.samples)))
-    # A small model's folds take the size of the whole, whose executable then serves them too.
-    shared = is_plain(model) and solving.is_small(model, call)
-    parts = splits.of(*shares, len(counted) if shared else None)
+        size = len(counted) if traced_leaves(counted) else size
+        parts = splits.of(1.0 * counted[None], np.ones((1, len(scored.samples))), size)
     options = Options(gamma, scale, robust, ridge, optimizer, metric, steps, progress)
     return on_folds(model, scored, parts, options, settings)
 
@@ -215,15 +219,23 @@ def on_folds(
     start = {name: start[name][None] for name in trials.position}
     positions = jax.tree.map(lambda a, b: xp.concatenate([a, b]), start, trials.position)
     losses = xp.append(validation.empirical_loss, trials.loss)
+    losses = xp.where(xp.isfinite(losses), losses, np.inf)
     cold = np.append(True, descents > 0)
     ranks = xp.where(cold, losses, xp.maximum(losses, xp.nextafter(losses[cold].min(), np.inf)))
+    scored_any = xp.isfinite(losses).any()
+    if steps.plain and not scored_any:
+        raise NoScoreError(
+            "No target has a finite validation loss, so none can be chosen. Look for a held-out "
+            "sample that has no second stage, or a metric that is not finite."
+        )
     best, found = _final(validation, whole, positions, ranks)
 
     values = validation.values(jax.tree.map(lambda v: v[best], positions))
     z0, tried = xp.asarray(whole.value), validation.values(trials.position)
     tau, taus = (None if options.robust else z0 + each["margin"] for each in (values, tried))
     radius, radii = (each["margin"] if options.robust else None for each in (values, tried))
-    status = xp.where(anchored, found.status, worst)
+    status = xp.where(scored_any, found.status, code(Status.INVALID_INPUT))
+    status = xp.where(anchored, status, worst)
     fields = tau, values.get("gamma"), found.x, found.k, status, losses[best], z0, whole.x
     history = History(taus, tried.get("gamma"), trials.loss, descents, radii)
     others = validation.empirical_loss, None, values.get("scale"), ridge, radius
@@ -352,7 +364,7 @@ def _final(
         failed = ~is_solved(xp.asarray(status))
         return (tries == 0) | (failed & (tries < _TRIES) & xp.any(ranks < np.inf))
 
-    first = xp.where(xp.isnan(ranks), np.inf, ranks), 0, xp.argmin(ranks)
+    first = ranks, 0, xp.argmin(ranks)
     blank = whole.x, whole.value, whole.status
     _, _, best, (x, k, status) = steps.while_loop(unsolved, attempt, (*first, blank))
     return best, replace(whole, x=x, k=k, status=status)
