@@ -26,7 +26,16 @@ from jaxrs_kernels import loops, orthogonal
 os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
 
 _MOST_BYTES = 20e9
-_FREE = ["parameter", "constant", "tuple", "get-tuple-element", "bitcast", "while", "conditional", "call"]
+_FREE = [
+    "parameter",
+    "constant",
+    "tuple",
+    "get-tuple-element",
+    "bitcast",
+    "while",
+    "conditional",
+    "call",
+]
 _INSTRUCTION = re.compile(r"^\s+(?:ROOT )?\S+ = (.*?) ([a-z][\w-]*)\((.*)$", re.MULTILINE)
 _UNDER_JIT = "under jit and vmap"
 _ADMM_GRADIENTS = gpu_rows.ROWS["ADMM, 4,096 gradients of 10 assets"]

@@ -28,7 +28,10 @@ class _CompiledError(Exception):
 
 def _compile(run: Callable[[], Any]) -> None:
     """Its first executable. Nothing runs, so rows that wait for their turn hold no memory of the card."""
-    with mock.patch.object(workers, "waited", side_effect=_CompiledError), contextlib.suppress(_CompiledError):
+    with (
+        mock.patch.object(workers, "waited", side_effect=_CompiledError),
+        contextlib.suppress(_CompiledError),
+    ):
         run()
 
 

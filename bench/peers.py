@@ -68,7 +68,7 @@ def by_clarabel(data: Standard, **options: Any) -> Answer:
         start += row.size
     cones = [clarabel.ZeroConeT(k["z"]), clarabel.NonnegativeConeT(k["l"])]
     cones += [*map(clarabel.SecondOrderConeT, k["q"]), *map(clarabel.PSDTriangleConeT, k["s"])]
-    cones += [clarabel.ExponentialConeT()] * k["ep"]
+    cones += [clarabel.ExponentialConeT()] * k["ep"] + [*map(clarabel.PowerConeT, k.get("p", []))]
     settings = clarabel.DefaultSettings()
     for name, value in {"verbose": False, **options}.items():
         setattr(settings, name, value)

@@ -12,7 +12,7 @@ from jaxrs import losses, models
 from jaxrs.runtime import checks
 from jaxrs.runtime.extras import extra
 from jaxrs.runtime.status import require_solved
-from jaxrs.satisficing.model import Model, as_weights
+from jaxrs.satisficing.model import Model, as_weights, require_room
 from jaxrs.satisficing.penalties import L1, L2, LInf
 from jaxrs.satisficing.solving import empirical, satisfice
 from jaxrs.tuning import folds
@@ -95,8 +95,10 @@ class _Satisficing(BaseEstimator):
         return tags
 
     def _splits(self, X: Any, y: np.ndarray, counted: np.ndarray) -> list[Any]:
-        if self.margin is not None or counted.size == 1:
+        if self.margin is not None:
             return []
+        if counted.size == 1:
+            raise ValueError("A target cannot be tuned on 1 sample; give more, or a margin.")
         if self.cv is not None:
             return list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y))
         folds = min(checks.as_count(self.folds, "folds", 2), counted.size)
@@ -107,6 +109,8 @@ class _Satisficing(BaseEstimator):
         given = np.full(len(y), given) if given.ndim == 0 else given
         as_weights(given, y)
         # Standardised columns are dense whatever they were.
+        count, n = X.shape
+        require_room(count, n + 1, n + 1, 6.0 * count * n)
         table = np.column_stack([X.toarray() if scipy.sparse.issparse(X) else X, y])
         counted = np.flatnonzero(given)
         rows, place = np.unique(table[counted], axis=0, return_inverse=True)
@@ -118,6 +122,11 @@ class _Satisficing(BaseEstimator):
         weights, splits = weight_of(slice(None)), self._splits(X, y, counted)
         shares = np.reshape([list(map(weight_of, split)) for split in splits], (-1, 2, len(rows)))
         usable = np.all(shares.sum(axis=2) > 0, axis=1)
+        if self.margin is None and not usable.any():
+            raise ValueError(
+                f"cv gave {len(splits)} splits, and none has weight both to train and to validate on. "
+                "A generator is spent after one fit; give a list, a splitter or a margin."
+            )
         return _Data(rows, weights, shares[usable].swapaxes(0, 1) / weights)
 
     def _options(self, weights: np.ndarray) -> dict[str, Any]:
@@ -127,16 +136,16 @@ class _Satisficing(BaseEstimator):
         return {"penalty": penalty, "rule": self.rule or "auto", "sample_weight": weights}
 
     def _tuned(self, model: Model, shares: np.ndarray) -> tuple[np.ndarray, float, float]:
-        """The decision, its target and its fragility. With no folds, the margin is a fixed one."""
+        """The decision, its target and its fragility. A fixed margin needs no folds."""
         found: Any
-        if shares.size:
+        if self.margin is None:
             parts = folds.of(shares[0], shares[1], len(model.samples))
             found = on_folds(model, model, parts, Options(ridge=self.ridge, steps=self.steps), {})
             tau = float(found.tau)
         else:
-            checks.require((margin := self.margin or 0.0) >= 0, "margin must not be negative.")
+            checks.require(self.margin >= 0, "margin must not be negative.")
             require_solved((plain := empirical(model)).status, "The empirical problem")
-            found = satisfice(model, tau := float(plain.value) + margin, ridge=self.ridge)
+            found = satisfice(model, tau := float(plain.value) + self.margin, ridge=self.ridge)
         require_solved(found.status, "The solve at the chosen target")
         return np.array(found.x), tau, float(found.k)
 

@@ -141,10 +141,13 @@ def test_a_gradient_does_not_depend_on_the_warm_start():
     near(warm[1], central_difference(lambda hi: score((data[0], hi))[0], data[1], 1, 1e-4), 1e-2)
 
 
-def test_an_unsolved_model_claims_no_fragility():
+@pytest.mark.parametrize("penalty", [jaxrs.L1(), jaxrs.Budgeted(1)])
+@pytest.mark.parametrize("aversion", [40.0, 45.0, 50.0, 60.0, 80.0])
+def test_an_unsolved_model_claims_no_fragility(aversion, penalty):
     returns = RETURNS.to_numpy().copy()
     returns[0, 0] = -1.0
-    found = jaxrs.satisfice(jaxrs.models.portfolio(returns, 50.0, rule="dual"), 1.0, max_iter=300)
+    model = jaxrs.models.portfolio(returns, aversion, penalty, rule="dual")
+    found = jaxrs.satisfice(model, 1.0, max_iter=300)
     assert found.status != jaxrs.Status.SOLVED and not found.k < np.inf
 
 
@@ -169,3 +172,13 @@ def test_an_upgrade_inside_a_zip_changes_the_stores_keys(tmp_path):
             archive.writestr("jaxrs/runtime/module.py", f"release = {release!r}")
         digests.add(keys._source(zipfile.Path(path, "jaxrs/")))
     assert len(digests) == 2
+
+
+def test_the_exact_rule_tells_a_low_target_from_no_decision():
+    model = jaxrs.models.portfolio(RETURNS, 2.0)
+    assert jaxrs.satisfice(model, -0.3).target_at_fault
+    assert not jaxrs.satisfice(model, 0.3).target_at_fault
+    model = jaxrs.models.portfolio(RETURNS, 2.0, decisions=jaxrs.Simplex(3) & jaxrs.Box(0, 0.3))
+    for tau in (0.0, 1.0):
+        found = jaxrs.satisfice(model, tau)
+        assert found.status == jaxrs.Status.INFEASIBLE and not found.target_at_fault

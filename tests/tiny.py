@@ -44,7 +44,9 @@ def draw(kind, seed):
     cap = [[0, 0, 1], [-1, 0, 3 * least], [-1, 0, least / 2], [0, 0, 1]][seed % 4]
     rows = np.vstack([[0, 1, -1], cap, *rows])
     c = np.array([-1.0 if ending == "UNBOUNDED" else 1.0, 0.0])
-    return Case({"A": -rows[:, :2], "b": rows[:, 2], "c": c, "P": None}, ending, least, least)
+    return Case(
+        {"A": -rows[:, :2], "b": rows[:, 2], "c": c, "P": np.zeros((2, 2))}, ending, least, least
+    )
 
 
 def cones_of(kind):

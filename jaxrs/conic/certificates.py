@@ -82,7 +82,9 @@ class Proofs:
 
     def _suspected(self, descent: Array, residuals: list[Array]) -> Array:
         """A cheap test in norm."""
-        return self.unit * trees.largest(residuals) < _CERTAINTY[descent.dtype.name] ** 0.5 * descent
+        return (
+            self.unit * trees.largest(residuals) < _CERTAINTY[descent.dtype.name] ** 0.5 * descent
+        )
 
     def infeasibility(self, y: Array) -> tuple[Array, Array]:
         """From multipliers in the dual cone, a part of them, and whether it is a certificate."""
@@ -117,7 +119,9 @@ class Proofs:
         layout, ones = self.layout, jnp.ones_like(residual)
         alone = real.map(lambda a: (a != 0) + 0 * a) @ ones == 1
         # Two for an equality, whose multiplier may have either sign.
-        signs = alone * layout.gather(jnp.asarray(2 * layout.plan.equality + layout.plan.inequality))
+        signs = alone * layout.gather(
+            jnp.asarray(2 * layout.plan.equality + layout.plan.inequality)
+        )
 
         def multiplier(a: Array, signs: Array, residual: Array) -> Array:
             usable = (a != 0) & (signs > (jnp.sign(a) == jnp.sign(residual)))

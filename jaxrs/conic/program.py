@@ -18,7 +18,7 @@ from jaxrs.conic.cones.specs import Cone
 from jaxrs.conic.problem import Problem
 from jaxrs.conic.systems import choice, kkt, matrices
 from jaxrs.conic.systems.direct import SparseDirect, groups_of
-from jaxrs.conic.systems.general import General
+from jaxrs.conic.systems.general import CHOLESKY_LIMIT, General
 from jaxrs.runtime import checks
 from jaxrs.runtime.records import Stored
 from jaxrs_kernels import trees
@@ -131,6 +131,14 @@ def entries(program: ConeProgram) -> int:
 def lane_entries(program: ConeProgram) -> int | None:
     """`None` if the host factorises, one program at a time."""
     return None if program.sparse else entries(program)
+
+
+def footprint(program: ConeProgram) -> float:
+    """About the fewest numbers that a solve holds at once."""
+    stored = sum(v.size for v in map(_values, (program.A, program.P)) if v is not None)
+    n = program.c.size
+    factors = 0 if program.sparse or n > CHOLESKY_LIMIT else 2 * n**2
+    return 4.0 * stored + 30.0 * (n + program.b.size) + factors
 
 
 def _values(matrix: Array | BCOO | None) -> Array | None:

@@ -17,12 +17,12 @@ from jaxrs.conic.equilibration import equilibrate
 from jaxrs.conic.method import Start
 from jaxrs.conic.options import Options, Settings
 from jaxrs.conic.problem import Point, Problem
-from jaxrs.conic.program import ConeProgram, entries, lane_entries, lower
+from jaxrs.conic.program import ConeProgram, entries, footprint, lane_entries, lower
 from jaxrs.conic.scalings import Scalings
 from jaxrs.conic.sensitivity import Solved
 from jaxrs.conic.systems.general import CHOLESKY_LIMIT
 from jaxrs.conic.termination import Componentwise
-from jaxrs.runtime import checks, controls, deadline
+from jaxrs.runtime import checks, controls, deadline, memory
 from jaxrs.runtime.compiled import stored_shapes
 from jaxrs.runtime.context import device, fixed, is_plain, is_staged
 from jaxrs.runtime.implicit import checked, with_derivative_of
@@ -113,7 +113,10 @@ def solve(
         raise ValueError("program holds a batch; solve it with jax.vmap(jaxrs.solve).")
     if program.sparse and not (checks.has_float64() and importlib.util.find_spec("qdldl")):
         program = replace(program, sparse=False)
-    shown = program.c.size - program.hidden
+    rows, n = program.b.size, program.c.size
+    subject = f"A program of {n:,} variables and {rows:,} rows"
+    memory.require_numbers(footprint(program), subject, on_device=True)
+    shown = n - program.hidden
     if (probe := derivative_probe(check_derivative, shown)) is not None:
         probe = checks.host(probe)[0].pad(probe, (0, program.hidden))
 

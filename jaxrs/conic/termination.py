@@ -130,7 +130,9 @@ class Componentwise(Criteria):
         error = jnp.abs(curvature + linear + b @ y) + jnp.abs(y @ primal) + jnp.abs(x @ dual)
         # Only an objective that is zero to rounding is excused what rounding leaves of its terms.
         magnitudes = jnp.abs(b) + data.size @ jnp.abs(x)
-        rounding = 4 * eps * (jnp.abs(y) @ magnitudes + jnp.abs(x) @ (c_size + data.curvature_terms(x)))
+        rounding = (
+            4 * eps * (jnp.abs(y) @ magnitudes + jnp.abs(x) @ (c_size + data.curvature_terms(x)))
+        )
         is_zero = (jnp.abs(objective) <= rounding) & (rounding <= _LARGEST_ZERO[x.dtype.name])
         rounding = jnp.where(is_zero, rounding, jnp.minimum(rounding, _UNSEEN * tol * size))
         gap = ratio(error, OBJECTIVE_ALLOWANCE * size + rounding / tol)

@@ -21,7 +21,8 @@ from jaxrs.runtime.compiled import stored
 from jaxrs.runtime.context import fixed, is_plain
 from jaxrs_kernels import lapack, trees
 
-_ROUNDING = 1e-6  # of a matrix's largest entry, in the checks of a traced value
+_ROUNDING = 1e-6  # of a matrix's largest entry, in the checks of a value
+_SYMMETRIC = {"symmetric", "PSD", "NSD"}
 
 
 class _Declared(NamedTuple):
@@ -33,7 +34,7 @@ class _Declared(NamedTuple):
     attributes: list[str]
 
     def require(self, parameter: cp.Parameter, values: np.ndarray) -> None:
-        """CVXPY itself judges each concrete value."""
+        """CVXPY itself judges each concrete value, less the rounding that a traced one is forgiven."""
         if np.isnan(values).any():
             raise ValueError(f"{self.name} holds NaN.")
         if not self.attributes:
@@ -42,17 +43,25 @@ class _Declared(NamedTuple):
         try:
             with warnings.catch_warnings(action="ignore"):  # that a sparse value is given whole
                 for value in values.reshape(-1, *self.shape):
-                    judge.value = value
+                    judge.value = self._tidied(judge, value)
         except ValueError:
             raise ValueError(
                 f"{self.name} is declared {' and '.join(self.attributes)}, but its value is not."
             ) from None
 
+    def _tidied(self, parameter: cp.Parameter, value: np.ndarray) -> np.ndarray:
+        if not (_SYMMETRIC & set(self.attributes) and np.isfinite(value).all()):
+            return value
+        nearest = parameter.project(value.astype(float))
+        return (
+            nearest if np.abs(nearest - value).max() <= _ROUNDING * np.abs(value).max() else value
+        )
+
     def checked(self, parameter: cp.Parameter, value: Array) -> Array:
         """A traced value, or NaN if it breaks a promise. That ends as INVALID_INPUT."""
         seen, places, kinds = fixed(value), maps.stored_at(parameter), set(self.attributes)
         errors = [seen - jnp.clip(seen, *self.range), jnp.where(places < 0, seen, 0.0)]
-        if kinds & {"symmetric", "PSD", "NSD"}:
+        if kinds & _SYMMETRIC:
             errors.append(seen - seen.mT)
         if kinds & {"PSD", "NSD"}:
             errors.append(jnp.minimum(lapack.eigh(seen if "PSD" in kinds else -seen)[0], 0.0))

@@ -7,6 +7,7 @@ import cvxpy.settings as keys
 import jax
 import numpy as np
 from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
+from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -26,6 +27,10 @@ _STATUSES = {
     Status.INFEASIBLE: keys.INFEASIBLE,
     Status.UNBOUNDED: keys.UNBOUNDED,
 }
+
+
+class WholeNumberError(ValueError, SolverError):
+    """A problem needs a mixed-integer solver."""
 
 
 def _checked(settings: dict[str, Any]) -> dict[str, Any]:
@@ -75,6 +80,15 @@ class Solver(ConicSolver):
 
     def cite(self, data: Any) -> str:
         return "@misc{jaxrs, title = {jaxrs: a differentiable conic solver in JAX}}"
+
+    def apply(self, problem: Any) -> Any:
+        """CVXPY looks for whole numbers before its reductions, some of which add their own."""
+        if problem.x.boolean_idx or problem.x.integer_idx:
+            raise WholeNumberError(
+                "jaxrs solves no mixed-integer problem, and CVXPY needs whole numbers to write a "
+                "constraint of this one, as it does for FiniteSet."
+            )
+        return super().apply(problem)
 
     def solve_via_data(
         self,

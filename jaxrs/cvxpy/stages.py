@@ -1,98 +1,68 @@
 """A CVXPY problem for one outcome as a two-stage `Model`."""
 
-from collections.abc import Iterator
+import itertools
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import BinaryOperator
 from jax.typing import ArrayLike
 from scipy.sparse import csgraph
 
 from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import SOC, Cone, Nonneg, Zero
-from jaxrs.cvxpy.solver import Solver
+from jaxrs.cvxpy import maps, outcome
 from jaxrs.runtime import checks
+from jaxrs.runtime.context import fixed
 from jaxrs.runtime.records import replace
+from jaxrs.satisficing import labels, second_stage, sets
 from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.conic_set import ConicSet
-from jaxrs.satisficing.model import Model, as_samples
+from jaxrs.satisficing.model import Model, as_samples, as_weights
 from jaxrs.satisficing.penalties import Penalty
 from jaxrs.satisficing.recourse import Recourse
 from jaxrs.satisficing.sets import Box, Polyhedron, Set
 
-
-def _terms(node: Any) -> Iterator[Any]:
-    """Every expression below a node, the innermost first."""
-    for argument in node.args:
-        yield from _terms(argument)
-        yield argument
+_EVEN = 30.0  # a cone whose rows are within this factor of each other is left alone
 
 
-def _require_tractable(problem: cp.Problem, x: cp.Variable, z: cp.Parameter) -> None:
-    def has_z(term: Any) -> bool:
-        return any(parameter is z for parameter in term.parameters())
-
-    def is_first_stage(term: Any) -> bool:
-        return term.is_affine() and all(variable is x for variable in term.variables())
-
-    for term in (t for part in (problem.objective, *problem.constraints) for t in _terms(part)):
-        fault = None
-        attributes = term.attributes if isinstance(term, cp.Variable) else {}
-        if attributes.get("boolean") or attributes.get("integer"):
-            fault = "is a whole number"
-        elif term.is_complex():
-            fault = "is complex"
-        elif not term.is_dcp():
-            fault = "is not convex by CVXPY's rules"
-        elif isinstance(term, BinaryOperator):
-            factors = [each for each in term.args if each.variables() or has_z(each)]
-            if len(factors) > 1 and has_z(term) and not all(map(is_first_stage, factors)):
-                fault = "multiplies the outcome by what is chosen after it, or by a nonlinear term"
-        if fault is None and has_z(term) and not term.is_dcp(dpp=True):
-            fault = "is not affine in the outcome"
-        if fault is not None:
-            raise ValueError(f"A two-stage model cannot hold the term {term}, which {fault}.")
+def _declared(z: cp.Parameter) -> Box:
+    return Box(*(end.ravel() for end in maps.range_of(z)))
 
 
-def _canonical(problem: cp.Problem, x: cp.Variable, z: cp.Parameter) -> tuple[Any, Any, Any]:
-    """The rows that must lie in cones and then the objective, as coefficients on the variables and a one,
-    for each entry of `z` and a one. Also the places of `x` among those variables, and the cones' sizes."""
-    if unset := [p.name() for p in problem.parameters() if p is not z and p.value is None]:
-        raise ValueError(f"Every parameter but the outcome needs a value, which {unset[0]} lacks.")
-    sign = -1.0 if z.is_nonpos() else 1.0
-    outcome = cp.Parameter(z.shape, name=z.name(), nonneg=z.is_nonneg(), nonpos=z.is_nonpos())
-    stand_ins = {id(p): outcome if p is z else cp.Constant(p.value) for p in problem.parameters()}
-    stand_ins |= {id(variable): variable for variable in problem.variables()}
-    objective, *rows = (
-        part.tree_copy(stand_ins) for part in (problem.objective, *problem.constraints)
+def _default_support(z: cp.Parameter, samples: Any, weights: Any) -> Box:
+    """The samples' range and a tenth of it more, within what the parameter declares."""
+    xp, (lo, hi), ends = checks.host(sets.extremes(samples, weights), _declared(z).bounds(z.size))
+    wider = (xp.where(lo < hi, end, lo) for end in sets.widened(lo, hi))
+    return Box(*(xp.clip(end, *ends) for end in wider))
+
+
+def _keeps_sign(z: cp.Parameter, support: Set) -> bool:
+    """Whether no outcome in the support is known to break the parameter's declared sign."""
+    xp, (lo, hi) = checks.host(fixed(support).bounds(z.size))
+    if xp is np and not support.is_box and (z.is_nonneg() or z.is_nonpos()):
+        lo, hi = fixed(support).tight_bounds(z.size)
+    return xp is not np or not (
+        (z.is_nonneg() and lo.min() < 0) or (z.is_nonpos() and hi.max() > 0)
     )
-    _require_tractable(copy := cp.Problem(objective, rows), x, outcome)
-    try:
-        data, chain, _ = copy.get_problem_data(
-            Solver(), enforce_dpp=True, solver_opts={"use_quad_obj": False}
-        )
-    except (cp.error.DCPError, cp.error.DPPError):
-        part = next((each for each in (objective, *rows) if not each.is_dcp(dpp=True)), objective)
-        raise ValueError(
-            f"{part} must be convex in the variables and the outcome together."
-        ) from None
-    posed, dims = data[cp.settings.PARAM_PROB], data[cp.settings.DIMS]
-    if dims.exp or dims.psd or dims.p3d:
-        curved = [t for part in (objective, *rows) for t in _terms(part) if not t.is_pwl()]
-        raise ValueError(
-            f"A two-stage model takes linear and second-order cones, but {(curved or rows)[0]} or a "
-            "term beside it needs another kind."
-        )
 
-    def at(value: np.ndarray) -> np.ndarray:
-        c, offset, A, b = posed.apply_parameters({outcome.id: sign * value.reshape(z.shape)})
-        return np.block([[A.toarray(), b[:, None]], [c, offset]])
 
-    constant = at(np.zeros(z.size))
-    tensor = np.dstack([*(sign * (at(unit) - constant) for unit in np.eye(z.size)), constant])
-    start = posed.var_id_to_col[chain.compose_var_id_map().get(x.id, [x.id])[0]]
-    return tensor, start + np.arange(x.size).reshape(x.shape, order="F").ravel(), dims
+def _even_out(tensor: np.ndarray, dims: Any, spread: np.ndarray) -> None:
+    """CVXPY writes a square as `2uv >= ‖w‖²` with a constant `u` of about one, however large `w` is.
+
+    This brings such a `u` to the size that the samples give `w`, and `v` as much the other way.
+    """
+    moves = np.abs(tensor[:-1, :, :-1]).sum(axis=1) @ spread
+    sizes = second_stage.linked_sizes(tensor[:-1, :-1, -1], moves)
+    starts = dims.zero + dims.nonneg + np.cumsum([0, *dims.soc])
+    for first, end in itertools.pairwise(starts):
+        if end - first < 3:
+            continue
+        u, v = (tensor[first] + sign * tensor[first + 1] for sign in (1, -1))
+        size = np.linalg.norm(sizes[first + 2 : end])
+        if np.count_nonzero(u) == 1 and u[-1, -1] > 0 and size > 0:
+            factor = 2 * size / u[-1, -1]
+            if not 1 / _EVEN < factor < _EVEN:
+                tensor[first : first + 2] = [(u * factor + s * v / factor) / 2 for s in (1, -1)]
 
 
 def _cones(dims: Any, kept: np.ndarray) -> list[Cone]:
@@ -137,8 +107,9 @@ def model(
         z: The outcome, likewise. It may multiply `x`, but no other variable. Any other parameter is
             fixed at its value.
         samples: One row for each sample of `z`.
-        support: As for `Model`.
-        penalty: Likewise.
+        support: As for `Model`. The default stays within the sign and the bounds that `z` declares, and
+            holds a constant column still.
+        penalty: As for `Model`.
         sample_weight: Likewise.
         rule: As for `Recourse`.
 
@@ -154,9 +125,27 @@ def model(
         raise ValueError("x must be a variable of the problem, and z one of its parameters.")
     if any(x.attributes[name] for name in ("symmetric", "PSD", "NSD", "diag", "sparsity")):
         raise ValueError("x may have a sign or bounds; write any other structure as constraints.")
-    if (width := as_samples(samples, "samples").shape[1]) != z.size:
-        raise ValueError(f"samples has {width} columns, but {z.name()} has {z.size} entries.")
-    tensor, first, dims = _canonical(problem, x, z)
+    table, weights = as_samples(samples, "samples"), as_weights(sample_weight, samples)
+    if table.shape[1] != z.size:
+        raise ValueError(
+            f"samples has {table.shape[1]} columns, but {z.name()} has {z.size} entries."
+        )
+    if support is None:
+        xp, extremes = checks.host(fixed(sets.extremes(table, weights)))
+        checks.require(
+            _declared(z).contains(xp.stack(extremes)),
+            f"A sample breaks the sign or the bounds that {z.name()} declares.",
+        )
+        support = _default_support(z, table, weights)
+    region = sets.as_set(labels.aligned((support,), labels.names_of(samples))[0], "support")
+    ends = checks.host(fixed(sets.extremes(table, weights)))
+    if ends[0] is not np:
+        ends = checks.host(fixed(region).bounds(z.size))
+    outcomes = (
+        np.nan_to_num(ends[1], posinf=0, neginf=0) if ends[0] is np else np.zeros((2, z.size))
+    )
+    tensor, first, dims = outcome.canonical(problem, x, z, outcomes, _keeps_sign(z, region))
+    _even_out(tensor, dims, np.ptp(outcomes, axis=0))
     later, moved = np.setdiff1d(np.arange(tensor.shape[1] - 1), first), tensor[..., :-1].any(axis=2)
     if moved[:, later].any():
         raise ValueError(
@@ -178,6 +167,7 @@ def model(
     # The cost of each coordinate of the outcome gets a variable of its own, so that it joins no others.
     whole, rows = tensor[staged][:, later[second], -1], tensor[staged][:, own]
     paid = np.flatnonzero(rows[-1, :, :-1].any(axis=0))
+    paid = paid if paid.size or whole.shape[1] else np.zeros(1, int)  # a stage needs a variable
     costs = rows[-1] * np.eye(z.size + 1)[[*paid, -1], None]
     cones, count, width = _cones(dims, staged[:-1]), paid.size, whole.shape[1]
     B = np.vstack([np.pad(whole[:-1], ((0, 0), (0, count))), np.eye(count, width + count, width)])

@@ -13,7 +13,7 @@ from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.evaluations import Composite, Evaluation, QuadraticForm
 from jaxrs.satisficing.labelled import LabelledModel, as_signs
 from jaxrs.satisficing.labels import Labels, aligned, is_table, matched, names_of
-from jaxrs.satisficing.model import Model, as_samples, as_weights
+from jaxrs.satisficing.model import Model, as_samples, as_weights, require_room
 from jaxrs.satisficing.penalties import L1, L2, Penalty, SquaredL2
 from jaxrs.satisficing.sets import Ball, Box, Reals, Set
 
@@ -21,6 +21,9 @@ Domain = tuple[ArrayLike, ArrayLike]
 
 
 def _table(features: Any, column: Any, name: str) -> tuple[Any, ...]:
+    if getattr(features, "ndim", None) == 2:
+        count, n = features.shape
+        require_room(count, n + 1, n + 1)
     column = matched(column, features.index if is_table(features) else None, name)
     features, column = as_samples(features, "features"), checks.as_finite(column, name, 1)
     if column.size != len(features):

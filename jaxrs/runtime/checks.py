@@ -120,6 +120,8 @@ def as_float(value: Any, name: str, ndim: int | None = None) -> Array:
     try:
         if np.ma.is_masked(value):
             raise TypeError("some of its entries are masked; fill them in, or leave them out")
+        if hasattr(value, "toarray"):
+            raise TypeError(f"it is sparse, of shape {value.shape}; give its .toarray()")
         if is_table(value):
             _require_numeric_columns(value)
             value = value.to_numpy(dtype, na_value=np.nan)

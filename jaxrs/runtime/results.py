@@ -1,6 +1,7 @@
 """What all results have in common."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jaxrs.runtime.records import Stored
 from jaxrs.runtime.status import Status
 
 
-def _describe(name: str, value: Any) -> str:
+def _describe(name: str, value: Any, advice: Callable[[Status], str]) -> str:
     if isinstance(value, tuple):
         return f"{jax.tree.leaves(value)[0].shape[-1]} points"
     if not isinstance(value, jax.Array | np.ndarray):
@@ -26,7 +27,7 @@ def _describe(name: str, value: Any) -> str:
         return np.array2string(known, precision=6, threshold=24, edgeitems=3, max_line_width=76)
     if known.ndim == 0:
         status = Status(int(known))
-        return status.name + ("" if status == Status.SOLVED else f". {status.advice}")
+        return status.name + ("" if status == Status.SOLVED else f". {advice(status)}")
     codes, counts = np.unique(known, return_counts=True)
     return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
 
@@ -34,15 +35,20 @@ def _describe(name: str, value: Any) -> str:
 class Result(Stored):
     """A pytree of arrays that prints one field a line, with statuses by name."""
 
+    def _advice(self, status: Status) -> str:
+        return status.advice
+
     def __repr__(self) -> str:
         shown = {
             field.name: getattr(self, field.name)
             for field in dataclasses.fields(self)
-            if not field.name.startswith("_") and getattr(self, field.name) is not None
+            if field.repr and not field.name.startswith("_")
+            if getattr(self, field.name) is not None
         }
         width = max(map(len, shown))
         lines = [
-            f"  {name:<{width}}  " + _describe(name, value).replace("\n", "\n" + " " * (width + 4))
+            f"  {name:<{width}}  "
+            + _describe(name, value, self._advice).replace("\n", "\n" + " " * (width + 4))
             for name, value in shown.items()
         ]
         return "\n".join([type(self).__name__, *lines])

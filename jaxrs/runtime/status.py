@@ -48,8 +48,8 @@ _ADVICE = {
         "max_iter, centre and rescale the data, or try the other method."
     ),
     Status.INFEASIBLE: (
-        "No point meets the constraints; when satisficing, raise the target above the empirical "
-        "optimum Z0."
+        "No point meets the constraints. In a model, the target is below the empirical optimum Z0, or "
+        "no decision within its limits serves the whole support; printing the result says which."
     ),
     Status.UNBOUNDED: "The objective falls without limit; look for a missing bound or a wrong sign.",
     Status.INVALID_INPUT: (

@@ -54,6 +54,7 @@ def audit(model: Model, x: ArrayLike, tau: ArrayLike) -> Audit:
         model: A `MaxAffine`, or a `Composite` with a scalar loss, on a box or all of space, under
             `L1`, `LInf`, `Budgeted` or `L2`. Or, in a plain call, a linear second stage under `L1`
             on a box: exactly for up to 16 coordinates, and for any number if it falls into parts.
+            A proof that takes over a minute gives way to bounds.
         x: The decision, which need not lie in the model's decision set.
         tau: The target.
 
@@ -110,8 +111,14 @@ def _of_two_stages(model: Model, x: Array, tau: Array) -> tuple[Fragility, Any]:
         raise ValueError("audit needs a linear second stage with no loss, under L1 on a Box.")
     instance = lower(model, question.satisfice(tau), "dual")
     variables = np.asarray(model.variables(x))
-    points = None if stages.complete else corners.of(model, stages)
-    found = vertex_search.fragility(stages, instance, points, variables)
+    counted, points = (
+        replace(model, samples=instance.points),
+        np.zeros((0, instance.scale.size + 1)),
+    )
+    if not stages.complete:
+        points = corners.of(counted, stages)
+    in_parts = stages.parts is not None and corners.suffice(model)
+    found = vertex_search.fragility(stages, instance, points, in_parts, variables, model.spread())
     k, status = found.k, Status.SOLVED if found.k < np.inf else Status.INFEASIBLE
     if not found.exact:
         ruled = satisfice(replace(model, decisions=Box(variables, variables)), tau)

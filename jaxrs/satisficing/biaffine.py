@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxrs.runtime import checks
+from jaxrs.runtime import checks, memory
 from jaxrs.runtime.compiled import executables, stored
 from jaxrs.runtime.context import fixed, is_staged, traced_leaves
 from jaxrs.runtime.tracing import Traced
@@ -139,6 +139,9 @@ def extract(function: Function, n_x: int, n_z: int, name: str, vector: bool = Fa
         raise ValueError(
             f"{name} must be a JAX function of {sizes}, but failed on them: {error}"
         ) from error
+    # The tensor, and the tangents and the copies that reading it off takes.
+    count = 4.0 * (traced.outputs + 1) * (n_x + 1) * (n_z + 1) + n_x**2 + n_z**2
+    memory.require_numbers(count, f"{name}, with {traced.outputs:,} outputs of {sizes},")
     points = [v.astype(jnp.result_type(float)) for v in _test_points(n_x, n_z)]
     if traced_leaves(traced):
         tensor, seen, in_range = _read_off_traced(traced, *points)

@@ -31,6 +31,9 @@ class Answer(NamedTuple):
     iterations: Array
     start: Any  # for a later run; only the engine knows what it holds
     solution: Any  # for the derivative and its check, likewise
+    target_at_fault: (
+        Array  # whether it is INFEASIBLE for that reason, and not for want of decisions
+    )
 
 
 class Engine(NamedTuple):

@@ -4,6 +4,7 @@ import abc
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,6 +45,18 @@ class Evaluation(Readable):
     @abc.abstractmethod
     def pairs_with(self, penalty: Penalty, support: Set) -> bool:
         """Whether the model is tractable with these."""
+
+    def footprint(self, samples: int, n_x: int, n_z: int) -> float:
+        """About how many numbers binding it takes, where that is known beforehand."""
+        return 0.0
+
+    def within(self, support: Set, scale: Any) -> "Evaluation":
+        """The bound evaluation, for samples that move at this scale."""
+        return self
+
+    def losses(self, x: Array, points: Array, spread: Array) -> Array:
+        """The loss on each point. `spread` is how much each coordinate of the model's samples varies."""
+        return jax.vmap(self, (None, 0))(x, points)
 
     def coefficients(self, n_x: int, n_z: int) -> Any:
         """The tensor of a `Biaffine` whose slopes are those that a ridge keeps small."""

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxrs.runtime import checks
+from jaxrs.runtime import checks, memory
 from jaxrs.runtime.compiled import stored
+from jaxrs.runtime.context import fixed
 from jaxrs.runtime.records import Stored, replace
 from jaxrs.satisficing import labels, sets
 from jaxrs.satisficing.evaluations import Composite, Evaluation
@@ -107,8 +107,11 @@ class Model(Stored, metaclass=_Labelling):
             raise ValueError(
                 f"support has dimension {self.support.dimension}, but samples has {n_z} columns."
             )
+        count, n_x = len(self.samples), self.n_variables
+        require_room(count, n_x, n_z, evaluation.footprint(count, n_x, n_z))
         self._require_inside()
-        self.evaluation = evaluation.bind(self.n_variables, n_z, self.decisions, self.reachable())
+        bound = evaluation.bind(n_x, n_z, self.decisions, self.reachable())
+        self.evaluation = bound.within(self.support, self.scale())
         self._require_tractable()
 
     @property
@@ -181,7 +184,7 @@ class Model(Stored, metaclass=_Labelling):
             `g(x, z)` for each row `z`.
         """
         model = self if samples is None else self.with_samples(samples, "samples")
-        return _losses(model, self.as_decision(x))
+        return _losses(model, self.as_decision(x), self.spread())
 
     def matched(self, values: Any, name: str) -> Any:
         """Something with an entry for each of a decision's, in their order."""
@@ -251,6 +254,13 @@ class Model(Stored, metaclass=_Labelling):
         xp, scale = checks.host(1.0 if self.penalty.scale is None else self.penalty.scale)
         return self.movable(xp.broadcast_to(scale, self.samples.shape[1:]))
 
+    def spread(self) -> Any:
+        """Each coordinate's range over the samples; if it has none, its size, within the support's."""
+        xp, (lo, hi), box = checks.host(
+            *fixed((sets.extremes(self.samples, self.sample_weight), self._box()))
+        )
+        return xp.where(hi > lo, hi - lo, xp.minimum(xp.maximum(xp.abs(hi), 1.0), box[1] - box[0]))
+
     def movable(self, scale: Any) -> Any:
         """A scale, with zeros for the coordinates that can never move."""
         return scale
@@ -274,8 +284,14 @@ class Model(Stored, metaclass=_Labelling):
 
 
 @stored
-def _losses(model: Model, x: Array) -> Array:
-    return jax.vmap(model.evaluation, (None, 0))(model.variables(x), model.points())
+def _losses(model: Model, x: Array, spread: Array) -> Array:
+    return model.evaluation.losses(model.variables(x), model.points(), spread)
+
+
+def require_room(samples: int, n_x: int, n_z: int, more: float = 0.0) -> None:
+    """Refuse a model whose dense coefficients and rows, with so many more numbers, would not fit."""
+    subject = f"A model of {samples:,} samples of {n_z:,} numbers, with {n_x:,} variables,"
+    memory.require_numbers(4.0 * (n_x + n_z) * n_x + 4.0 * samples * n_z + more, subject)
 
 
 def as_samples(samples: ArrayLike, name: str) -> Array:

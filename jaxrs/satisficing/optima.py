@@ -20,11 +20,17 @@ from jaxrs.runtime.results import failed_value
 from jaxrs.runtime.status import is_solved
 
 _EQUILIBRATION_PASSES = 8
-_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+# Where the data are 1e8 apart, rounding alone can be beyond the first tolerance. HiGHS's presolve cannot
+# always tell an infeasible program from an unbounded one.
+_ATTEMPTS = [
+    {"primal_feasibility_tolerance": tol, "dual_feasibility_tolerance": tol, "presolve": False}
+    for tol in (1e-10, 1e-8, 1e-7)
+]
 # Most entries may be the rounding of zeros. So the typical bound is at least the first of these shares of
 # any that excludes the origin, and the typical cost the second of the largest.
 _LEAST_BOUND, _LEAST_COST = 1e-3, 1e-6
-_FAILURES = {2: np.inf, 3: -np.inf}  # SciPy's codes for infeasible and unbounded
+_OPTIMAL, _INFEASIBLE, _UNBOUNDED = 0, 2, 3  # SciPy's codes
+_LEAST_DESCENT = 1e-12  # along a ray, as a share of its terms
 
 
 def _factors(sizes: np.ndarray, axis: int) -> np.ndarray:
@@ -37,25 +43,45 @@ def _typical(values: np.ndarray, least: float) -> float:
     return max(float(np.median(np.abs(values[values != 0]))), least) if values.any() else 1.0
 
 
+def _linear_program(c: Any, G: Any, h: Any, A: Any, b: Any) -> tuple[float, np.ndarray]:
+    """The least `c·x` with `Gx <= h` and `Ax = b`, and such an `x`; NaN where HiGHS does not finish.
+
+    Beside data of very different sizes it may wrongly find no optimum. So that claim must hold again
+    without the vector that has no part in it.
+    """
+    from scipy.optimize import linprog  # here, so that importing the solver stays quick
+
+    nothing = np.full(c.size, np.nan)
+    for options in _ATTEMPTS:
+        found = linprog(c, G, h, A, b, (None, None), options=options)
+        if found.status == _OPTIMAL:
+            return found.fun, found.x
+        if found.status == _UNBOUNDED:
+            ray = linprog(c, G, 0 * h, A, 0 * b, (-1, 1), options=options)
+            if ray.status == _OPTIMAL and ray.fun < -_LEAST_DESCENT * np.abs(c) @ np.abs(ray.x):
+                return -np.inf, nothing
+        elif found.status == _INFEASIBLE:
+            again = linprog(0 * c, G, h, A, b, (None, None), options=options) if c.any() else found
+            if again.status == _INFEASIBLE:
+                return np.inf, nothing
+    return np.nan, nothing
+
+
 def _by_highs(A: Any, bs: Any, cs: Any, equal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """HiGHS has absolute tolerances, so the data are first brought to sizes near one."""
-    import scipy.optimize  # here, so that importing the solver stays quick
-
     rows, columns = _factors(np.abs(A), 1) ** 2, np.ones(A.shape[1])
     for _ in range(_EQUILIBRATION_PASSES):
         columns *= _factors(np.abs(A) * np.outer(rows, columns), 0) ** 2
         rows *= _factors(np.abs(A) * np.outer(rows, columns), 1)
     A, values, points = A * np.outer(rows, columns), [], []
+    used, below, level = A.any(axis=1), A[~equal], A[equal]
     for b, c in zip(bs * rows, cs * columns, strict=True):
-        forced = np.max(np.where(equal, np.abs(b), -b), where=A.any(axis=1), initial=0.0)
-        size = _typical(b[A.any(axis=1)], _LEAST_BOUND * forced)
+        forced = np.max(np.where(equal, np.abs(b), -b), where=used, initial=0.0)
+        size = _typical(b[used], _LEAST_BOUND * forced)
         cost = _typical(c, _LEAST_COST * np.abs(c).max(initial=0.0))
-        data = c / cost, A[~equal], b[~equal] / size, A[equal], b[equal] / size, (None, None)
-        # Its presolve cannot always tell an infeasible program from an unbounded one.
-        found = scipy.optimize.linprog(*data, options={"presolve": False, **_TOLERANCES})
-        solved = found.status == 0
-        values.append(found.fun * size * cost if solved else _FAILURES.get(found.status, np.nan))
-        points.append(found.x * size * columns if solved else np.full(c.size, np.nan))
+        value, point = _linear_program(c / cost, below, b[~equal] / size, level, b[equal] / size)
+        values.append(value * size * cost)
+        points.append(point * size * columns)
     return np.array(values), np.array(points)
 
 

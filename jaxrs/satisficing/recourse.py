@@ -23,7 +23,7 @@ from jaxrs.conic.cones.layout import Layout
 from jaxrs.conic.cones.specs import Cone, Nonneg
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
-from jaxrs.runtime import checks
+from jaxrs.runtime import checks, memory
 from jaxrs.runtime.context import fixed
 from jaxrs.runtime.records import replace
 from jaxrs.satisficing import evaluations, ranges, second_stage, separable
@@ -34,6 +34,9 @@ from jaxrs.satisficing.penalties import L1, Penalty
 from jaxrs.satisficing.sets import Set
 
 _MOST_CORNER_VARIABLES = 400  # each is one more in a dense system
+_MOST_AT_ONCE = (
+    250_000  # entries of B; a larger one is analysed only for a model that is known to fit
+)
 
 
 def _independent_columns(B: np.ndarray) -> np.ndarray:
@@ -71,13 +74,14 @@ class Recourse(Dualisable):
     loss: losses.Loss | None
     domain: Any
     rule: str = eqx.field(static=True)
-    prices: Float[Array, " rows"] = eqx.field(repr=False)  # their bounds, or else their sizes
+    prices: Any = eqx.field(repr=False)  # for each row: its bound, or else its size
     directions: Array | None = eqx.field(repr=False)
     parts: separable.Parts | None = eqx.field(repr=False, default=None)
     usual: second_stage.Usual | None = eqx.field(repr=False, default=None)
     complete: bool = eqx.field(static=True, repr=False, default=True)
     # If it is not, the sides of the support's box that might leave no second stage.
     sides: second_stage.Sides = eqx.field(static=True, repr=False, default=())
+    reach: second_stage.Reach | None = eqx.field(static=True, repr=False, default=None)
 
     def __init__(
         self,
@@ -91,6 +95,8 @@ class Recourse(Dualisable):
         loss: losses.Loss | None = None,
         domain: tuple[ArrayLike, ArrayLike] | None = None,
     ):
+        if scipy.sparse.issparse(B):
+            memory.require_numbers(3.0 * B.shape[0] * B.shape[1], f"B, of shape {B.shape},")
         B = checks.as_finite(B.toarray() if scipy.sparse.issparse(B) else B, "B", 2)
         d = checks.as_finite(d, "d", 1)
         self.layout = Layout([Nonneg(len(B))] if cones is None else cones)
@@ -107,19 +113,38 @@ class Recourse(Dualisable):
             raise ValueError('rule="primal" needs Nonneg cones and no loss; use rule="dual".')
         if loss is not None and not linear:
             raise ValueError("A loss on a two-stage cost needs linear recourse, with Nonneg cones.")
-        prices, self.complete = second_stage.prices(*fixed((B, d, self.layout)))
-        self.prices, self.sides, self.usual = checks.as_float(prices, "prices"), (), None
-        if not self.complete and (rule == "primal" or loss is not None):
+        self.B, self.d, self.prices, self.complete = B, d, None, True
+        self.sides, self.usual, self.reach = (), None, None
+        if B.size <= _MOST_AT_ONCE:
+            self.B, self.d, self.prices, self.complete = self._analysis()
+
+    def _analysis(self) -> tuple[Array, Array, Array, bool]:
+        """`B` and `d` with independent columns, the prices, and whether the recourse is complete."""
+        prices, complete = second_stage.prices(*fixed((self.B, self.d, self.layout)))
+        if not complete and (self.rule == "primal" or self.loss is not None):
             raise ValueError(
                 'rule="primal" and a loss need complete recourse, which has a y for every right-hand '
                 "side. Give each capacity a slack with a cost, or leave them out."
             )
         # With bounded recourse, a dependent column offers nothing that the others do not.
-        (xp, B), (_, d) = checks.host(B), checks.host(d)
+        (xp, B), (_, d) = checks.host(self.B), checks.host(self.d)
         keep = _independent_columns(B) if xp is np else slice(None)
-        self.B, self.d = checks.on_device((B[:, keep], d[keep]))
+        B, d = checks.on_device((B[:, keep], d[keep]))
+        return B, d, checks.as_float(prices, "prices"), complete
+
+    def footprint(self, samples: int, n_x: int, n_z: int) -> float:
+        """A large stage takes long to analyse, so there the affine rule that it would need counts too."""
+        rows, columns = self.B.shape
+        own = 4.0 * rows * ((n_x + 1) * (n_z + 1) + rows + 2 * columns)
+        known = checks.concrete(self.B) if self.prices is None else None
+        coupled = known is not None and (np.count_nonzero(known, axis=1) > 1).any()
+        return own + coupled * second_stage.rule_footprint(rows, columns, samples, n_z)
 
     def bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
+        if self.prices is None:
+            fields = zip(("B", "d", "prices", "complete"), self._analysis(), strict=True)
+            analysed = replace(self, **dict(fields))
+            return analysed.bind(n_x, n_z, decisions, support)
         rhs = extract(self.rhs, n_x, n_z, "rhs")
         if not isinstance(self.rhs, Biaffine):
             if rhs.outputs != len(self.B):
@@ -136,9 +161,10 @@ class Recourse(Dualisable):
         linear, directions, parts = self.layout.plan.inequality.all(), None, None
         if linear and self.rule in ("auto", "tight"):
             directions = ranges.directions(rhs, decisions)
-        sides = () if self.complete else second_stage.harmful(self.B, self.layout, rhs, support)
+        sides = () if self.complete else second_stage.harmful(self.B, self.layout, rhs)
         bound = replace(self, rhs=rhs, cost=None, directions=directions, sides=sides)
-        if linear and self.rule != "primal" and bound.has_few_corners(support):
+        few = support.is_box and self.affords(2 ** sum(map(all, sides)))
+        if linear and self.rule != "primal" and (few or not any(map(any, sides))):
             d = None if self.complete else self.d
             parts = separable.of(self.B, d, rhs, joining=self.rule != "dual")
         if self.loss is None and self.rule != "primal":
@@ -168,11 +194,33 @@ class Recourse(Dualisable):
         xp, (usual, _, avoidable), bounds = checks.host(self.usual, self.prices)
         return xp.where(avoidable, usual, bounds)
 
-    def has_few_corners(self, support: Set) -> bool:
-        """Whether a second stage for each of a few corners shows that every outcome has one."""
-        corners = 2 ** sum(map(all, self.sides))
-        few = corners == 1 or corners * self.d.size <= _MOST_CORNER_VARIABLES
-        return not any(map(any, self.sides)) or (support.is_box and few)
+    def affords(self, corners: int) -> bool:
+        """Whether so many corners of the support may each have a second stage of their own."""
+        return corners == 1 or corners * self.d.size <= _MOST_CORNER_VARIABLES
+
+    def reach_in(self, support: Set, scale: Any) -> second_stage.Reach:
+        """For traced data, what was seen when the model was built; and else nothing unusual."""
+        n = len(self.sides)
+        endless, held = self.reach or (((False, False),) * n, (False,) * n)
+        (xp, ends), known = checks.host(fixed(support).bounds(n)), checks.concrete(fixed(scale))
+        return second_stage.Reach(
+            tuple(map(tuple, np.isinf(ends).T.tolist())) if xp is np else endless,
+            held if known is None else tuple((known == 0).tolist()),
+        )
+
+    def within(self, support: Set, scale: Any) -> Self:
+        if self.complete:
+            return self
+        reach, tensor = self.reach_in(support, scale), checks.concrete(fixed(self.rhs.tensor))
+        if tensor is not None and support.is_box and self.layout.plan.linear.all():
+            free = ~np.array(reach.held) & ~second_stage.is_mixed(tensor).any(axis=0)
+            for coordinate, upper in np.argwhere(free[:, None] & self.sides & reach.endless):
+                raise ValueError(
+                    f"No decision leaves a second stage once coordinate {coordinate} of z has "
+                    f"{('fallen', 'risen')[upper]} far enough. Bound the support, or add a slack with a "
+                    "cost."
+                )
+        return replace(self, reach=reach)
 
     def coefficients(self, n_x: int, n_z: int) -> Any:
         xp, prices, tensor = checks.host(self.sizes, self.rhs.tensor)
@@ -184,15 +232,24 @@ class Recourse(Dualisable):
         return separable.pieces(self.parts, self.B, self.d, self.rhs)
 
     def __call__(self, x: Array, z: Array) -> Array:
-        if self.parts is not None:
-            cost = jnp.sum(jnp.max(self.pieces() @ with_one(z) @ with_one(x), axis=0))
-            if not self.complete:
-                cost = jnp.where(separable.has_response(self.B, self.rhs(x, z)), cost, jnp.inf)
-        else:
+        return self.losses(x, z[None], jnp.zeros_like(z))[0]
+
+    def losses(self, x: Array, points: Array, spread: Array) -> Array:
+        def cost(z: Array) -> Array:
             outputs = self.rhs(x, z)
-            program = ConeProgram(-self.B, -outputs[:-1], self.d, cones=self.layout.cones())
-            cost = outputs[-1] + optimal_value(solve(program))
-        return cost if self.loss is None else self.loss(cost)
+            if self.parts is None:
+                program = ConeProgram(-self.B, -outputs[:-1], self.d, cones=self.layout.cones())
+                return outputs[-1] + optimal_value(solve(program))
+            total = jnp.sum(jnp.max(self.pieces() @ with_one(z) @ with_one(x), axis=0))
+            if self.complete:
+                return total
+            answered = separable.has_response(self.B, outputs[:-1] - slack)
+            return jnp.where(answered, total, jnp.inf)
+
+        if self.parts is not None and not self.complete:
+            largest = jnp.max(jnp.abs(points), axis=0)
+            slack = second_stage.forgiven(*fixed((self.B, self.rhs.tensor, x, largest, spread)))
+        return jax.vmap(cost if self.loss is None else lambda z: self.loss(cost(z)))(points)
 
     def pairs_with(self, penalty: Penalty, support: Set) -> bool:
         suits = self.rule != "primal" or isinstance(penalty, L1)

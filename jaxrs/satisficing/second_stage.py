@@ -16,10 +16,18 @@ from jaxrs.satisficing.intervals import Bounds
 
 # A cost that a solve has found is moved by this share before a sign is read off it.
 SOLVED_TO = 1e-5
+_ROUNDING = 1e-14  # of the terms of a row
 _DEAR = 1e3  # times the cost of another way to meet a row
 _LINKS = 3  # rows, along which a price is traced back to a cost
 
 Sides = tuple[tuple[bool, bool], ...]  # for each coordinate, its lower and its upper side
+
+
+class Reach(NamedTuple):
+    """Where the samples can go, as far as that decides a program's shape."""
+
+    endless: Sides
+    held: tuple[bool, ...]
 
 
 def _price_sizes(B: np.ndarray, d: Any, known: Any) -> Any:
@@ -44,6 +52,10 @@ def prices(B: Array, d: Array, layout: Layout) -> tuple[Any, bool]:
     sides = np.eye(len(B))[rows] * np.where(np.arange(rows.size) < len(B), 1, -1)[:, None]
     known, (_, B), (_, d) = checks.concrete(B), checks.host(B), checks.host(d)
     xp, costs = checks.host(optima.minima(-B, -np.pad(sides, ((0, 1), (0, 0))), d[None], layout)[0])
+    checks.require(
+        xp is not np or not np.isnan(costs[-1]) or not layout.plan.linear.all(),
+        "HiGHS could not tell whether the recourse is bounded; bring B and d nearer to one.",
+    )
     bounded = checks.require(
         costs != -np.inf,
         "The recourse is not bounded: some y with By in the cones has d·y < 0. Check the signs of d, "
@@ -66,26 +78,57 @@ def prices(B: Array, d: Array, layout: Layout) -> tuple[Any, bool]:
     return xp.where(bounded, xp.where(endless, sizes, found), np.nan), not endless.any()
 
 
-def harmful(B: Array, layout: Layout, rhs: Biaffine, support: Any) -> Sides:
+def is_mixed(tensor: Any) -> Any:
+    """For each row and coordinate of a right-hand side, whether a decision multiplies it."""
+    return (tensor[:-1, :-1, :-1] != 0).any(axis=1)
+
+
+def harmful(B: Array, layout: Layout, rhs: Biaffine) -> Sides:
     """Whether a fall, and a rise, of each coordinate might leave no second stage.
 
     One cannot if some `y` answers that change alone, and no decision has a part in it.
     """
     xp, B, tensor = checks.host(B, rhs.tensor)
-    tensor = tensor[:-1, :, :-1]
+    slopes = tensor[:-1, -1, :-1].T
     if xp is not np:
-        return ((True, True),) * tensor.shape[2]
-    changes = np.vstack([-tensor[:, -1].T, tensor[:, -1].T])
-    costs = optima.minima(-B, -changes, np.zeros((1, B.shape[1])), layout)[0].reshape(2, -1)
-    xp, ends = checks.host(support.bounds(tensor.shape[2]))
-    mixed = tensor[:, :-1].any(axis=(0, 1))
-    hopeless = xp is np and support.is_box and np.isinf(ends) & np.isinf(costs) & ~mixed
-    if len(at := np.argwhere(hopeless)):
-        raise ValueError(
-            f"No decision leaves a second stage once coordinate {at[0, 1]} of z has "
-            f"{('fallen', 'risen')[at[0, 0]]} far enough. Bound the support, or add a slack with a cost."
-        )
-    return tuple((bool(falls), bool(rises)) for falls, rises in (~np.isfinite(costs) | mixed).T)
+        return ((True, True),) * len(slopes)
+    costs = optima.minima(-B, np.vstack([slopes, -slopes]), np.zeros((1, B.shape[1])), layout)[0]
+    harms = ~np.isfinite(costs.reshape(2, -1)) | is_mixed(tensor).any(axis=0)
+    return tuple(map(tuple, harms.T.tolist()))
+
+
+def linked_sizes(B: Any, sizes: Any) -> Any:
+    """The rows' sizes, where one that is zero takes the least that its variables have in other rows."""
+    xp, B, sizes = checks.host(B, sizes)
+    present, B = B != 0, xp.where(B != 0, xp.abs(B), 1.0)
+    for _ in range(_LINKS):
+        known = present & (sizes > 0)[:, None]
+        units = xp.min(xp.where(known, sizes[:, None] / B, np.inf), axis=0, initial=np.inf)
+        least = xp.min(xp.where(present, B * units[None], np.inf), axis=1, initial=np.inf)
+        sizes = xp.where((sizes > 0) | (least == np.inf), sizes, least)
+    return sizes
+
+
+def centred_sizes(B: Any, tensor: Any, spread: Any, terms: Any) -> Any:
+    """What a breach of each row is held against: how much the samples make it vary, which no origin
+    changes. A row that they do not reach, or that multiplies `x` by `z`, has its `terms`."""
+    xp, tensor, spread, terms = checks.host(tensor, spread, terms)
+    varies = xp.where(is_mixed(tensor).any(axis=1), terms, xp.abs(tensor[:-1, -1, :-1]) @ spread)
+    sizes = linked_sizes(B, varies)
+    return xp.where(sizes > 0, sizes, terms)
+
+
+def forgiven(B: Any, tensor: Any, x: Any, outcome: Any, spread: Any) -> Any:
+    """By how much a solver's decision may break each row, at outcomes of this magnitude."""
+    xp, tensor, x, outcome = checks.host(tensor, x, outcome)
+    terms = xp.abs(xp.append(x, 1.0)) @ xp.abs(tensor[:-1]) @ xp.abs(xp.append(outcome, 1.0))
+    return SOLVED_TO * centred_sizes(B, tensor, spread, terms) + _ROUNDING * terms
+
+
+def rule_footprint(rows: int, columns: int, samples: int, n_z: int) -> float:
+    """About the fewest numbers that the affine rule takes: a dense block for each side of each sample."""
+    height = max(rows - columns, 0) + 1
+    return 2.0 * samples * (n_z + 1) * height * (rows + 8 * height)
 
 
 def cost_range(B: Array, d: Array, layout: Layout, outputs: Bounds) -> Bounds:

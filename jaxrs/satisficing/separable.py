@@ -16,7 +16,6 @@ from jaxtyping import Float
 from jaxrs.runtime import checks
 from jaxrs.satisficing.biaffine import Biaffine
 
-_ROUNDING = 1e-6  # by which a solver's decision may leave a variable's bounds crossed
 _MOST_PIECES = 16  # in a part
 _MOST_SLOPES = 1000  # in all the parts; each costs two variables of a dense system
 
@@ -67,10 +66,9 @@ def pieces(parts: Parts, B: Array, d: Array, rhs: Biaffine) -> Array:
     return xp.tensordot(xp.concatenate([rows * prices[None, None], first], axis=2), tensor, 1)
 
 
-def has_response(B: Array, outputs: Array) -> Array:
-    """Whether each variable's bounds leave it a value, for these outputs of the right-hand side."""
-    rhs, slack = outputs[:-1], _ROUNDING * jnp.max(jnp.abs(outputs[:-1]))
-    bounds = (rhs - slack)[:, None] / jnp.where(B == 0, 1.0, B)
+def has_response(B: Array, rhs: Array) -> Array:
+    """Whether each variable's bounds leave it a value, for this right-hand side."""
+    bounds = rhs[:, None] / jnp.where(B == 0, 1.0, B)
     lo = jnp.max(bounds, 0, where=B > 0, initial=-jnp.inf)
     hi = jnp.min(bounds, 0, where=B < 0, initial=jnp.inf)
-    return jnp.all(lo <= hi) & jnp.all(B.any(axis=1) | (rhs <= slack))
+    return jnp.all(lo <= hi) & jnp.all(B.any(axis=1) | (rhs <= 0))

@@ -4,6 +4,7 @@ Every call reads in one direction: check the input, lower it to arrays, pad thos
 engine, and attach the engine's derivatives.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
@@ -26,13 +27,12 @@ from jaxrs.runtime.stepping import Stepping
 from jaxrs.satisficing import question as questions
 from jaxrs.satisficing.engine import Engine
 from jaxrs.satisficing.exact.engine import EXACT
-from jaxrs.satisficing.lowering import choice, padding
+from jaxrs.satisficing.lowering import choice, corners, footprint, padding
 from jaxrs.satisficing.lowering.instance import Instance
 from jaxrs.satisficing.lowering.lower import lower
 from jaxrs.satisficing.lowering.padding import Sizes
 from jaxrs.satisficing.model import Model
 from jaxrs.satisficing.question import Adversary, Question
-from jaxrs.satisficing.recourse import Recourse
 from jaxrs.satisficing.rules import joint
 from jaxrs.satisficing.rules.engine import RULES, SEVERAL
 
@@ -70,6 +70,8 @@ class Decision(Result):
         derivative_residual: With `check_derivative`, the relative residual of the linear solve.
         derivative_trusted: With `check_derivative`, false when the derivative of `x` may be off.
         rule: The rule that ran; `None` for an evaluation that takes none.
+        target_at_fault: For `satisfice` and `frontier`, true when the status is INFEASIBLE because the
+            target is below `Z0`. If it is false there, the decisions' limits or the support are at fault.
     """
 
     x: Array
@@ -81,6 +83,17 @@ class Decision(Result):
     _start: Restart | None = None
     derivative_trusted: Array | None = None
     rule: str | None = eqx.field(static=True, default=None)
+    target_at_fault: Array | None = dataclasses.field(default=None, repr=False)
+
+    def _advice(self, status: Status) -> str:
+        if status != Status.INFEASIBLE:
+            return status.advice
+        if self.target_at_fault:
+            return "The target is at fault: raise it above the empirical optimum Z0."
+        return (
+            "No decision within its limits serves every outcome in the support. Loosen the limits or, in "
+            "two stages, narrow the support or give a shortage a cost."
+        )
 
 
 def empirical(model: Model, **settings: Unpack[Settings]) -> Decision:
@@ -96,8 +109,7 @@ def empirical(model: Model, **settings: Unpack[Settings]) -> Decision:
     Raises:
         ValueError: If a setting is unknown or out of range, or float64 is off.
     """
-    stages = getattr(model, "evaluation", None)
-    if isinstance(stages, Recourse) and not stages.has_few_corners(model.support):
+    if isinstance(model, Model) and model.samples.ndim == 2 and not corners.suffice(model):
         # Only the affine rule can show that every outcome has a second stage.
         return replace(robust(model, 0.0, **settings), k=None)
     call = read(model, moving=False, **settings)
@@ -209,6 +221,7 @@ def frontier(
     taus = checks.as_finite(taus, "taus", 1)
     call, ridge = read(model, **settings), _amount(ridge, "ridge")
     instance = lower(model, questions.satisfice(np.zeros(()), ridge), call.rule)
+    footprint.require(instance)
     ridged = _is_ridged(ridge)
     plain, first = is_plain((instance, taus, call.chosen, call.warm)), call.warm
     if not plain:  # a scan's state keeps one shape
@@ -216,18 +229,21 @@ def frontier(
         start = _start(padding.padded(instance, sizes), sizes, call, blank=True)
         first = Restart(start, True, _shape(model), Adversary.PRICED, sizes)
 
-    def step(carry: tuple[Restart, Any], tau: Any) -> tuple[Any, Decision]:
-        warm, z0 = carry
+    def step(carry: tuple[Restart, Any, Any], tau: Any) -> tuple[Any, Decision]:
+        warm, z0, blamed = carry
         asked = instance._replace(question=questions.satisfice(tau, ridge, z0))
         found = _answer(model, asked, call._replace(warm=warm), ridged)
         # Below a target that is out of reach, no other needs a trial.
-        xp, status, z0 = checks.host(found.status, z0)
+        xp, status, z0, now = checks.host(found.status, z0, found.target_at_fault)
+        blamed = xp.where(z0 == np.inf, blamed, now)
         z0 = xp.where(status == int(Status.INFEASIBLE), np.inf, z0)
-        return (found._start, z0), replace(found, _start=None, value=None)
+        shown = replace(found, _start=None, value=None, target_at_fault=blamed)
+        return (found._start, z0, blamed), shown
 
     xp, taus = checks.host(taus)
     order = xp.argsort(-taus)
-    _, decisions = Stepping(plain).scan(step, (first, instance.question.z0), taus[order])
+    carry = first, instance.question.z0, np.False_
+    _, decisions = Stepping(plain).scan(step, carry, taus[order])
     return checks.on_device(jax.tree.map(lambda field: field[xp.argsort(order)], decisions))
 
 
@@ -323,15 +339,15 @@ def _solve(engine: Engine, instance: Any, restart: Restart, call: Call, *options
         probe = padding.extended(call.probe, data.n_x)
         residual, trusted = checked(engine.check, size, data, answer.solution, probe)
     restart = replace(restart, start=answer.start)
-    return Decision(
-        x, k, value, answer.status, answer.iterations, residual, restart, trusted, call.rule
-    )
+    ending = answer.status, answer.iterations, residual, restart, trusted, call.rule
+    return Decision(x, k, value, *ending, answer.target_at_fault)
 
 
 def _answer(model: Model, given: Instance, call: Call, ridged: bool) -> Decision:
     call, question = call.for_data(given), given.question
     plain = is_plain(fixed((given, call.warm, call.chosen)))
     sizes = _sizes(given, call, plain)
+    footprint.require(given)
     instance = padding.padded(given, sizes)
     start = _start(fixed(instance), sizes, call, blank=plain and instance.points.size <= _HUGE)
     restart = Restart(start, bool(question.moving), _shape(model), question.adversary, sizes)
@@ -339,7 +355,8 @@ def _answer(model: Model, given: Instance, call: Call, ridged: bool) -> Decision
     found = _solve(call.engine, instance, restart, call, *options)
     if plain and sizes.coordinates:
         padding.spend(given, sizes, int(found.iterations))
-    return replace(found, x=first_entries(found.x, model.n_x))
+    blamed = found.target_at_fault if question.satisficing else None
+    return replace(found, x=first_entries(found.x, model.n_x), target_at_fault=blamed)
 
 
 def decide(model: Model, question: Question, call: Call) -> Decision:
@@ -372,6 +389,7 @@ def _several(models: Sequence[Model], taus: Any, weights: Any, settings: Any) ->
     weights = for_each_model(np.ones(len(models)) if weights is None else weights, "weights")
     checks.require(weights > 0, "weights must be positive.")
     whole = joint.Joint(tuple(map(lower, models, targets, rules)), weights, models[0].n_x)
+    footprint.require(*whole.instances)
     start: Any = call.warm and fixed(call.warm.start)
     fits = start is not None and alike(start, SEVERAL.start_shapes(fixed(whole)))
     restart = Restart(start if fits else None, True, _shape(models[0]))

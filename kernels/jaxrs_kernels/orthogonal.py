@@ -68,7 +68,8 @@ def _by_jacobi(a: Array) -> tuple[Array, Array, Array]:
 def svd(a: Array) -> tuple[Array, Array, Array]:
     """The thin SVD. The right vector of a singular value that is rounding may be zero."""
     if max(a.shape) <= BATCHED_SVD or not a.size:
-        return jnp.linalg.svd(a, full_matrices=False)[:]
+        left, values, right = jnp.linalg.svd(a, full_matrices=False)
+        return left, values, right
     if len(a) < a.shape[1]:
         Q, R = qr(a.T, len(a))
         left, values, right = svd(R.T)

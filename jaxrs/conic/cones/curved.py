@@ -82,7 +82,10 @@ class Curved(Skewed):
     def outside(self, v: Array, s: Array, margins: Array) -> Array:
         """By the loss's tangent at the end of its span, which holds at `y = 0` too."""
         basis = blocks.expand(self.basis, 3)
-        (t, on_slope, y), margins = blocks.rmatvec(basis, v), blocks.rmatvec(jnp.abs(basis), margins)
+        (t, on_slope, y), margins = (
+            blocks.rmatvec(basis, v),
+            blocks.rmatvec(jnp.abs(basis), margins),
+        )
         w, negative, y = -on_slope, y + margins[2] < 0, jnp.maximum(y, 0.0)
         u = jnp.clip(jnp.where(w == 0, 0.0, w / y), self.lo, self.hi)
         value, slope, _ = self.jet(u)

@@ -1,6 +1,7 @@
 """Dense and sparse matrices behind one small interface."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -33,7 +34,7 @@ class Dense(eqx.Module):
         spread = (sides[0][:, None], sides[1][None]) if sides else ()
         return Dense(f(self.dense(), *spread))
 
-    def times(self, other: "Dense") -> "Dense":
+    def times(self, other: Any) -> "Dense":
         """Entry by entry."""
         return Dense(self.dense() * other.dense())
 
@@ -82,7 +83,7 @@ class Sparse(eqx.Module):
         a, b = self.by_row, self.by_column
         return Sparse(mapped(a, a.rows, a.columns), mapped(b, b.columns, b.rows), self.shape)
 
-    def times(self, other: "Sparse") -> "Sparse":
+    def times(self, other: Any) -> "Sparse":
         """Entry by entry, for a matrix of the same pattern."""
         pairs = (self.by_row, other.by_row), (self.by_column, other.by_column)
         a, b = (own._replace(values=own.values * more.values) for own, more in pairs)

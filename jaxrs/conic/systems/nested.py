@@ -178,7 +178,10 @@ class NestedArrow(Arrow):
             return blocks.summed(blocks.once(blocks.inner(a, b)), axis)
 
         whole = jnp.einsum("arp,rabn->pbn", links, blocks.summed(weighted, -1))
-        on_links = whole - across_pieces(to_links, to_links, -1)
+        if to_links.shape[1] <= blocks.UNROLLED:
+            on_links = whole - across_pieces(to_links, to_links, -1)
+        else:  # with no square of them for each sample
+            on_links = whole - jnp.einsum("lpns,lbns->pbn", to_links, to_links)
         extra = jnp.einsum("png,pbn,bnh->gh", self.links, on_links, self.links)
 
         separate = jnp.eye(C, dtype=root.dtype)[None, :, None, :, None]

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxrs.runtime import progress
+from jaxrs.runtime import memory, progress, shutdown
 from jaxrs.runtime.compiled import folder, keys
 from jaxrs.runtime.context import device
 
@@ -60,6 +60,14 @@ def remembered(
         return value
 
 
+def _fitting(executable: Any) -> Any:
+    """The compiler's own count of the memory is exact, and catches what an estimate let through."""
+    if (sizes := executable.memory_analysis()) is not None:
+        size = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+        memory.require(size, "This call", on_device=True)
+    return executable
+
+
 def _dump(executable: Any) -> tuple[Any, ...]:
     code, *structures = serialize_executable.serialize(executable)
     # A pickled tree is whole, where its pickled structure would lose the marks that equinox leaves.
@@ -74,6 +82,7 @@ def _load(parts: tuple[Any, ...]) -> Any:
     place = device()
     inputs, outputs = map(jax.tree.structure, trees)
     run = serialize_executable.deserialize_and_load(code, inputs, outputs, place.client, [place])
+    _fitting(run)
     # In JAX 0.12.1 an unpickled array type equals no other, since its layout is compared by identity,
     # and derivatives then refuse the results. An array's one shard is the same buffer, typed afresh.
     return lambda *leaves: jax.tree.map(lambda result: result.addressable_data(0), run(*leaves))
@@ -94,7 +103,7 @@ def compiled(
         flat.__name__ = f"{name}_{uuid.uuid4().hex}" if kept else name
         options = ON_GPU if device().platform == "gpu" else _LASTING if lasting else _QUICK
         with progress.announced("compiling; later runs will load the code from disk"):
-            return jax.jit(flat).lower(*types).compile(dict(options))
+            return _fitting(jax.jit(flat).lower(*types).compile(dict(options)))
 
     return remembered(key, build, _dump, _load)
 
@@ -115,6 +124,7 @@ def _shelves() -> _Shelves:
 
 def held(kind: str, signature: Hashable, make: Callable[[], Any]) -> Any:
     """What `make` returns, kept in memory among the latest `MOST_LOADED` of its kind."""
+    shutdown.checkpoint()
     signature = signature, keys.settings()
     with _LOCK:
         shelf = _shelves.eval_shape().kinds[kind]

@@ -200,7 +200,7 @@ def _first(problem: Problem, start: Start, status: Array) -> State:
     slack_sizes = constraints.width + jnp.abs(constraints.depth(at.s))
     goal = problem.question.parameter
     control = StepControl(one, 0 * one, one, _LOOSENING * one, goal, slack_sizes)
-    unproven = Certificate(sizes, -far, far, far, no, no)
+    unproven = Certificate(sizes, -far, far, far, no, no, no)
     return State(at, control, unproven, far, status, code(0), code(ENDLESS))
 
 

@@ -56,6 +56,7 @@ class Certificate(NamedTuple):
     infeasibility: Array  # of the decision, in widths
     infeasible: Array
     unbounded: Array
+    empty: Array  # whether there is no decision at all, at any target
 
 
 def cost_of_k(problem: Problem) -> Array:
@@ -139,4 +140,6 @@ def of(problem: Problem, at: newton.Iterate) -> Certificate:
     infeasibility = jnp.max(constraints.violations(u) / constraints.width)
     unbounded &= ~question.satisficing
     bound = lagrangian - stationarity
-    return Certificate(sizes, bound, stationarity, infeasibility, empty | below_z0, unbounded)
+    return Certificate(
+        sizes, bound, stationarity, infeasibility, empty | below_z0, unbounded, empty
+    )

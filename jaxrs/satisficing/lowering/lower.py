@@ -127,7 +127,8 @@ def _evaluation(model: Model, adversary: Adversary, rule: str | None) -> Any:
     if isinstance(given, QuadraticForm):
         return records.Squares(given.residual, given.linear)
     if isinstance(given, Recourse):
-        if given.parts is not None and given.loss is None and _separates(model, adversary):
+        separate = given.loss is None and _separates(model, adversary)
+        if given.parts is not None and separate and corners.suffice(model):
             return records.SumOfMaxima(given.pieces(), fixed(given.parts.coordinates))
         affine = records.Rule(str(rule), given.directions if rule == "tight" else None)
         parts = given.B, given.d, given.rhs, given.layout, given.prices, given.usual

@@ -133,12 +133,20 @@ def _decisions(given: records.Decisions, sizes: tuple[int, ...], compact: bool) 
     xp, A, b = checks.host(extended(A, n), b)
     padded_A = xp.vstack([extended(A[equal], equalities, axis=0), A[below], spare])
     A = xp.vstack([extended(padded_A, equalities + inequalities, axis=0), A[~equal & ~below]])
-    padded_b = extended(b[equal], equalities), extended(b[below], inequalities, 1.0)
-    b = xp.concatenate([*padded_b, b[~equal & ~below]])
+
+    def by_row(v: Any, on_equal: float, on_below: float) -> Any:
+        linear = (
+            extended(v[equal], equalities, on_equal),
+            extended(v[below], inequalities, on_below),
+        )
+        return checks.host(v)[0].concatenate([*linear, v[~equal & ~below]])
+
+    b, known = by_row(b, 0.0, 1.0), np.full(b.size, np.inf) if given.sizes is None else given.sizes
     curved = [cone for cone in cones if not isinstance(cone, Zero | Nonneg)]
     rows = records.Constraints(A, b, [Zero(equalities), Nonneg(inequalities), *curved])
     bounds = extended(given.bounds[0], n, -1.0), extended(given.bounds[1], n, 1.0)
-    return records.Decisions(rows, bounds, extended(given.centre, n), given.centred, compact)
+    centre, row_sizes = extended(given.centre, n), by_row(known, np.inf, np.inf)
+    return records.Decisions(rows, bounds, centre, given.centred, compact, row_sizes)
 
 
 def ridge(given: records.Ridge, n_x: int) -> records.Ridge:

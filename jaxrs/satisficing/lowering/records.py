@@ -34,6 +34,7 @@ class Decisions(eqx.Module):
     centre: Float[Array, " n_x"]  # a point of the set's own size, in or near it
     centred: Any  # a flag: whether that point is near every decision
     compact: bool = eqx.field(static=True)  # whether they are known to be bounded and not empty
+    sizes: Any = None  # for each row, the most that its residual may be held against
 
 
 class Support(eqx.Module):

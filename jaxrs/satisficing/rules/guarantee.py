@@ -40,6 +40,7 @@ from jaxrs.conic.termination import (
 )
 from jaxrs.runtime.status import INACCURATE_FACTOR
 from jaxrs.satisficing.lowering.instance import Instance, Units
+from jaxrs.satisficing.lowering.records import Decisions
 from jaxrs.satisficing.rules.assembly import FIRST_ROWS, Reformulation
 from jaxrs_kernels import trees
 from jaxrs_kernels.blocks import positive_or
@@ -115,7 +116,9 @@ class Guarantee(Criteria):
         rounding = _ROUNDING / tol * (1 + jnp.abs(loss)) + _DIGITS / tol * jnp.abs(level)
         missed = jnp.where(satisficing, jnp.maximum(loss + repair.level - target, 0.0), 0.0)
         overshoot = missed / (_counted(target, level) + spread + rounding)
-        decisions = _decision_error(problem, scales, x, system.divide(primal)[1], tol)
+        decisions = _decision_error(
+            problem, scales, self.decisions, x, system.divide(primal)[1], tol
+        )
 
         scaled = jax.tree.map(jnp.abs, trees.multiply((scales.columns,) * 3, (dual, c, aty)))
         force = scales.unit + trees.largest(scaled[2])
@@ -215,7 +218,7 @@ def _top(problem: Problem, scales: Scales) -> tuple[Problem, Scales]:
 
 
 def _decision_error(
-    problem: Problem, scales: Scales, x: Variables, residual: Rows, tol: Array
+    problem: Problem, scales: Scales, decisions: Decisions, x: Variables, residual: Rows, tol: Array
 ) -> Array:
     """The largest residual of the top rows but the target, each against its own terms."""
     top, own = _top(problem, scales)
@@ -224,4 +227,9 @@ def _decision_error(
     bounds, terms = data.uniform(jnp.abs(trees.flat(top.b))) * others, data.row_terms(x.shared)
     largest = scales.unit + trees.largest(x.shared / data.columns)
     least = least_size(data.rows * bounds, largest, largest, tol)
-    return trees.largest(others * ratio(trees.flat(residual), bounds + terms + least / data.rows))
+    sizes = bounds + terms + least / data.rows
+    if decisions.sizes is not None:
+        after = data.layout.rows - FIRST_ROWS - decisions.sizes.size
+        most = data.layout.gather(jnp.pad(decisions.sizes, (FIRST_ROWS, after)))
+        sizes = jnp.minimum(sizes, positive_or(most, jnp.inf) + _ROUNDING / tol * sizes)
+    return trees.largest(others * ratio(trees.flat(residual), sizes))

@@ -167,7 +167,8 @@ def run(joint: Joint, start: method.Start | None, chosen: Options) -> Answer:
         report.ending(status, outcome.iterations)
     k = jnp.where(jnp.isfinite(outcome.error), jnp.stack(ks), jnp.inf)
     x, k, value = reported((x, k, k[0]), outcome.status)
-    return Answer(x, k, value, status, outcome.iterations, outcome.start, outcome)
+    conflict = status == code(Status.INFEASIBLE)
+    return Answer(x, k, value, status, outcome.iterations, outcome.start, outcome, conflict)
 
 
 @in_context

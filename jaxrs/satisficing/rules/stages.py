@@ -130,11 +130,13 @@ def _solve(instance: Instance, state: _State, chosen: Options) -> _Pass:
 
     (objective, rise), shared = outcome.figures, outcome.point.x.shared
     k = jnp.maximum(shared[-1] + rise, 0.0) * posed.fragility_unit
-    k = jnp.where(jnp.isfinite(outcome.error), k, jnp.inf)  # no point could even be judged
     values = units.decision(shared[: instance.n_x]), k, units.level + objective * units.loss
-    lost = is_solved(outcome.status)
-    lost &= casting.is_lost_in_rounding(asked, units, values)
-    status = jnp.where(lost, code(Status.NUMERICAL_ERROR), outcome.status)
+    lost = casting.is_lost_in_rounding(asked, units, values)
+    status = jnp.where(
+        lost & is_solved(outcome.status), code(Status.NUMERICAL_ERROR), outcome.status
+    )
+    k = jnp.where(jnp.isfinite(outcome.error) & ~lost, k, jnp.inf)  # else nothing could be judged
+    values = values[0], k, values[2]
     multiplier = top_multipliers(problem, outcome.point)[0]
     worth = multiplier * posed.fragility_unit * instance.outer_radius**instance.power
     slack = question.satisficing & (worth < units.loss)
@@ -262,4 +264,5 @@ def run(instance: Instance, start: Start | None, chosen: Options) -> Answer:
         outcome.iterations,
         Start(trees.where(last.loosened, last.start.iterates, outcome.start), origin),
         Solved(outcome, origin, last.ridge, last.loosened),
+        (status == code(Status.INFEASIBLE)) & jnp.isfinite(last.least),
     )
