@@ -94,11 +94,13 @@ class _Satisficing(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def _tunes(self, counted: np.ndarray) -> bool:
+        """One sample has no slope to fit, so every target gives the same."""
+        return self.margin is None and (counted.size > 1 or self.cv is not None)
+
     def _splits(self, X: Any, y: np.ndarray, counted: np.ndarray) -> list[Any]:
-        if self.margin is not None:
+        if not self._tunes(counted):
             return []
-        if counted.size == 1:
-            raise ValueError("A target cannot be tuned on 1 sample; give more, or a margin.")
         if self.cv is not None:
             return list(check_cv(self.cv, y, classifier=is_classifier(self)).split(X, y))
         folds = min(checks.as_count(self.folds, "folds", 2), counted.size)
@@ -122,7 +124,7 @@ class _Satisficing(BaseEstimator):
         weights, splits = weight_of(slice(None)), self._splits(X, y, counted)
         shares = np.reshape([list(map(weight_of, split)) for split in splits], (-1, 2, len(rows)))
         usable = np.all(shares.sum(axis=2) > 0, axis=1)
-        if self.margin is None and not usable.any():
+        if self._tunes(counted) and not usable.any():
             raise ValueError(
                 f"cv gave {len(splits)} splits, and none has weight both to train and to validate on. "
                 "A generator is spent after one fit; give a list, a splitter or a margin."
@@ -136,16 +138,16 @@ class _Satisficing(BaseEstimator):
         return {"penalty": penalty, "rule": self.rule or "auto", "sample_weight": weights}
 
     def _tuned(self, model: Model, shares: np.ndarray) -> tuple[np.ndarray, float, float]:
-        """The decision, its target and its fragility. A fixed margin needs no folds."""
+        """The decision, its target and its fragility. With no folds, the margin is a fixed one."""
         found: Any
-        if self.margin is None:
+        if shares.size:
             parts = folds.of(shares[0], shares[1], len(model.samples))
             found = on_folds(model, model, parts, Options(ridge=self.ridge, steps=self.steps), {})
             tau = float(found.tau)
         else:
-            checks.require(self.margin >= 0, "margin must not be negative.")
+            checks.require((margin := self.margin or 0.0) >= 0, "margin must not be negative.")
             require_solved((plain := empirical(model)).status, "The empirical problem")
-            found = satisfice(model, tau := float(plain.value) + self.margin, ridge=self.ridge)
+            found = satisfice(model, tau := float(plain.value) + margin, ridge=self.ridge)
         require_solved(found.status, "The solve at the chosen target")
         return np.array(found.x), tau, float(found.k)
 

@@ -1,4 +1,4 @@
-"""What the releases 15d82f9 and 85341ce pickled still opens, whole, and works. See `stored/write.py`."""
+"""What the releases 15d82f9, 85341ce and 29ef382 pickled still opens, whole, and works. See `stored/write.py`."""
 
 import gzip
 import pickle
@@ -20,7 +20,7 @@ def opened(version):
         return pickle.load(file)
 
 
-@pytest.fixture(scope="module", params=[1, 2])
+@pytest.fixture(scope="module", params=[1, 2, 3])
 def stored(request):
     return opened(request.param)
 
@@ -35,6 +35,14 @@ def test_what_only_the_second_release_had():
         "2 periods" in repr(stored["backtest"])
         and len(jaxrs.plot.backtest(stored["backtest"])) == 3
     )
+
+
+def test_what_only_the_third_release_had():
+    stored = opened(3)
+    test_a_model_solves_from_its_old_result(stored, "CVaR")
+    # That release served the held coordinate at the first sample alone.
+    model = stored["models"]["capacity"][0]
+    close(solved(jaxrs.empirical(model)).x, 0.5 + model.samples[:, 2].max(), rtol=1e-5)
 
 
 def test_a_new_pickle_holds_nothing_of_an_engine(stored):

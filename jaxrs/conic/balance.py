@@ -29,11 +29,11 @@ _EVEN = 30.0
 
 def _partners(layout: Layout) -> np.ndarray:
     """Each grouped row itself, but for the first two of a second-order cone, which change places."""
-    rows = layout.split(np.arange(layout.plan.source.size, dtype=np.int32))  # type: ignore[arg-type]
-    for stack, part in zip(layout.stacks, rows, strict=True):
+    rows: Any = np.arange(layout.plan.source.size, dtype=np.int32)
+    for stack, part in zip(layout.stacks, layout.split(rows), strict=True):  # each is a view
         if isinstance(stack, SOC) and len(part) > 1:
             part[[0, 1]] = part[[1, 0]]
-    return np.concatenate([part.ravel() for part in rows])
+    return rows
 
 
 def _twins(rows: Array, columns: Array, values: Array, partners: np.ndarray) -> tuple[Array, Array]:

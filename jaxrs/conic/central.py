@@ -22,7 +22,7 @@ class _Central(Componentwise):
     than the residuals, however small those become, and that is no solution."""
 
     def __init__(self, problem: Problem, scales: Scales, rotation: Rotation | None, mu: Array):
-        super().__init__(problem, scales, rotation, None)
+        super().__init__(problem, scales, rotation)
         self.mu = mu
 
     def errors(self, problem: Problem, point: Point, tol: Array) -> Errors:

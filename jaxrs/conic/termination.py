@@ -85,7 +85,11 @@ class Componentwise(Criteria):
     """The tests of the module's docstring, for a program with explicit matrices."""
 
     def __init__(
-        self, problem: Problem, scales: Scales, rotation: Rotation | None, proofs: Proofs | None
+        self,
+        problem: Problem,
+        scales: Scales,
+        rotation: Rotation | None = None,
+        proofs: Proofs | None = None,
     ):
         self.scales, self.data, self.proofs = scales, Magnitudes(problem, scales), proofs
         A, rows, self.certifies = self.data.A, self.data.rows, proofs is not None

@@ -57,7 +57,7 @@ class Model(Stored, metaclass=_Labelling):
             evaluation is not bi-affine, or the parts have no tractable form together.
 
     Example:
-        >>> pieces = lambda x, z: jax.numpy.array([-2 * x[0], x[0] - 3 * z[0]])
+        >>> pieces = lambda x, z: [-2 * x[0], x[0] - 3 * z[0]]
         >>> demands = np.array([[80.0], [100.0], [120.0]])
         >>> seller = jaxrs.Model(jaxrs.MaxAffine(pieces), demands, jaxrs.Box([0], [300]))
         >>> seller.losses([100.0]).tolist()

@@ -86,7 +86,8 @@ class Decision(Result):
     target_at_fault: Array | None = dataclasses.field(default=None, repr=False)
 
     def _advice(self, status: Status) -> str:
-        if status != Status.INFEASIBLE:
+        # An earlier release's answer to a target does not say.
+        if status != Status.INFEASIBLE or (self.target_at_fault is None and self.value is None):
             return status.advice
         if self.target_at_fault:
             return "The target is at fault: raise it above the empirical optimum Z0."

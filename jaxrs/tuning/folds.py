@@ -75,24 +75,27 @@ def _sizes(count: Any, folds: int, shuffle: bool) -> tuple[Any, Any]:
     return count - (1 if shuffle else folds) * block, block
 
 
-def split(counted: Any, folds: int, shuffle: bool, seed: int, size: int | None) -> Folds:
-    """The folds of the counted samples, which train at this `size` if there is one.
+def largest(count: int, folds: int, shuffle: bool) -> tuple[int, int]:
+    """The most of each, for any number of counted samples up to `count`."""
+    kept, block = _sizes(np.arange(count + 1), folds, shuffle)
+    return int(kept.max()), int(block.max())
+
+
+def split(counted: Any, folds: int, shuffle: bool, seed: int) -> tuple[Any, Any]:
+    """Which of the counted samples each fold trains on, and which it validates on.
 
     In time order, each fold trains on a window and validates on the block right after it.
     """
     xp, counted = checks.host(counted)
     folds, count = checks.as_count(folds, "folds", 2 if shuffle else 1), counted.sum()
     most = int(count) if xp is np else counted.size
-    kept, block = _sizes(count, folds, shuffle)
-    largest = [int(each.max()) for each in _sizes(np.arange(most + 1), folds, shuffle)]
-    if largest[1] == 0:
+    if _sizes(most, folds, shuffle)[1] == 0:
         raise ValueError(f"{most} samples are too few for {folds} folds; lower folds.")
+    kept, block = _sizes(count, folds, shuffle)
     turn = xp.maximum(xp.cumsum(counted) - 1, 0)
     turn = xp.argsort(_shuffled(count, most, seed))[turn] if shuffle else turn
     # Each sample's place, counted from the start of the fold's own block, or of its window.
-    place = turn[None] - block * np.arange(folds)[:, None]
-    first = 0 if shuffle else kept
+    place, first = turn[None] - block * np.arange(folds)[:, None], 0 if shuffle else kept
     held_out = (place >= first) & (place < first + block)
     training = ~held_out if shuffle else (place >= 0) & (place < kept)
-    training, held_out = (1.0 * (each & counted[None]) for each in (training, held_out))
-    return of(training, held_out, size or (int(kept) if xp is np else largest[0]), largest[1])
+    return 1.0 * (training & counted[None]), 1.0 * (held_out & counted[None])

@@ -167,14 +167,18 @@ def tune(
     if scale:
         model = replace(model, penalty=replace(model.penalty, scale=model.scale()))
     counted = checks.host(fixed(model.weights()))[1] > 0
-    # A small model's folds take the size of the whole, whose executable then serves them too.
-    size = len(counted) if is_plain(model) and solving.is_small(model, call) else None
     if validation is None:
-        scored, parts = model, splits.split(counted, folds, shuffle, seed, size)
+        scored, shares = model, splits.split(counted, folds, shuffle, seed)
+        most = splits.largest(len(counted), folds, shuffle)
     else:
         scored = model.with_samples(validation, "validation")
-        size = len(counted) if traced_leaves(counted) else size
-        parts = splits.of(1.0 * counted[None], np.ones((1, len(scored.samples))), size)
+        shares = 1.0 * counted[None], np.ones((1, len(scored.samples)))
+        most = len(counted), len(scored.samples)
+    if traced_leaves(counted):
+        parts = splits.of(*shares, *most)
+    else:  # a small model's folds take the size of the whole, whose executable then serves them too
+        shared = is_plain(model) and solving.is_small(model, call)
+        parts = splits.of(*shares, len(counted) if shared else None)
     options = Options(gamma, scale, robust, ridge, optimizer, metric, steps, progress)
     return on_folds(model, scored, parts, options, settings)
 

@@ -1,6 +1,6 @@
 """How the samples are made: `python write.py VERSION`, with that version's release installed.
 
-Version 1 is the release 15d82f9, and version 2 is 85341ce.
+Version 1 is the release 15d82f9, version 2 is 85341ce, and version 3 is 29ef382.
 """
 
 import gzip
@@ -27,6 +27,10 @@ def pieces(x, z):
     return jnp.array([-x @ z, x @ z - 0.3])
 
 
+def capped(x, z):
+    return jnp.array([z[0] + z[2] - x[0], 0.0, -0.5])
+
+
 built = {
     "portfolio": models.portfolio(Z, 2.0, jaxrs.Budgeted(2), rule="tight"),
     "squares": models.regression(X, y, losses.Quadratic()),
@@ -44,6 +48,11 @@ if version >= 2:
     built["endless"] = models.regression(
         X, y, losses.Huber(0.1), None, jaxrs.Reals(3), rule="exact"
     )
+if version >= 3:
+    bounds = np.array([[1.0], [1.0], [-1.0]])
+    stage = jaxrs.Recourse(bounds, [3.0], capped, cost=jnp.sum)
+    built["capacity"] = jaxrs.Model(stage, Z, Box([0], [2]), Box(-1, 1), jaxrs.L1(scale=[1, 1, 0]))
+    built["CVaR"] = models.cvar(Z, 0.75)
 stored = {"X": X, "models": {}}
 for name, model in built.items():
     tau = 0.02 + 1.1 * abs(float(jaxrs.empirical(model).value))

@@ -19,7 +19,10 @@ def shares(rows, count):
 
 @pytest.mark.parametrize("shuffle", [True, False])
 def test_traced_weights_give_the_folds_of_the_samples_that_count(shuffle):
-    traced = jax.jit(lambda counted: folds.split(counted, 3, shuffle, 7, None))
+    def made(counted):
+        return folds.of(*folds.split(counted, 3, shuffle, 7), *folds.largest(41, 3, shuffle))
+
+    traced = jax.jit(made)
     for seed in range(20):
         counted = np.random.default_rng(seed).random(41) < (seed + 8) / 26
         samples, block = np.flatnonzero(counted), counted.sum() // (3 if shuffle else 6)
@@ -30,7 +33,7 @@ def test_traced_weights_give_the_folds_of_the_samples_that_count(shuffle):
             np.setdiff1d(samples, h) if shuffle else samples[i * block :][:first]
             for i, h in enumerate(held)
         ]
-        for found in (traced(counted), folds.split(counted, 3, shuffle, 7, None)):
+        for found in (traced(counted), made(counted)):
             for rows, expected in zip(found, (kept, held), strict=True):
                 close(shares(rows, 41), [np.isin(range(41), e) for e in expected], atol=1e-12)
 

@@ -233,7 +233,8 @@ def solve(
 ) -> Solved:
     """Iterate until a test passes, unless the status is settled already.
 
-    If the target does not bind, a second pass finds the least worst-case loss at the same `k`.
+    If the target does not bind, a second pass finds the least worst-case loss at the same `k`. If it
+    is out of reach before any decision was seen, that pass shows whether there is one.
     """
 
     def one_pass(carry: tuple[Solved, Array, Array]) -> tuple[Solved, Array, Array]:
@@ -248,11 +249,16 @@ def solve(
 
         iterations = before.iterations + state.iterations
         proof = trees.where(second, before.proof, state.certificate)
-        better = ~second | _keeps_k(problem, before, state, options.tol)
+        proof = proof._replace(empty=proof.empty | state.certificate.empty)
+        met = before.state.status != code(Status.INFEASIBLE)
+        better = ~second | (met & _keeps_k(problem, before, state, options.tol))
         after = trees.where(better, Solved(state, proof, radius, iterations), before)
         slack = (state.at.nu * radii[0] < 1) | (state.certificate.bound == 0)
-        again = posed.question.satisficing & (state.error <= options.tol) & slack
-        return after._replace(iterations=iterations), again, again
+        unseen = ~proof.empty & (proof.infeasibility > options.tol)
+        missed = state.status == code(Status.INFEASIBLE)
+        again = jnp.where(missed, unseen, (state.error <= options.tol) & slack)
+        again &= posed.question.satisficing
+        return after._replace(proof=proof, iterations=iterations), again, again
 
     blank, no = trees.zeros_like(_first(problem, start, status)), jnp.asarray(False)
     carry = Solved(blank, blank.certificate, blank.error, code(0)), no, ~no

@@ -103,7 +103,7 @@ def run(instance: Instance, start: Start | None, chosen: Controls) -> Answer:
     start = Start(x, jnp.where(has_answer(status) & jnp.isfinite(k), at.u[-1], jnp.nan), at.pool)
     ending = status, state.error, k, radius
     solution = derivative.Solution(problem.frame, at, last.certificate.sizes, *ending)
-    blamed = (status == code(Status.INFEASIBLE)) & ~last.certificate.empty
+    blamed = (status == code(Status.INFEASIBLE)) & ~proof.empty
     return Answer(*reported((x, k, value), status), status, iterations, start, solution, blamed)
 
 
