@@ -68,6 +68,7 @@ def geometric(problem: Problem, A: Matrix, b: Array, free: Pooling, around: Pool
     layout = problem.system.layout  # type: ignore[attr-defined]
     vectors = b, problem.c, _diagonal(problem)
     logs, ones = tuple(map(_log, vectors)), jnp.ones_like(problem.c)
+    log_entries = A.map(_log)
     # A short row's noise can pass for its real entries. So where the user's own units show nothing
     # between rounding and what counts, the first fit believes them.
     shares = A.map(lambda a, row, _: jnp.abs(a) / positive_or(row, 1.0), A.row_maxima(ones), ones)
@@ -106,7 +107,7 @@ def geometric(problem: Problem, A: Matrix, b: Array, free: Pooling, around: Pool
                 *trees.multiply(weights, of_vectors(v)),
             )
 
-        sizes = kept.times(A.map(_log))
+        sizes = kept.times(log_entries)
         totals = sizes @ jnp.ones_like(columns), sizes.T @ jnp.ones_like(least)
         rhs = trees.scale(-1.0, gathered(*totals, *trees.multiply(weights, logs)))
         counts = gathered(in_row, in_column + 2 * weights[2], *weights)

@@ -132,24 +132,27 @@ class Componentwise(Criteria):
         natural = terms + least_row * least_column
         size = jnp.maximum(jnp.abs(objective), OBJECTIVE_FLOOR * jnp.minimum(1.0, natural))
         error = jnp.abs(curvature + linear + b @ y) + jnp.abs(y @ primal) + jnp.abs(x @ dual)
+        magnitudes = jnp.abs(b) + self.rotation.magnitudes(row_terms)
+        unpooled = jnp.abs(y) @ magnitudes + jnp.abs(x) @ (c_size + data.curvature_terms(x))
         # Only an objective that is zero to rounding is excused what rounding leaves of its terms.
-        magnitudes = jnp.abs(b) + data.size @ jnp.abs(x)
-        rounding = (
-            4 * eps * (jnp.abs(y) @ magnitudes + jnp.abs(x) @ (c_size + data.curvature_terms(x)))
-        )
+        rounding = 4 * eps * unpooled
         is_zero = (jnp.abs(objective) <= rounding) & (rounding <= _LARGEST_ZERO[x.dtype.name])
         rounding = jnp.where(is_zero, rounding, jnp.minimum(rounding, _UNSEEN * tol * size))
+        breach = jnp.where(data.layout.inequality, ax - b, jnp.abs(primal))
+        breach -= is_zero * _ROUNDING[x.dtype.name] * magnitudes
+        unseen = jnp.max(breach * self._prices(own, c + px), initial=0.0)
         gap = ratio(error, OBJECTIVE_ALLOWANCE * size + rounding / tol)
-
-        # A broken row may have no multiplier yet. It is priced at the most that its columns' terms allow.
-        broken = jnp.where(data.layout.inequality, ax - b, jnp.abs(primal))
-        broken -= is_zero * _ROUNDING[x.dtype.name] * magnitudes
-        forces = jnp.minimum(own, _UNSEEN * trees.largest(columns * (c + px)) / columns)
-        prices = data.uniform(data.A.row_maxima(1 / (forces + jnp.finfo(x.dtype).tiny)))
-        prices = 1 / positive_or(prices, jnp.inf)
-        gap = jnp.maximum(gap, ratio(jnp.max(broken * prices, initial=0.0), _UNSEEN * size))
+        gap = jnp.maximum(gap, ratio(unseen, _UNSEEN * size))
         worst = trees.largest(of_rows), trees.largest(of_columns), gap
         return Errors(*worst, objective, trees.largest(worst), jnp.zeros_like(gap))
+
+    def _prices(self, terms: Array, gradient: Array) -> Array:
+        """For a broken row, which may have no multiplier yet: the most that its columns' terms allow."""
+        data, tiny = self.data, jnp.finfo(terms.dtype).tiny
+        # The multipliers of a degenerate program can be far larger than any cost calls for.
+        most = _UNSEEN * trees.largest(data.columns * gradient) / data.columns
+        shares = data.uniform(data.A.row_maxima(1 / (jnp.minimum(terms, most) + tiny)))
+        return 1 / positive_or(shares, jnp.inf)
 
     def can_fall(self, problem: Problem, point: Point, tol: Array) -> Array:
         """Whether collinear columns hide an objective that is clearly lower than this solution's."""

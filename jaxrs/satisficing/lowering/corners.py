@@ -28,6 +28,7 @@ class _Plan(NamedTuple):
     rays: np.ndarray  # a direction for each infinite side that might do harm
     bases: int  # how many samples the corners are taken around
     apart: np.ndarray  # the held coordinates that each of those keeps
+    suffices: bool  # else these corners are too many, or the support is no box
 
 
 def _plan(model: Model, recourse: Recourse) -> _Plan:
@@ -40,28 +41,29 @@ def _plan(model: Model, recourse: Recourse) -> _Plan:
     signs = [list(itertools.compress((-1, 1), pair)) or [0] for pair in ends]
     coordinate, upper = np.nonzero(rays)
     directions = (2.0 * upper - 1)[:, None] * (coordinate[:, None] == np.arange(held.size))
-    return _Plan(signs, directions, len(model.samples) if apart.any() else 1, apart)
+    bases = len(model.samples) if apart.any() else 1
+    few = recourse.affords(bases * math.prod(map(len, signs)) + len(directions))
+    return _Plan(signs, directions, bases, apart, not sides.any() or (model.support.is_box and few))
 
 
 def suffice(model: Model) -> bool:
     """Whether the corners that a model gets show that every outcome has a second stage."""
     recourse = model.evaluation
-    if not isinstance(recourse, Recourse) or not any(map(any, recourse.sides)):
-        return True
-    plan = _plan(model, recourse)
-    count = plan.bases * math.prod(map(len, plan.signs)) + len(plan.rays)
-    return model.support.is_box and recourse.affords(count)
+    return (
+        not isinstance(recourse, Recourse) or recourse.complete or _plan(model, recourse).suffices
+    )
 
 
-def are_as_planned(model: Model, recourse: Recourse) -> checks.Flag:
+def _are_as_planned(model: Model, recourse: Recourse) -> checks.Flag:
     """Whether traced data have no infinite side and no held coordinates that the plan overlooks."""
-    plan, n = _plan(model, recourse), model.samples.shape[1]
-    xp, scale, ends = checks.host(model.scale(), model.support.bounds(n))
+    xp, scale, ends = checks.host(model.scale(), model.support.bounds(model.samples.shape[1]))
+    if xp is np or not (plan := _plan(model, recourse)).suffices:
+        return np.True_
     sides = np.array(recourse.sides)
     planned = np.stack([(sign * plan.rays > 0).any(axis=0) for sign in (-1, 1)], axis=1)
     overlooked = xp.isinf(xp.stack(ends, axis=1)) & (scale > 0)[:, None] & sides & ~planned
     together = xp.sum((scale == 0) & sides.any(axis=1) & ~plan.apart) + plan.apart.any()
-    return (~overlooked.any() & (together <= 1)) | (not (suffice(model) and model.support.is_box))
+    return ~overlooked.any() & (together <= 1)
 
 
 def of(model: Model, recourse: Recourse) -> Any:
@@ -70,7 +72,7 @@ def of(model: Model, recourse: Recourse) -> Any:
     xp, samples, scale, ends = checks.host(model.samples, model.scale(), model.support.bounds(n))
     if not model.support.is_box:
         return xp.pad(samples[:1], ((0, 0), (0, 1)), constant_values=1)
-    if suffice(model):
+    if plan.suffices:
         signs, rays = np.array(list(itertools.product(*plan.signs))), plan.rays
         samples_kept = samples[: plan.bases]
     else:
@@ -113,5 +115,5 @@ def served(instance: Instance, model: Model, recourse: Recourse) -> Instance:
         decisions=records.Decisions(rows, bounds, centre, np.False_, False, sizes),
         evaluation=evaluation,
         ridge=padding.ridge(instance.ridge, n),
-        valid=instance.valid & are_as_planned(fixed(model), recourse),
+        valid=instance.valid & _are_as_planned(fixed(model), recourse),
     )
