@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -35,11 +36,9 @@ def _compile(run: Callable[[], Any]) -> None:
         run()
 
 
-def _timed(run: Callable[[], Any], compiles: bool) -> tuple[Any, float]:
+def _timed(run: Callable[[], Any]) -> tuple[Any, float]:
     found, seconds = common.timed(run)
-    if compiles or seconds < _BRIEF:
-        seconds = common.timed(run, 3 if seconds < _BRIEF else 1)[1]
-    return found, seconds
+    return common.timed(run, 3) if seconds < _BRIEF else (found, seconds)
 
 
 def _solved(row: Row, data: Any, batched: bool) -> Answers:
@@ -58,8 +57,13 @@ def _peers(row: Row, data: Any) -> dict[str, Callable[[], Any]]:
     found = {}
     for module in filter(importlib.util.find_spec, row.peers):
         name, make = qp_peers.PEERS[module]
-        solve = jax.jit(jax.vmap(make(*data[2].shape[:0:-1]))).lower(*data).compile()
-        found[name] = lambda solve=solve: jax.device_get(solve(*data))
+        try:
+            solve = jax.jit(jax.vmap(make(*data[2].shape[:0:-1])))
+            solve.lower(*data).compile()
+        except Exception:  # a peer that does not suit this JAX costs its own line alone
+            traceback.print_exc()
+        else:
+            found[name] = lambda solve=solve: jax.device_get(solve(*data))
     return found
 
 
@@ -86,23 +90,25 @@ def prepare(name: str, table: np.ndarray | None) -> Callable[[], Iterator[dict[s
     began = time.process_time()
     _compile(on_device)
     compiling = time.process_time() - began
-    on_cpu() if small or not row.batched[1] else _compile(on_cpu)
+    on_cpu()
     peers = _peers(row, data)
 
     def measure() -> Iterator[dict[str, Any]]:
-        found, seconds = _timed(on_device, compiles=not row.batched[0])
-        expected, on_cores = _timed(on_cpu, compiles=False)
+        # Plain calls may have more executables than the first.
+        warming = 0.0 if row.batched[0] else common.timed(on_device)[1]
+        (found, seconds), (expected, on_cores) = _timed(on_device), _timed(on_cpu)
         yield {
             "members": members,
             "solved": int(np.sum(found.status == jaxrs.Status.SOLVED)),
             "solves_a_second": members / seconds,
             "cpu_solves_a_second": sample.size / on_cores,
-            "compile_seconds": compiling,
+            "compile_seconds": compiling + max(warming - seconds, 0.0),
             "found": jax.tree.map(lambda part: part[sample], found),
             "expected": expected,
         }
         for peer, run in peers.items():
-            values, seconds = _timed(run, compiles=False)
+            run()  # in case it has work to do at its first call
+            values, seconds = _timed(run)
             ours = found.values[:, : values.shape[1]]
             right = np.all(np.abs(values - ours) <= row.tolerance * np.abs(ours), axis=1)
             yield {"name": peer, "solves_a_second": members / seconds, "right": int(right.sum())}

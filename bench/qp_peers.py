@@ -4,6 +4,7 @@ Each is made from the number of variables and of rows, and is a function of one 
 and `h`, for `jit` and `vmap`.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -52,6 +53,7 @@ def _mpax(n: int, m: int) -> Solver:
     def solve(P: Any, q: Any, G: Any, h: Any) -> Any:
         rows = np.zeros((0, n)), np.zeros(0), -G, -h
         program = mpax.create_qp(P, q, *rows, -free, free, use_sparse_matrix=False)
+        program = dataclasses.replace(program, is_lp=False)  # which must not be traced
         return _score(method.optimize(program).primal_solution)[None]
 
     return solve
