@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cvxpy import FiniteSet
 from cvxpylayers.interfaces.base import SolverInterface
 
 from jaxrs.conic.solve import solve
 from jaxrs.cvxpy.canonical import Pattern
 from jaxrs.cvxpy.settings import translated
+from jaxrs.cvxpy.solver import WholeNumberError
 from jaxrs.runtime.status import Status
 
 
@@ -30,6 +32,9 @@ class Interface(SolverInterface):
     def setup(self, ctx: Any) -> None:
         if self.pattern is not None:
             raise ValueError("This Interface already serves a layer; make a new one for each.")
+        # cvxpylayers compiles for a solver by name, so that `Solver.apply` never sees the problem.
+        if any(isinstance(constraint, FiniteSet) for constraint in ctx.problem.constraints):
+            raise WholeNumberError
         with jax.enable_x64(True):
             self.pattern = Pattern(ctx.cone_dims, ctx)
 

@@ -32,6 +32,12 @@ _STATUSES = {
 class WholeNumberError(ValueError, SolverError):
     """A problem needs a mixed-integer solver."""
 
+    def __str__(self) -> str:
+        return (
+            "jaxrs solves no mixed-integer problem, and CVXPY needs whole numbers to write a "
+            "constraint of this one, as it does for FiniteSet."
+        )
+
 
 def _checked(settings: dict[str, Any]) -> dict[str, Any]:
     settings = {name: value for name, value in settings.items() if name != "use_quad_obj"}
@@ -84,10 +90,7 @@ class Solver(ConicSolver):
     def apply(self, problem: Any) -> Any:
         """CVXPY looks for whole numbers before its reductions, some of which add their own."""
         if problem.x.boolean_idx or problem.x.integer_idx:
-            raise WholeNumberError(
-                "jaxrs solves no mixed-integer problem, and CVXPY needs whole numbers to write a "
-                "constraint of this one, as it does for FiniteSet."
-            )
+            raise WholeNumberError
         return super().apply(problem)
 
     def solve_via_data(

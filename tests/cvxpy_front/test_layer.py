@@ -173,6 +173,15 @@ def test_a_singular_semidefinite_parameter_with_rounding():
         layer(-value)
 
 
+def test_interface_refuses_whole_numbers():
+    CvxpyLayer = pytest.importorskip("cvxpylayers.jax").CvxpyLayer
+
+    order, least = cp.Variable(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(order), [order >= least, cp.FiniteSet(order, [0, 10, 20])])
+    with pytest.raises(ValueError, match="FiniteSet"):
+        CvxpyLayer(problem, [least], [order], solver=front.Interface())
+
+
 @pytest.mark.slow
 def test_interface_solves_a_batch_at_once():
     CvxpyLayer = pytest.importorskip("cvxpylayers.jax").CvxpyLayer

@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from jaxrs import Box
+from jaxrs import Box, empirical
 from jaxrs.cvxpy import Layer, Solver
 from jaxrs.cvxpy import model as from_cvxpy
-from tests.support import close, slow
+from tests.support import close, slow, solved
 
 SAMPLES = np.array([[2.0, 2.0], [5.0, 9.0], [4.0, 6.0]])
 DECISION = np.array([3.0, 4.0])
@@ -85,6 +85,22 @@ def test_the_losses_are_cvxpys(name):
     held = cp.Problem(problem.objective, [*problem.constraints, x == DECISION])
     for z.value, loss in zip(SAMPLES, found, strict=True):
         close(loss, held.solve(solver="CLARABEL", ignore_dpp=True), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "z0"),
+    [
+        ("the outcome in bounds", -14.0),
+        ("an infinite bound on x", 14.0),
+        ("no later variable", 0.0),
+        ("a cost alone", 28 / 3),
+    ],
+)
+def test_they_are_solved(name, z0):
+    problem, x, z = posed(ACCEPTED[name])
+    model = from_cvxpy(problem, x, z, SAMPLES, support=Box(0, 10))
+    close(solved(empirical(model)).value, z0, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", REFUSED)
