@@ -61,6 +61,7 @@ def network():
         lambda: jaxrs.Recourse(wide()[0], np.ones(200_000), None),
         many_pieces,
         network,
+        lambda: jaxrs.models.lot_sizing(np.ones(1500), 3.0, np.ones((1500, 1500)), 9.0),
     ],
 )
 def test_it_is_refused_at_once(run, monkeypatch):

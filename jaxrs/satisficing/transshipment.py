@@ -11,7 +11,7 @@ from jax import Array
 from jaxrs.conic.cones.specs import Nonneg
 from jaxrs.conic.program import ConeProgram
 from jaxrs.conic.solve import solve
-from jaxrs.runtime import checks
+from jaxrs.runtime import checks, memory
 from jaxrs.satisficing.biaffine import from_array
 from jaxrs.satisficing.evaluations import Dualisable
 from jaxrs.satisficing.optima import optimal_value
@@ -29,6 +29,9 @@ class Transshipment(Dualisable):
     def bind(self, n_x: int, n_z: int, decisions: Set, support: Set) -> Self:
         return self
 
+    def footprint(self, samples: int, n_x: int, n_z: int) -> float:
+        return 4.0 * n_x**3
+
     def _incidence(self) -> np.ndarray:
         """For each flow, what it takes from each node."""
         n = self.order_cost.size
@@ -37,6 +40,7 @@ class Transshipment(Dualisable):
     def as_recourse(self, model: Any) -> Recourse:
         """The same cost, as a general second stage that is bound to the model."""
         n, costs = self.order_cost.size, np.asarray(self.costs).ravel()
+        memory.require_numbers(4.0 * n**4, f"The audit of a network of {n:,} nodes")
         B = np.vstack([-self._incidence().T, np.eye(costs.size)])
         tensor = np.zeros((n + costs.size + 1, n + 1, n + 1))
         tensor[:n], tensor[-1, :n, n] = self.coefficients(n, n), self.order_cost
