@@ -25,13 +25,15 @@ from jaxrs.satisficing.sets import Box, Polyhedron, Set
 _EVEN = 30.0  # a cone whose rows are within this factor of each other is left alone
 
 
-def _declared(z: cp.Parameter) -> Box:
-    return Box(*(end.ravel() for end in maps.range_of(z)))
-
-
-def _default_support(z: cp.Parameter, samples: Any, weights: Any) -> Box:
+def _default_support(z: cp.Parameter, extremes: Any) -> Box:
     """The samples' range and a tenth of it more, within what the parameter declares."""
-    xp, (lo, hi), ends = checks.host(sets.extremes(samples, weights), _declared(z).bounds(z.size))
+    declared = Box(*(end.ravel() for end in maps.range_of(z)))
+    xp, seen = checks.host(fixed(extremes))
+    checks.require(
+        declared.contains(xp.stack(seen)),
+        f"A sample breaks the sign or the bounds that {z.name()} declares.",
+    )
+    xp, (lo, hi), ends = checks.host(extremes, declared.bounds(z.size))
     wider = (xp.where(lo < hi, end, lo) for end in sets.widened(lo, hi))
     return Box(*(xp.clip(end, *ends) for end in wider))
 
@@ -130,20 +132,14 @@ def model(
         raise ValueError(
             f"samples has {table.shape[1]} columns, but {z.name()} has {z.size} entries."
         )
+    extremes = sets.extremes(table, weights)
     if support is None:
-        xp, extremes = checks.host(fixed(sets.extremes(table, weights)))
-        checks.require(
-            _declared(z).contains(xp.stack(extremes)),
-            f"A sample breaks the sign or the bounds that {z.name()} declares.",
-        )
-        support = _default_support(z, table, weights)
+        support = _default_support(z, extremes)
     region = sets.as_set(labels.aligned((support,), labels.names_of(samples))[0], "support")
-    ends = checks.host(fixed(sets.extremes(table, weights)))
-    if ends[0] is not np:
-        ends = checks.host(fixed(region).bounds(z.size))
-    outcomes = (
-        np.nan_to_num(ends[1], posinf=0, neginf=0) if ends[0] is np else np.zeros((2, z.size))
-    )
+    xp, ends = checks.host(fixed(extremes))
+    if xp is not np:
+        xp, ends = checks.host(fixed(region).bounds(z.size))
+    outcomes = np.nan_to_num(ends, posinf=0, neginf=0) if xp is np else np.zeros((2, z.size))
     tensor, first, dims = outcome.canonical(problem, x, z, outcomes, _keeps_sign(z, region))
     _even_out(tensor, dims, np.ptp(outcomes, axis=0))
     later, moved = np.setdiff1d(np.arange(tensor.shape[1] - 1), first), tensor[..., :-1].any(axis=2)

@@ -111,12 +111,9 @@ def _of_two_stages(model: Model, x: Array, tau: Array) -> tuple[Fragility, Any]:
         raise ValueError("audit needs a linear second stage with no loss, under L1 on a Box.")
     instance = lower(model, question.satisfice(tau), "dual")
     variables = np.asarray(model.variables(x))
-    counted, points = (
-        replace(model, samples=instance.points),
-        np.zeros((0, instance.scale.size + 1)),
-    )
+    points = np.zeros((0, instance.scale.size + 1))
     if not stages.complete:
-        points = corners.of(counted, stages)
+        points = corners.of(replace(model, samples=instance.points), stages)
     in_parts = stages.parts is not None and corners.suffice(model)
     found = vertex_search.fragility(stages, instance, points, in_parts, variables, model.spread())
     k, status = found.k, Status.SOLVED if found.k < np.inf else Status.INFEASIBLE

@@ -246,8 +246,12 @@ def fragility(
 ) -> Found:
     """At the instance's target. A stage `in_parts` is feasible if it is at the `corners`."""
     search, with_one = _Search(instance), np.append(x, 1.0)
+
+    def of_parts(exact: bool) -> Found:
+        return search.found(with_one @ np.asarray(recourse.pieces()), exact, 1)
+
     if in_parts and recourse.complete:
-        return search.found(with_one @ np.asarray(recourse.pieces()), True, 1)
+        return of_parts(exact=True)
     B, tensor, sizes = map(np.asarray, (recourse.B, recourse.rhs.tensor, recourse.sizes))
     # In units of loss, and with each equality as two inequalities.
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
@@ -263,9 +267,9 @@ def fragility(
             if not in_parts:
                 return stage.search(corners, prices)
             stage.pieces_at(corners)
-            return search.found(with_one @ np.asarray(recourse.pieces()), True, 1)
+            return of_parts(exact=True)
         except _NoSecondStageError:
             continue
         except _UnfinishedError:
-            return search.found(with_one @ np.asarray(recourse.pieces()), False, 1)
+            return of_parts(exact=False)
     return Found(np.inf, np.full_like(search.points, np.nan), True, 0)
